@@ -1,0 +1,3 @@
+from gravest.cli._main import main
+
+main()

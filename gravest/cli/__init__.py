@@ -1,0 +1,1 @@
+"""The `gravest` command. Heavy libraries load inside the commands, so that help is instant."""

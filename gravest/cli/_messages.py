@@ -1,0 +1,39 @@
+"""Say the library's messages in the command line's terms."""
+
+import re
+import sys
+
+_FLAGS = (
+    "absent|area|area_unit|decimal|distance|duplicates|encoding|exposure|id|lat|locations|lon|"
+    "max_distance|missing|offset|own_distance|period|sheet|unlocated|weights|x|y"
+)
+_PHRASES = {
+    "own=False": "--no-own, which is own=False in Python",
+    "keep_singletons=True": "--keep-singletons",
+    "flows.filter(positive=True), or gv.ppml": "--positive, or PPML",
+    " in read_locations": "",
+    "fit.components()": "fixed_effects.csv",
+    "(max_distance)": "(--max-distance)",
+    "Pass area_unit": "Pass --area-unit",
+    "filter(periods=...), or pool() them": "--only-period",
+}
+
+
+def with_flags(message: str) -> str:
+    """Turn `missing='zero'` into `--missing zero`."""
+
+    def flag(match: re.Match[str]) -> str:
+        value = match[2] or match[3] or ""
+        shown = value if re.fullmatch(r"[\w.-]*\w", value) or not value else repr(value)
+        return f"--{match[1].replace('_', '-')} {shown}".strip()
+
+    message = re.sub(
+        rf"(?<![\w.-])({_FLAGS})=(?:'([^']*)'|(\d[\d.]*\d|\d)|(?![=\w]))", flag, message
+    )
+    for phrase, replacement in _PHRASES.items():
+        message = message.replace(phrase, replacement)
+    return message
+
+
+def say(message: str, kind: str) -> None:
+    print(f"{kind}: {with_flags(message)}", file=sys.stderr)

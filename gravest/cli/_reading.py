@@ -1,0 +1,148 @@
+"""The options with which commands read flows."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Argument, Option
+
+import gravest as gv
+
+if TYPE_CHECKING:
+    from gravest.data._ids import IdColumns
+
+_JOINED = "Join several columns as state+county, or state:2+county:3 to pad them."
+
+
+def read(
+    files: Annotated[
+        list[Path], Argument(metavar="FLOWS...", help="CSV, Excel, Stata or Parquet.")
+    ],
+    locations: Annotated[Path | None, Option(help="A table of ids and coordinates.")] = None,
+    origin: Annotated[str, Option(help=f"The origin's column. {_JOINED}")] = "origin",
+    destination: Annotated[str, Option(help="The destination's column.")] = "destination",
+    flow: Annotated[str, Option(help="The flow's column.")] = "flow",
+    distance: Annotated[
+        str | None, Option(help="A column of distances, in place of coordinates.")
+    ] = None,
+    period: Annotated[
+        str | None,
+        Option(help="A panel's column of periods. With one file a period, write year=2010,2011."),
+    ] = None,
+    rows: Annotated[
+        Literal["origin", "destination"] | None,
+        Option(help="For a wide matrix: the side in its rows."),
+    ] = None,
+    id: Annotated[
+        str | None, Option(help="The locations' id column, if it has no usual name.")
+    ] = None,
+    lat: Annotated[str | None, Option(help="The latitude's column, likewise.")] = None,
+    lon: Annotated[str | None, Option(help="The longitude's column, likewise.")] = None,
+    x: Annotated[str | None, Option(help="A projected coordinate, in place of --lon.")] = None,
+    y: Annotated[str | None, Option(help="A projected coordinate, in place of --lat.")] = None,
+    unit: Annotated[Literal["m", "km", "mi", "ft"] | None, Option(help="Of --x and --y.")] = None,
+    area: Annotated[
+        str | None, Option(help="The column of areas, which give own distances.")
+    ] = None,
+    area_unit: Annotated[
+        Literal["km2", "m2", "ha", "mi2"] | None, Option(help="Of --area.")
+    ] = None,
+    own: Annotated[bool, Option(help="Keep the pairs of a location with itself.")] = True,
+    own_distance: Annotated[float | None, Option(help="The distance of those pairs.")] = None,
+    max_distance: Annotated[float | None, Option(help="Keep only pairs this close.")] = None,
+    absent: Annotated[
+        Literal["zero", "unobserved"], Option(help="What a pair that is not listed is.")
+    ] = "zero",
+    missing: Annotated[
+        Literal["error", "unobserved", "zero"], Option(help="What an empty or suppressed flow is.")
+    ] = "error",
+    duplicates: Annotated[
+        Literal["error", "sum"], Option(help="For a pair listed twice.")
+    ] = "error",
+    unlocated: Annotated[
+        Literal["error", "drop"], Option(help="For places without coordinates.")
+    ] = "error",
+    encoding: Annotated[str | None, Option(help="Of the flows, if it is not detected.")] = None,
+    decimal: Annotated[
+        Literal[".", ","] | None, Option(help="The flows' decimal mark, likewise.")
+    ] = None,
+    sheet: Annotated[str | None, Option(help="The flows' worksheet, likewise.")] = None,
+) -> "gv.Flows":
+    places = None
+    if locations is not None:
+        places = gv.read_locations(
+            locations,
+            id=_id_columns(id) if id else None,
+            lat=lat,
+            lon=lon,
+            x=x,
+            y=y,
+            unit=unit,
+            area=area,
+            area_unit=area_unit,
+        )
+    elif any((id, lat, lon, x, y, area)):
+        raise gv.OptionError("--id, --lat, --lon, --x, --y and --area describe --locations.")
+    source, period = _by_period(files, period)
+    return gv.read_flows(
+        source,
+        origin=_id_columns(origin),
+        destination=_id_columns(destination),
+        flow=flow,
+        locations=places,
+        distance=distance,
+        period=period,
+        rows=rows,
+        own=own,
+        own_distance=own_distance,
+        max_distance=max_distance,
+        absent=absent,
+        missing=missing,
+        duplicates=duplicates,
+        unlocated=unlocated,
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
+    )
+
+
+def reads_flows(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `read`; it gets the flows and the files they came from."""
+    reading = inspect.signature(read).parameters
+    own = list(inspect.signature(command).parameters.values())[2:]
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        given = {name: options.pop(name) for name in reading}
+        command(read(**given), [*given["files"], *filter(None, [given["locations"]])], **options)
+
+    first = list(reading.values())
+    parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in (*first[:5], *own, *first[5:])]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in parameters}
+    return run
+
+
+def protect_inputs(inputs: list[Path], out: Path, names: tuple[str, ...]) -> None:
+    for name in names:
+        if (out / name).resolve() in {path.resolve() for path in inputs}:
+            raise gv.OptionError(f"The results would replace the input {out / name}. Change --out.")
+
+
+def _id_columns(text: str) -> "IdColumns":
+    parts = [part.strip().rpartition(":") for part in text.split("+")]
+    if all(name and width.isdigit() for name, _, width in parts):
+        return {name: int(width) for name, _, width in parts}
+    return [part.strip() for part in text.split("+")] if len(parts) > 1 else text
+
+
+def _by_period(files: list[Path], period: str | None) -> tuple[Any, str | None]:
+    if period is None or "=" not in period:
+        return files, period
+    name, _, text = period.partition("=")
+    labels = [int(label) if label.isdigit() else label for label in text.split(",")]
+    if len(set(labels)) != len(files):
+        raise gv.OptionError(f"--period needs {len(files)} different labels, one for each file.")
+    return dict(zip(labels, files, strict=True)), name

@@ -1,0 +1,1 @@
+"""Files to `Flows` and locations: reading, distances, preparation and description."""

@@ -1,0 +1,261 @@
+"""`Flows`: the pairs of locations, with their flows, distances and other columns."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gravest._errors import DataError, OptionError, counted, listing, unknown_column
+
+from ._assemble import Assembled, Rules, add_distances, assemble, is_own, within_limits
+from ._distance import OwnDistance
+from ._ids import find_ids
+from ._listing import list_wide
+from ._locations import as_locations
+from ._matrices import values_by_pair
+
+ENDS = ("origin", "destination")
+
+
+class Flows:
+    """Origin-destination flows, one row for each observed pair (and period), zeros included.
+
+    Make one with `read_flows` or `Flows.from_matrix`. Methods return new `Flows`.
+    """
+
+    def __init__(self, parts: Assembled) -> None:
+        if not isinstance(parts, Assembled):
+            raise OptionError("Make Flows with gv.read_flows(...) or gv.Flows.from_matrix(...).")
+        self._parts = parts
+        self._frame = parts.frame
+
+    @classmethod
+    def from_matrix(
+        cls,
+        counts: pd.DataFrame,
+        *,
+        locations: Any = None,
+        own_distance: OwnDistance = None,
+        missing: str = "error",
+        **columns: pd.DataFrame,
+    ) -> "Flows":
+        """Flows from a labelled matrix with origins in its rows.
+
+            flows = gv.Flows.from_matrix(counts, distance=km, minutes=travel_time)
+
+        Other keywords are matrices that become pair columns; they align by label.
+        `locations`, `own_distance` and `missing` are as in `read_flows`.
+        """
+        rules = Rules(absent="unobserved", missing=missing, own_distance=own_distance)
+        listed = list_wide(counts, "origin", missing, {})
+        ends = [listed.pairs[end].array for end in ENDS]
+        for name, matrix in columns.items():
+            _require_free(name, None)
+            if matrix is not None:
+                listed.pairs[name] = values_by_pair(matrix, ends[0], ends[1], name)
+        places = None if locations is None else as_locations(locations)
+        return cls(assemble([listed], places, None, rules))
+
+    @property
+    def locations(self) -> pd.DataFrame:
+        """The locations, indexed by id, with their coordinates and other columns."""
+        return self._parts.locations.copy()
+
+    @property
+    def period(self) -> str | None:
+        """The name of the column that tells a panel's periods apart."""
+        return self._parts.period
+
+    @property
+    def periods(self) -> list[Any]:
+        return [] if self.period is None else sorted(self._frame[self.period].unique().tolist())
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self._frame.columns)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Everything that was skipped, matched, added or computed on the way here."""
+        return self._parts.notes
+
+    @property
+    def zeros_added(self) -> int:
+        """How many pairs the source left out and reading added, with zero flow."""
+        return self._parts.zeros_added
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def __repr__(self) -> str:
+        periods = f" in {counted(len(self.periods), 'period')}" if self.period else ""
+        zeros = int((self._frame["flow"] == 0).sum())
+        head = (
+            f"Flows: {counted(len(self), 'pair')} among {len(self._parts.locations):,} locations"
+            f"{periods}, {zeros:,} with zero flow. Columns: {', '.join(map(str, self.columns))}."
+        )
+        return "\n".join([head, *(f"  {note}" for note in self.notes)])
+
+    def to_frame(self) -> pd.DataFrame:
+        """A data frame with `origin`, `destination`, `flow`, `distance` and any other columns."""
+        return self._frame.astype(dict.fromkeys(ENDS, "str"))
+
+    def to_matrix(self, column: str = "flow") -> pd.DataFrame:
+        """One column as a square matrix with origins in rows; pairs not held are NaN."""
+        self._require_one_period("A matrix")
+        ids = self._parts.locations.index
+        values = np.full((len(ids), len(ids)), np.nan)
+        values[self._codes()] = self._numbers(column)
+        return pd.DataFrame(values, ids.rename("origin"), ids.rename("destination"))
+
+    def filter(
+        self,
+        *,
+        own: bool = True,
+        min_distance: float | None = None,
+        max_distance: float | None = None,
+        positive: bool = False,
+        locations: Iterable[Any] | None = None,
+        origins: Iterable[Any] | None = None,
+        destinations: Iterable[Any] | None = None,
+        periods: Any = None,
+        where: Any = None,
+    ) -> "Flows":
+        """Keep the pairs that meet every condition.
+
+        Args:
+            own: False drops the pairs of a location with itself. Distance limits never do.
+            min_distance, max_distance: Inclusive limits, between distinct locations.
+            positive: True drops the zero flows.
+            locations, origins, destinations: Ids to keep, at both ends or at one.
+            periods: One period of a panel, or several.
+            where: A function from `to_frame()` to a boolean Series, or such a Series.
+        """
+        frame, ids = self._frame, self._parts.locations.index
+        keep = within_limits(frame, own, min_distance, max_distance)
+        if positive:
+            keep &= frame["flow"].to_numpy() > 0
+        for name, wanted, ends in (
+            ("locations", locations, ENDS),
+            ("origins", origins, ENDS[:1]),
+            ("destinations", destinations, ENDS[1:]),
+        ):
+            if wanted is not None:
+                labels = find_ids(
+                    wanted.index if isinstance(wanted, pd.DataFrame) else wanted, ids, name
+                )
+                keep &= frame[list(ends)].isin(labels).all(axis=1).to_numpy()
+        if periods is not None:
+            keep &= frame[self.period].isin(self._find_periods(periods)).to_numpy()
+        if where is not None:
+            keep &= self._by_row(where, "where").to_numpy(bool)
+        if not keep.any():
+            raise DataError("No pair meets all the conditions of the filter.")
+        return self._with(
+            frame[keep], f"Kept {int(keep.sum()):,} of {len(keep):,} pairs by a filter."
+        )
+
+    def assign(self, **columns: Any) -> "Flows":
+        """Add or replace pair columns.
+
+        Each value is a labelled matrix, a number, a Series indexed like `to_frame()`, or a
+        function from `to_frame()` to such a Series.
+        """
+        flows = self
+        for name, value in columns.items():
+            if name != "flow":
+                _require_free(name, self.period)
+            frame = flows._frame.copy(deep=False)
+            if isinstance(value, pd.DataFrame):
+                frame[name] = values_by_pair(
+                    value, frame["origin"].array, frame["destination"].array, name
+                )
+            else:
+                frame[name] = value if np.isscalar(value) else flows._by_row(value, name)
+            flows = Flows(flows._parts._replace(frame=frame))
+            if name == "flow" and not (flows._numbers("flow") >= 0).all():
+                raise DataError("Flows must be numbers, and none negative or missing.")
+        return flows
+
+    def with_own_distance(self, own_distance: OwnDistance) -> "Flows":
+        """Set each location's distance to itself: one number, or a Series by location."""
+        frame = self._frame.copy(deep=False)
+        notes = add_distances(frame, self._parts.locations, own_distance)
+        return self._with(frame, *notes)
+
+    def _with(self, frame: pd.DataFrame, *notes: str, **changes: Any) -> "Flows":
+        """New flows from other rows, without the locations that no row mentions any more."""
+        parts = self._parts._replace(notes=self.notes + notes, **changes)
+        frame, used = frame.reset_index(drop=True), np.zeros(len(parts.locations), dtype=bool)
+        for end in ENDS:
+            used[frame[end].array.codes] = True
+        places = parts.locations[used]
+        if not used.all():
+            for end in ENDS:
+                frame[end] = frame[end].cat.set_categories(places.index.rename(None))
+        return Flows(parts._replace(frame=frame, locations=places))
+
+    def _codes(self) -> tuple[np.ndarray, np.ndarray]:
+        origins, destinations = (self._frame[end].array.codes.astype(np.intp) for end in ENDS)
+        return origins, destinations
+
+    def _numbers(self, column: str) -> np.ndarray:
+        if column not in self._frame:
+            raise unknown_column(column, self.columns, "The flows")
+        if not pd.api.types.is_numeric_dtype(self._frame[column]):
+            raise DataError(f"The column {column!r} must hold numbers.")
+        return self._frame[column].to_numpy(np.float64, na_value=np.nan)
+
+    def _by_row(self, value: Any, name: str) -> pd.Series:
+        values = value(self.to_frame()) if callable(value) else value
+        if isinstance(values, np.ndarray) and values.shape == (len(self),):
+            return pd.Series(values)
+        if (
+            not isinstance(values, pd.Series)
+            or len(values) != len(self)
+            or not values.index.isin(self._frame.index).all()
+        ):
+            raise DataError(f"{name} must give one value for each row of flows.to_frame().")
+        return values.reindex(self._frame.index)
+
+    def _find_periods(self, periods: Any) -> list[Any]:
+        if self.period is None:
+            raise OptionError("These flows are not a panel: read them with period=.")
+        wanted = [periods] if np.isscalar(periods) else list(periods)
+        known = {str(period): period for period in self.periods}
+        if unknown := [period for period in wanted if str(period) not in known]:
+            raise DataError(
+                f"There is no {self.period} {listing(unknown)}; there are {listing(known, 30)}."
+            )
+        return [known[str(period)] for period in wanted]
+
+    def _require_one_period(self, subject: str) -> None:
+        if len(self.periods) > 1:
+            raise DataError(
+                f"{subject} is of one period, and these flows have {len(self.periods)}. Choose "
+                "one with filter(periods=...), or pool() them."
+            )
+
+
+def _require_free(name: str, period: str | None) -> None:
+    if name in (*ENDS, "flow", period):
+        raise OptionError(f"The column {name!r} defines the pairs and cannot be replaced.")
+
+
+def require_distances(flows: Flows) -> None:
+    """A model that uses the distance needs one for every pair, own pairs included."""
+    frame = flows._frame
+    if "distance" not in frame:
+        raise DataError(
+            "The flows have no distance. Pass locations= with coordinates, or distance= to name "
+            "the column that holds it."
+        )
+    lacking = np.isnan(frame["distance"].to_numpy()) & is_own(frame)
+    if lacking.any():
+        raise DataError(
+            f"{counted(int(lacking.sum()), 'own pair')}, such as "
+            f"{frame['origin'][lacking].iloc[0]} to itself, have no distance. Take it from the "
+            "locations' areas (area= in read_locations), give a value (own_distance=), or "
+            "leave those pairs out (own=False)."
+        )

@@ -1,0 +1,94 @@
+"""Wide tables, with one row and one column for each location."""
+
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from gravest._errors import DataError, listing, require_choice
+from gravest.numerics._types import Floats, Mask
+
+from ._ids import as_ids, positions_of
+from ._tables import FileOptions, Table, is_path, load_table
+from ._tidy import TOTAL
+
+
+def load_matrix(source: Any, rows: str, options: FileOptions) -> tuple[pd.DataFrame, Mask, Table]:
+    """Numbers with origins in rows, which of the cells held other text, and their table."""
+    require_choice("rows", rows, ["origin", "destination"])
+    if isinstance(source, np.ndarray):
+        raise DataError("A matrix must be a labelled DataFrame: inputs align by label.")
+    if isinstance(source, pd.DataFrame):
+        table = Table("The matrix", source)
+        labels, cells = source.index, source
+    else:
+        table = load_table(source, [], options)
+        labels, cells = table.frame.iloc[:, 0], table.frame.iloc[:, 1:]
+    sides = [_side(labels, "row", table), _side(cells.columns, "column", table)]
+    if all(pd.api.types.is_numeric_dtype(dtype) for dtype in cells.dtypes):
+        values = cells.to_numpy(np.float64, na_value=np.nan)
+        unreadable = np.isinf(values)
+    else:
+        stacked = pd.concat(
+            [column.astype("str") for _, column in cells.items()], ignore_index=True
+        )
+        parsed = table.parse(stacked, "the matrix")
+        values, unreadable = (each.reshape(cells.shape[::-1]).T for each in parsed)
+    kept = [~side.str.fullmatch(TOTAL.pattern, case=False) for side in sides]
+    if not all(each.all() for each in kept):
+        table.notes.append(f"{table.name}: skipped the totals at the edge of the matrix.")
+    matrix = pd.DataFrame(values[np.ix_(*kept)], sides[0][kept[0]], sides[1][kept[1]])
+    unreadable = unreadable[np.ix_(*kept)]
+    if rows == "destination":
+        matrix, unreadable = matrix.T, unreadable.T
+    return matrix.rename_axis(index="origin", columns="destination"), unreadable, table
+
+
+def _side(labels: Any, side: str, table: Table) -> pd.Index:
+    ids = pd.Index(as_ids(pd.Series(labels)).astype("str"))
+    if ids.hasnans:
+        raise DataError(f"{table.name}: {side} {int(ids.isna().argmax()) + 1} has no label.")
+    if ids.has_duplicates:
+        raise DataError(
+            f"{table.name} has more than one {side} for {listing(ids[ids.duplicated()].unique())}. "
+            "If it is a list of pairs and not a matrix, name its origin, destination and flow."
+        )
+    return ids
+
+
+def read_matrix(
+    source: Any,
+    *,
+    rows: str = "origin",
+    missing_value: float | None = None,
+    **options: Unpack[FileOptions],
+) -> pd.DataFrame:
+    """Read a wide table whose first row and first column hold location ids.
+
+    The result has origins in its rows, whichever side the file's `rows` are. Empty cells,
+    and cells equal to `missing_value`, are NaN; other text is an error.
+    """
+    matrix, unreadable, table = load_matrix(source, rows, options)
+    if unreadable.any():
+        row, column = np.argwhere(unreadable)[0]
+        raise DataError(
+            f"{table.name}: the cell from {matrix.index[row]!r} to {matrix.columns[column]!r} is "
+            f"not a number ({int(unreadable.sum()):,} such cells)."
+        )
+    matrix = matrix if missing_value is None else matrix.mask(matrix == missing_value)
+    matrix.attrs["notes"] = table.notes
+    return matrix
+
+
+def values_by_pair(
+    matrix: Any, origins: pd.Categorical, destinations: pd.Categorical, what: str
+) -> Floats:
+    """Look up a labelled matrix, or a file of one, at each pair."""
+    if not (isinstance(matrix, pd.DataFrame) or is_path(matrix)):
+        raise DataError(f"{what} must be a labelled DataFrame, not {type(matrix).__name__}.")
+    matrix = read_matrix(matrix)
+    positions = []
+    for side, labels in ((origins, matrix.index), (destinations, matrix.columns)):
+        used = side.remove_unused_categories()
+        positions.append(positions_of(labels, used.categories, what)[used.codes])
+    return matrix.to_numpy()[positions[0], positions[1]]

@@ -1,0 +1,261 @@
+"""Covariance estimators: one small class each, behind pyfixest's spellings of `vcov`."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import combinations
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gravest._errors import DataError
+from gravest.data._distance import EARTH_RADIUS_KM, unit_vectors
+from gravest.numerics._graph import Grouping, cross
+from gravest.numerics._linear import cross_product
+from gravest.numerics._types import Floats
+
+from ._formula import Interaction
+
+if TYPE_CHECKING:
+    from ._sample import Sample
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A covariance matrix, with the degrees of freedom of its t and F tests."""
+
+    matrix: Floats
+    dof: float
+    description: str
+    clusters: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+
+class Sandwich(NamedTuple):
+    """A covariance before any repair. `fallbacks` are valid ones for variances that fail."""
+
+    matrix: Floats
+    dof: float
+    clusters: dict[str, int] = {}  # noqa: RUF012
+    fallbacks: tuple[Floats, ...] = ()
+
+
+class CovarianceType(ABC):
+    kind: ClassVar[str]
+
+    @property
+    def columns(self) -> list[str]:
+        return []
+
+    @abstractmethod
+    def describe(self) -> str:
+        """What the standard errors are, completing the sentence "Standard errors are ..."."""
+
+    @abstractmethod
+    def spelling(self) -> Any:
+        """The `vcov` argument that gives this type."""
+
+    @abstractmethod
+    def sandwich(self, influence: Floats, sample: "Sample", slopes: int) -> Sandwich:
+        """The covariance of sums of `influence`, in a model with this many slopes."""
+
+
+@dataclass(frozen=True)
+class Robust(CovarianceType):
+    kind: ClassVar[str] = "hetero"
+
+    def describe(self) -> str:
+        return "robust to heteroskedasticity"
+
+    def spelling(self) -> str:
+        return self.kind
+
+    def sandwich(self, influence: Floats, sample: "Sample", slopes: int) -> Sandwich:
+        correction = sample.specification.correction
+        parameters = charged_parameters(sample, slopes)
+        factor = correction.row_factor(sample, parameters, robust=True)
+        return Sandwich(factor * by_observation(influence, sample), sample.nobs - parameters)
+
+
+@dataclass(frozen=True)
+class Iid(Robust):
+    """Its covariance comes from the information matrix, so callers test for this type."""
+
+    kind: ClassVar[str] = "iid"
+
+    def describe(self) -> str:
+        return "conventional (iid)"
+
+
+@dataclass(frozen=True)
+class Clustered(CovarianceType):
+    """Cameron, Gelbach and Miller (2011): add and subtract over intersections of the ways."""
+
+    kind: ClassVar[str] = "CRV1"
+    ways: tuple[Interaction, ...]
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for parts in self.ways for column in parts]
+
+    @property
+    def names(self) -> list[str]:
+        return ["^".join(parts) for parts in self.ways]
+
+    def describe(self) -> str:
+        *others, last = self.names
+        return f"clustered by {', '.join(others)}{' and ' if others else ''}{last}"
+
+    def spelling(self) -> dict[str, str]:
+        return {self.kind: "+".join("^".join(f"`{c}`" for c in parts) for parts in self.ways)}
+
+    def sandwich(self, influence: Floats, sample: "Sample", slopes: int) -> Sandwich:
+        groupings = [sample.grouping(parts) for parts in self.ways]
+        counts = {name: each.size for name, each in zip(self.names, groupings, strict=True)}
+        fewest = _fewest(counts)
+        correction = sample.specification.correction
+        factor = correction.row_factor(sample, charged_parameters(sample, slopes, groupings))
+        total, one_way = np.zeros((len(influence),) * 2), []
+        for size in range(1, len(self.ways) + 1):
+            for chosen in combinations(self.ways, size):
+                sums = _cluster_sums(influence, sample, chosen)
+                part = (
+                    cross_product(sums) * factor * correction.cluster_factor(sums.shape[1], fewest)
+                )
+                total += part if size % 2 else -part
+                one_way += [part] if size == 1 and len(self.ways) > 1 else []
+        return Sandwich(total, fewest - 1, counts, tuple(one_way))
+
+
+@dataclass(frozen=True)
+class Dyadic(CovarianceType):
+    """Any two pairs that share a location, in either role, may be correlated.
+
+    Fafchamps and Gubert (2007), computed as in Aronow, Samii and Assenova (2015).
+    """
+
+    kind: ClassVar[str] = "dyadic"
+    origin: str
+    destination: str
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.origin, self.destination]
+
+    def describe(self) -> str:
+        return f"dyadic-robust in {self.origin} and {self.destination}"
+
+    def spelling(self) -> dict[str, str]:
+        return {self.kind: f"`{self.origin}`+`{self.destination}`"}
+
+    def sandwich(self, influence: Floats, sample: "Sample", slopes: int) -> Sandwich:
+        origin, destination = shared_locations(sample, self.origin, self.destination)
+        counts = {"location": origin.size}
+        count = _fewest(counts)
+        between = influence * (origin.codes != destination.codes)
+        by_location = sum_by(influence, origin) + sum_by(between, destination)
+        ends = np.sort([origin.codes, destination.codes], axis=0)
+        # A pair of distinct locations was counted under both of them.
+        by_pair = sum_by(between, cross(Grouping(ends[0], count), Grouping(ends[1], count)))
+        correction = sample.specification.correction
+        parameters = charged_parameters(sample, slopes, [origin, destination])
+        factor = correction.row_factor(sample, parameters) * correction.cluster_factor(count, count)
+        one_way = [factor * cross_product(sum_by(influence, end)) for end in (origin, destination)]
+        matrix = factor * (cross_product(by_location) - cross_product(by_pair))
+        return Sandwich(matrix, count - 1, counts, tuple(one_way))
+
+
+@dataclass(frozen=True)
+class Conley(CovarianceType):
+    """Conley (1999): rows within `cutoff` kilometres of each other may be correlated."""
+
+    kind: ClassVar[str] = "conley"
+    lat: str
+    lon: str
+    cutoff: float
+    kernel: str = "uniform"
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.lat, self.lon]
+
+    def describe(self) -> str:
+        return f"Conley's, with a {self.kernel} kernel and a {self.cutoff:g} km cutoff"
+
+    def spelling(self) -> dict[str, Any]:
+        return {self.kind: dict(vars(self))}
+
+    def sandwich(self, influence: Floats, sample: "Sample", slopes: int) -> Sandwich:
+        places = sample.grouping((self.lat, self.lon))
+        labels = sample.design.factors[self.lat, self.lon].labels
+        coordinates = labels[sample.levels((self.lat, self.lon))]
+        points = unit_vectors(*(coordinates.get_level_values(axis) for axis in (0, 1)))
+        sums, tree = sum_by(influence, places), KDTree(points)
+        chord = 2 * np.sin(min(self.cutoff / EARTH_RADIUS_KM, np.pi) / 2)
+        matrix = np.zeros((len(influence),) * 2)
+        # In blocks, so that memory stays bounded when most places are neighbours.
+        step = max(1, 5_000_000 // len(points))
+        for start in range(0, len(points), step):
+            block = KDTree(points[start : start + step])
+            near = block.sparse_distance_matrix(tree, chord, output_type="ndarray")
+            kilometres = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(near["v"] / 2, 1))
+            weight = 1 - kilometres / self.cutoff if self.kernel == "bartlett" else 1.0
+            matrix += (sums[:, start + near["i"]] * weight) @ sums[:, near["j"]].T
+        parameters = charged_parameters(sample, slopes)
+        factor = sample.specification.correction.row_factor(sample, parameters)
+        fallback = factor * cross_product(sums)
+        return Sandwich(factor * (matrix + matrix.T) / 2, sample.nobs - parameters, {}, (fallback,))
+
+
+def charged_parameters(sample: "Sample", slopes: int, clusters: Any = ()) -> int:
+    parameters = sample.specification.correction.parameters(sample, slopes, clusters)
+    if parameters >= sample.nobs:
+        raise DataError(
+            f"The model has {parameters:,} parameters for {sample.nobs:,} observations, which "
+            "leaves nothing to estimate standard errors from."
+        )
+    return parameters
+
+
+def by_observation(influence: Floats, sample: "Sample") -> Floats:
+    """Cross products over observations: a row with frequency f stands for f of them."""
+    frequencies = sample.frequencies
+    return cross_product(influence, None if frequencies is None else 1 / frequencies)
+
+
+def sum_by(values: Floats, grouping: Grouping) -> Floats:
+    sums = [np.bincount(grouping.codes, row, minlength=grouping.size) for row in values]
+    return np.reshape(sums, (len(values), grouping.size))
+
+
+def shared_locations(sample: "Sample", origin: str, destination: str) -> tuple[Grouping, Grouping]:
+    """Number the origins and destinations on one list of locations."""
+    ends = [(origin,), (destination,)]
+    labels = [sample.design.factors[end].labels[sample.levels(end)].astype(str) for end in ends]
+    locations = labels[0].union(labels[1])
+    first, second = (
+        Grouping(locations.get_indexer(own)[sample.grouping(end).codes], len(locations))
+        for own, end in zip(labels, ends, strict=True)
+    )
+    return first, second
+
+
+def _cluster_sums(influence: Floats, sample: "Sample", ways: tuple[Interaction, ...]) -> Floats:
+    effects, layout = sample.specification.parsed.effects, sample.absorber.layout
+    if len(layout.shape) == 2 and set(effects) <= set(ways):
+        return influence  # Each row is a cell of its own.
+    if len(ways) == 1 and ways[0] in effects and layout.cell_of_row is None:
+        axis = effects.index(ways[0])
+        sums = np.zeros((len(influence), layout.sizes[axis]))
+        for cells, row in zip(layout.pack(influence), sums, strict=True):
+            layout.add_axis_sums(slice(None), axis, cells, row)
+        return sums
+    return sum_by(influence, reduce(cross, [sample.grouping(parts) for parts in ways]))
+
+
+def _fewest(counts: dict[str, int]) -> int:
+    name = min(counts, key=counts.__getitem__)
+    if counts[name] < 2:
+        raise DataError(f"Clustering needs at least two clusters, but {name!r} has one value.")
+    return counts[name]

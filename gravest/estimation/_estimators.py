@@ -1,0 +1,124 @@
+"""The public estimators."""
+
+from collections.abc import Mapping
+from typing import Any, TypedDict, Unpack
+
+import pandas as pd
+
+from gravest._errors import OptionError, listing, warn
+from gravest.data._flows import Flows
+from gravest.data._frames import to_pandas
+
+from ._corrections import Correction
+from ._design import Status, build_design
+from ._fit import Fit
+from ._formula import parse_formula
+from ._pipeline import estimate
+from ._sample import Sample
+from ._separation import drop_separated
+from ._specification import Specification, Ssc, Vcov
+from ._state import FitState
+from ._vcov import parse_vcov
+
+
+class Options(TypedDict, total=False):
+    """The keywords of every estimator; `ppml` describes them."""
+
+    vcov: Vcov
+    vcov_kwargs: Mapping[str, Any] | None
+    weights: str | None
+    weights_type: str
+    offset: str | None
+    exposure: str | None
+    ssc: Ssc
+    keep_singletons: bool
+
+
+def ppml(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
+    """Poisson pseudo-maximum likelihood (Santos Silva and Tenreyro, 2006).
+
+    Solves `sum(w * (y - mu) * x) = 0` for every regressor and fixed-effect level `x`, where
+    `mu = exposure * exp(offset + x'b + effects)`. Separated zeros are found and dropped.
+
+        fit = gv.ppml("flow ~ log(distance) | origin + destination", flows)
+
+    Args:
+        formula: `outcome ~ regressors | fixed effects`, in pyfixest's syntax.
+        data: `Flows`, or a pandas or polars data frame.
+        vcov: "iid", "hetero", `{"CRV1": "a+b"}`, "dyadic" or "conley". The default clusters
+            `Flows` by origin and destination, and is "hetero" for data frames.
+        vcov_kwargs: For "conley": `lat`, `lon`, `cutoff` and `kernel`.
+        weights: The column of weights.
+        weights_type: "aweights", or "fweights" if a row stands for that many observations.
+        offset: A column added to the index with coefficient 1.
+        exposure: A column whose log is added to the index with coefficient 1.
+        ssc: Small-sample corrections: "fixest" (the default), "stata", "none", or a
+            dictionary from `pyfixest.ssc`.
+        keep_singletons: Keep rows that are alone in a level of a fixed effect.
+    """
+    estimator = "ivppml" if parse_formula(formula).endogenous.terms else "ppml"
+    return fit_specification(specify(estimator, formula, data, options), data)
+
+
+def ols(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
+    """Least squares with fixed effects. Keywords are those of `ppml`.
+
+        fit = gv.ols("log(flow) ~ log(distance) | origin + destination", flows)
+
+    Rows whose outcome is the log of zero are dropped, and listed in `fit.dropped`.
+    """
+    return fit_specification(specify("ols", formula, data, options), data)
+
+
+def gamma(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
+    """Gamma pseudo-maximum likelihood for positive flows. Keywords are those of `ppml`.
+
+    Solves `sum(w * (y / mu - 1) * x) = 0`. Standard errors use the expected information.
+    """
+    return fit_specification(specify("gamma", formula, data, options), data)
+
+
+def iv(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
+    """Two-stage least squares with fixed effects. Keywords are those of `ppml`.
+
+    fit = gv.iv("y ~ x | region | wage + rent ~ z1 + z2", data)
+    """
+    return fit_specification(specify("2sls", formula, data, options), data)
+
+
+def separated(formula: str, data: Any, *, weights: str | None = None) -> pd.Series:
+    """Mark the zeros that a Poisson model could fit only with infinite coefficients.
+
+    The result has the data's index. Rows with a missing value or zero weight are False.
+    """
+    estimator = "ivppml" if parse_formula(formula).endogenous.terms else "ppml"
+    specification = specify(estimator, formula, data, {"weights": weights, "vcov": "iid"})
+    design = build_design(specification, data)
+    status = drop_separated(Sample(design, design.status)).status
+    return pd.Series(status == Status.SEPARATED, design.frame.index, name="separated")
+
+
+def specify(estimator: str, formula: str, data: Any, options: Options) -> Specification:
+    if unknown := set(options) - set(Options.__annotations__):
+        known = listing(Options.__annotations__, 10)
+        raise OptionError(f"There is no keyword {listing(unknown)}. The keywords are {known}.")
+    for_flows = isinstance(data, Flows)
+    return Specification(
+        estimator=estimator,
+        formula=formula,
+        covariance=parse_vcov(options.get("vcov"), options.get("vcov_kwargs"), for_flows),
+        correction=Correction.parse(options.get("ssc")),
+        weights=options.get("weights"),
+        weights_type=options.get("weights_type", "aweights"),
+        offset=options.get("offset"),
+        exposure=options.get("exposure"),
+        keep_singletons=options.get("keep_singletons", False),
+    )
+
+
+def fit_specification(specification: Specification, data: Any, quiet: bool = False) -> Fit:
+    data = data if isinstance(data, Flows) else to_pandas(data)
+    fit = Fit(FitState(specification, data, estimate(specification, data)))
+    for note in () if quiet else fit.notes:
+        warn(note)
+    return fit

@@ -1,0 +1,92 @@
+"""Estimators whose mean is an exponential: Poisson and gamma pseudo-maximum likelihood."""
+
+import numpy as np
+
+from gravest.numerics._linear import cross_product, invert
+from gravest.numerics._poisson import solve_poisson
+from gravest.numerics._types import Floats
+
+from ._partial import partial_out
+from ._sample import Sample
+from ._solution import Solution
+
+Start = tuple[Floats, Floats] | None
+
+
+def solve_ppml(sample: Sample, kept: list[int], start: Start = None) -> Solution:
+    layout = sample.absorber.layout
+    regressors = sample.cells(kept_regressors(sample, kept))
+    outcome = sample.weighted(sample.outcome)
+    solved = solve_poisson(
+        sample.absorber, layout.pack(outcome), regressors, offset_cells(sample), start
+    )
+    sample.absorber.release()
+    weighted_mean, partialled = layout.unpack(solved.mean), layout.unpack(regressors)
+    return Solution(
+        sample=sample,
+        kept=kept,
+        slopes=solved.slopes,
+        effects=solved.effects,
+        mean=weighted_mean if sample.weights is None else weighted_mean / sample.weights,
+        partialled=partialled,
+        removed=solved.removed,
+        directions=partialled,
+        score_terms=(outcome, weighted_mean),
+        working_weights=weighted_mean,
+        bread=invert(solved.hessian),
+        iterations=solved.iterations,
+    )
+
+
+def solve_gamma(sample: Sample, kept: list[int], start: Start = None) -> Solution:
+    """The gamma likelihood is a Poisson one for y / mean, with outcome 1 and signs reversed."""
+    layout = sample.absorber.layout
+    regressors = kept_regressors(sample, kept)
+    log_ratio = np.log(sample.outcome) - (0 if sample.offset is None else sample.offset)
+    # Least squares on logs is close to the answer. Its projection also serves the
+    # covariance, which uses the expected information.
+    logs = np.zeros(len(sample.kept))
+    logs[sample.kept] = log_ratio
+    both = partial_out(sample, np.vstack([regressors, logs]), sample.weights)
+    partialled, removed = both.residuals[:-1], both.removed[:-1]
+    bread = invert(cross_product(partialled, sample.weights))
+    if start is None:
+        slopes = bread @ (partialled @ sample.weighted(both.residuals[-1]))
+        start = slopes, both.removed[-1] - slopes @ removed
+    ones = sample.weighted(np.ones(sample.n_rows))
+    solved = solve_poisson(
+        sample.absorber,
+        layout.pack(ones),
+        sample.cells(regressors),
+        layout.pack(log_ratio + np.log(ones)),
+        (-start[0], -start[1]),
+    )
+    sample.absorber.release()
+    weighted_ratio = layout.unpack(solved.mean)
+    return Solution(
+        sample=sample,
+        kept=kept,
+        slopes=-solved.slopes,
+        effects=-solved.effects,
+        mean=sample.outcome * ones / weighted_ratio,
+        partialled=partialled,
+        removed=removed,
+        directions=partialled,
+        score_terms=(weighted_ratio, ones),
+        working_weights=sample.weights,
+        bread=bread,
+        iterations=solved.iterations,
+    )
+
+
+def kept_regressors(sample: Sample, kept: list[int]) -> Floats:
+    regressors = sample.design.regressors
+    return regressors if len(kept) == len(regressors) else regressors[kept]
+
+
+def offset_cells(sample: Sample) -> Floats | None:
+    """The offset, with the log of the weights: a weight multiplies both flow and mean."""
+    parts = [] if sample.offset is None else [sample.offset]
+    if sample.weights is not None:
+        parts.append(np.log(sample.weights))
+    return sample.absorber.layout.pack(np.sum(parts, axis=0)) if parts else None

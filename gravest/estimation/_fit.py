@@ -1,0 +1,265 @@
+"""The result of every estimator."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from gravest._errors import DataError, OptionError, counted, require_choice, warn
+from gravest.data._flows import Flows
+
+from ._corrections import Correction
+from ._covariance import Covariance
+from ._design import Status, is_kept, missing_rows
+from ._effects import NORMALIZATION
+from ._prediction import Predictor
+from ._specification import Ssc, Vcov
+from ._state import FitState
+from ._statistics import fit_statistics
+from ._summary import STATISTIC_LABELS, Printed, summarise
+from ._vcov import estimate_covariance, parse_vcov
+
+
+def _statistic(name: str, meaning: str) -> Any:
+    return property(lambda fit: fit._statistics[name], doc=meaning)
+
+
+class Fit:
+    """An estimated model, as returned by `ppml`, `ols`, `gamma`, `iv` and `load`.
+
+    A fit never changes: methods such as `with_vcov` return a new one.
+    """
+
+    def __init__(self, state: FitState) -> None:
+        self._state = state
+
+    @property
+    def formula(self) -> str:
+        return self._state.specification.formula
+
+    @property
+    def estimator(self) -> str:
+        """One of "ppml", "gamma", "ols", "2sls", "liml", "gmm" and "ivppml"."""
+        return self._state.specification.estimator
+
+    @property
+    def nobs(self) -> int:
+        """Rows used, or the sum of their frequency weights."""
+        return self._state.results.nobs
+
+    @property
+    def converged(self) -> bool:
+        """True for every fit: an estimate that fails raises `ConvergenceError` instead."""
+        return True
+
+    @property
+    def iterations(self) -> int:
+        return self._state.results.iterations
+
+    @property
+    def structure(self) -> str:
+        """The form the solver found: "dense", "sparse", "panel", "one-way" or "general"."""
+        return self._state.results.structure
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was dropped, omitted or repaired: the warnings that the estimate gave."""
+        return self._state.results.notes + self._state.results.covariance.notes
+
+    @property
+    def dropped(self) -> pd.Series:
+        """Why each row that is not in the estimate left, by the data's own index.
+
+        Reasons: "missing", "zero weight", "log of zero", "separated" and "singleton".
+        """
+        status = self._state.results.status
+        rows = np.flatnonzero(status)
+        reasons = pd.Index([each.reason for each in Status])[status[rows]]
+        return pd.Series(reasons, self._state.frame.index[rows], name="reason")
+
+    @property
+    def omitted(self) -> pd.Series:
+        """Why each term without a coefficient has none: "absorbed", "collinear" or "separated"."""
+        return pd.Series(self._state.results.omitted, dtype="str", name="reason")
+
+    @property
+    def unidentified(self) -> list[str]:
+        """Terms in a combination that separates zeros. None has a finite coefficient of its own."""
+        return list(self._state.results.unidentified)
+
+    def coef(self) -> pd.Series:
+        return self._by_term(self._state.results.coefficients.to_numpy(), "Estimate")
+
+    def se(self) -> pd.Series:
+        variances = np.diag(self._state.results.covariance.matrix)
+        return self._by_term(np.sqrt(np.maximum(variances, 0)), "Std. Error")
+
+    def tstat(self) -> pd.Series:
+        return (self.coef() / self.se()).rename("t value")
+
+    def pvalue(self) -> pd.Series:
+        """Two-sided: from the t distribution for linear models, and the normal otherwise."""
+        return (2 * special.stdtr(self._dof, -self.tstat().abs())).rename("Pr(>|t|)")
+
+    def confint(self, alpha: float = 0.05) -> pd.DataFrame:
+        margin = critical_value(self._dof, alpha) * self.se()
+        bounds = {alpha / 2: self.coef() - margin, 1 - alpha / 2: self.coef() + margin}
+        return pd.DataFrame({f"{100 * level:g}%": bound for level, bound in bounds.items()})
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each term, with pyfixest's column names."""
+        columns = [self.coef(), self.se(), self.tstat(), self.pvalue(), self.confint(alpha)]
+        return pd.concat(columns, axis=1)
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance matrix of the coefficients. `with_vcov` changes its type."""
+        terms = self.coef().index
+        return pd.DataFrame(self._state.results.covariance.matrix, terms, terms, copy=True)
+
+    def with_vcov(
+        self, vcov: Vcov, *, vcov_kwargs: Mapping[str, Any] | None = None, ssc: Ssc = None
+    ) -> "Fit":
+        """The same estimate on the same rows, with other standard errors."""
+        state = self._state
+        kind = parse_vcov(vcov, vcov_kwargs, isinstance(state.data, Flows))
+        correction = state.specification.correction if ssc is None else Correction.parse(ssc)
+        gaps = missing_rows(state.frame, kind.columns) & (state.results.status != Status.MISSING)
+        if gaps.any():
+            raise DataError(
+                f"The columns {kind.columns} are missing in {counted(int(gaps.sum()), 'row')} of "
+                "this fit. Estimate again with this vcov, which drops those rows."
+            )
+        specification = replace(state.specification, covariance=kind, correction=correction)
+        changed = Fit(replace(state, specification=specification))
+        return changed._with_covariance(estimate_covariance(changed._state.solution()))
+
+    def fixef(self) -> dict[str, pd.Series]:
+        """The value of every level of each fixed effect, in logs for PPML.
+
+        A singleton has the value that fits its row exactly, a level whose flows are all zero
+        minus infinity, and a level with no usable row NaN. See also `normalization`.
+        """
+        return self._effect_column("value")
+
+    def components(self) -> dict[str, pd.Series]:
+        """Each level's connected group, from 0 (the largest); -1 if it has no finite value.
+
+        With three or more fixed effects, the groups are those formed with the first.
+        """
+        return self._effect_column("component")
+
+    @property
+    def normalization(self) -> str:
+        """How the constant is shared between the fixed effects."""
+        return NORMALIZATION
+
+    def predict(self, newdata: Any = None, *, type: str = "response") -> pd.Series:
+        """The mean of the outcome, on `newdata` or else on the rows that were used.
+
+        PPML and gamma predict in levels, or in logs with `type="link"`. A row that the
+        estimate does not determine (an unseen location, a pair across disconnected groups)
+        gets NaN and a warning that says why.
+        """
+        require_choice("type", type, ["response", "link"])
+        if newdata is None:
+            newdata = self._state.frame[is_kept(self._state.results.status)]
+        return self._predictor.predict(newdata, link=type == "link")
+
+    def resid(self) -> pd.Series:
+        """The outcome less its mean, on the rows that were used."""
+        solution = self._state.solution()
+        return pd.Series(solution.sample.outcome - solution.mean, self._state.index, name="resid")
+
+    r2 = _statistic("r2", "R²; for PPML and gamma, the squared correlation of flow and mean.")
+    adj_r2 = _statistic("adj_r2", "R² adjusted for the slopes and all fixed-effect levels.")
+    r2_within = _statistic("r2_within", "R² of a linear model after removing the fixed effects.")
+    pseudo_r2 = _statistic("pseudo_r2", "McFadden's, against a constant and the offset (PPML).")
+    deviance = _statistic("deviance", "The deviance; for linear models, the sum of squares.")
+    loglik = _statistic("loglik", "The log-likelihood, or pseudo-log-likelihood.")
+    aic = _statistic("aic", "Akaike's criterion, counting the fixed effects.")
+    bic = _statistic("bic", "Schwarz's criterion, counting the fixed effects.")
+
+    def summary(self) -> str:
+        """Print the estimates, fit statistics and notes, and return that text."""
+        text = Printed(summarise(self))
+        print(text)
+        return text
+
+    def __str__(self) -> str:
+        return summarise(self)
+
+    def __repr__(self) -> str:
+        return f"<Fit {self.estimator}: {self.formula}; {counted(self.nobs, 'observation')}>"
+
+    # maketables' plug-in protocol.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._state.specification.parsed.outcome_name
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._state.results.effects) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        clusters = list(self._state.results.covariance.clusters)
+        return {
+            "vcov_type": self._state.specification.covariance.kind,
+            "clustervar": clusters or None,
+        }
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return dict(STATISTIC_LABELS)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "pseudo_r2" if self.estimator == "ppml" else "r2"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        if key == "se_type":
+            return self._state.results.covariance.description
+        return self.nobs if key == "N" else self._statistics.get("loglik" if key == "ll" else key)
+
+    @property
+    def _dof(self) -> float:
+        state = self._state
+        return np.inf if state.specification.is_exponential else state.results.covariance.dof
+
+    @cached_property
+    def _statistics(self) -> dict[str, float]:
+        return fit_statistics(self._state.solution())
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._state)
+
+    def _with_covariance(self, covariance: Covariance) -> "Fit":
+        for note in covariance.notes:
+            warn(note)
+        return Fit(
+            replace(self._state, results=replace(self._state.results, covariance=covariance))
+        )
+
+    def _by_term(self, values: np.ndarray, name: str) -> pd.Series:
+        terms = self._state.results.coefficients.index.rename("Coefficient")
+        return pd.Series(values, terms, name=name, copy=True)
+
+    def _effect_column(self, column: str) -> dict[str, pd.Series]:
+        effects = self._state.results.effects
+        return {name: table[column].rename(name) for name, table in effects.items()}
+
+
+def critical_value(dof: float, alpha: float) -> float:
+    if not 0 < alpha < 1:
+        raise OptionError(f"alpha is a probability such as 0.05, not {alpha!r}.")
+    return float(special.stdtrit(dof, 1 - alpha / 2))

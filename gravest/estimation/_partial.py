@@ -1,0 +1,85 @@
+"""Remove the fixed effects from columns, and find the regressors that nothing is left of."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gravest.numerics._layout import inner
+from gravest.numerics._linear import COLLINEAR_BELOW, Rank, cross_product, find_rank
+from gravest.numerics._types import Floats
+
+from ._sample import Sample
+
+
+class Partialled(NamedTuple):
+    """Residuals by row, the effects removed, and sums of squares before they were."""
+
+    residuals: Floats
+    removed: Floats
+    reference: Floats
+
+
+def partial_out(sample: Sample, columns: Floats, weights: Floats | None) -> Partialled:
+    """Project columns of the whole data off the sample's effects, under weights by kept row."""
+    absorber = sample.absorber
+    layout = absorber.layout
+    weight_cells = layout.unit_weights() if weights is None else layout.pack(weights)
+    absorber.set_weights(weight_cells)
+    cells = sample.cells(columns)
+    total, scratch = weight_cells.sum(), layout.scratch()
+    means, reference = np.zeros(len(cells)), np.zeros(len(cells))
+    for index, column in enumerate(cells):
+        # Centring first makes the tolerance relative to a column's spread, not to its level.
+        if layout.blocks:
+            means[index] = inner(weight_cells, column) / total
+        for tile in layout.tiles:
+            values = column[tile]
+            values -= means[index]
+            weighted = np.multiply(weight_cells[tile], values, out=scratch[: len(values)])
+            reference[index] += inner(weighted, values)
+    # The second term stands for rounding error, which is all that centring leaves of a constant.
+    reference += 1e-14 * total * means**2
+    removed = absorber.partial_out(cells)
+    absorber.release()
+    if layout.blocks:
+        removed[:, layout.blocks[0]] += means[:, None]
+    return Partialled(layout.unpack(cells), removed, reference)
+
+
+class Dependence(NamedTuple):
+    """Regressor `column` equals `loadings` on the kept regressors, plus `effects`."""
+
+    column: int
+    loadings: Floats
+    effects: Floats
+    partners: list[int]
+    size: float
+
+
+def find_dependences(sample: Sample) -> tuple[list[int], list[Dependence]]:
+    """The regressors to keep, and how each other one depends on them."""
+    regressors = sample.design.regressors
+    if sample.full_rank or not len(regressors):
+        return list(range(len(regressors))), []
+    partialled = partial_out(sample, regressors, None)
+    gram = cross_product(partialled.residuals)
+    rank = find_rank(gram, partialled.reference)
+    return rank.kept, _describe(rank, gram, partialled)
+
+
+def _describe(rank: Rank, gram: Floats, partialled: Partialled) -> list[Dependence]:
+    dependences = []
+    for column, loadings in rank.dependent.items():
+        size = np.sqrt(partialled.reference[column])
+        contributions = np.abs(loadings) * np.sqrt(np.diag(gram)[rank.kept])
+        involved = np.flatnonzero(contributions > 10 * COLLINEAR_BELOW * size)
+        dependences.append(
+            Dependence(
+                column,
+                loadings,
+                partialled.removed[column] - loadings @ partialled.removed[rank.kept],
+                [rank.kept[position] for position in involved],
+                float(size / np.sqrt(partialled.residuals.shape[1])),
+            )
+        )
+    return dependences

@@ -1,0 +1,155 @@
+"""Formula, sample, separation, solver, covariance: the steps of every estimate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gravest._errors import counted, listing
+from gravest.numerics._graph import Components
+from gravest.numerics._threads import single_threaded
+
+from ._covariance import Covariance
+from ._design import Design, Status, build_design
+from ._effects import recover_effects
+from ._exponential import Start, solve_gamma, solve_ppml
+from ._least_squares import solve_least_squares
+from ._partial import find_dependences
+from ._sample import Sample, drop_singletons, tally
+from ._separation import drop_separated
+from ._solution import Solution
+from ._specification import Specification
+from ._vcov import estimate_covariance
+
+
+@dataclass(frozen=True)
+class Results:
+    """The numbers of an estimate. With the specification and the data, they are a `Fit`.
+
+    `effects` has a table for each fixed effect, with columns `value` and `component`.
+    """
+
+    coefficients: pd.Series
+    covariance: Covariance
+    effects: dict[str, pd.DataFrame]
+    status: np.ndarray
+    omitted: dict[str, str]
+    unidentified: list[str]
+    nobs: int
+    iterations: int
+    structure: str
+    notes: tuple[str, ...]
+
+
+def estimate(specification: Specification, data: Any) -> Results:
+    with single_threaded():
+        return _estimate(specification, data)
+
+
+def _estimate(specification: Specification, data: Any) -> Results:
+    solution = solve(select_sample(build_design(specification, data)))
+    sample = solution.sample
+    covariance = estimate_covariance(solution)
+    values, groups = recover_effects(solution)
+    omitted, unidentified, omission_notes = _explain_omissions(solution)
+    notes = [*_row_notes(sample), *omission_notes, *_group_notes(sample, groups)]
+    effects = {}
+    for axis, name in enumerate(specification.parsed.effect_names):
+        component = np.where(np.isfinite(values[axis]), 0, -1)
+        if groups:
+            component = groups[0, axis].second if axis else groups[0, 1].first
+        columns = {"value": values[axis], "component": component}
+        effects[name] = pd.DataFrame(columns, index=sample.design.effects[axis].labels)
+    return Results(
+        coefficients=pd.Series(solution.coefficients, pd.Index(solution.names, dtype="str")),
+        covariance=covariance,
+        effects=effects,
+        status=sample.status,
+        omitted=omitted,
+        unidentified=unidentified,
+        nobs=sample.nobs,
+        iterations=solution.iterations,
+        structure=sample.absorber.structure,
+        notes=tuple(notes),
+    )
+
+
+def select_sample(design: Design) -> Sample:
+    sample = Sample(design, design.status)
+    if design.specification.is_poisson:
+        sample = drop_separated(sample)
+    # Singletons fit exactly, so removing them cannot cause new separation.
+    if not design.specification.keep_singletons and sample.n_rows:
+        sample = drop_singletons(sample)
+    sample.require_rows()
+    return sample
+
+
+def solve(sample: Sample, start: Start = None) -> Solution:
+    match sample.specification.estimator:
+        case "ppml":
+            return solve_ppml(sample, find_dependences(sample)[0], start)
+        case "gamma":
+            return solve_gamma(sample, find_dependences(sample)[0], start)
+    return solve_least_squares(sample)
+
+
+def _row_notes(sample: Sample) -> list[str]:
+    total = len(sample.status)
+    if sample.n_rows == total:
+        return []
+    note = f"Dropped {total - sample.n_rows:,} of {counted(total, 'row')}: {tally(sample.status)}."
+    if Status.MISSING.value in sample.status:
+        frame = sample.design.frame
+        gaps = [name for name in sample.specification.columns if frame[name].hasnans]
+        note += f" Values are missing in {listing(gaps)}."
+    return [note]
+
+
+def _explain_omissions(solution: Solution) -> tuple[dict[str, str], list[str], list[str]]:
+    """Why each omitted regressor was, which coefficients separation leaves open, and notes."""
+    sample, design = solution.sample, solution.sample.design
+    if len(solution.kept) == len(design.terms):
+        return {}, [], []
+    partners = {each.column: each.partners for each in find_dependences(sample)[1]}
+    identified_before: list[int] = []
+    if Status.SEPARATED in sample.status:
+        identified_before = find_dependences(Sample(design, design.status))[0]
+    omitted, unidentified, notes = {}, [], []
+    for column, term in enumerate(design.terms):
+        if column in solution.kept:
+            continue
+        others = [design.terms[other] for other in partners.get(column, [])]
+        if column in identified_before:
+            omitted[term] = "separated"
+            unidentified += [term, *others]
+            note = f"{term} has no finite coefficient, because it separates zero flows"
+            if others:
+                note += (
+                    f" together with {listing(others)}. It is omitted, and the estimates shown "
+                    "for those terms are of combinations with it"
+                )
+        elif others or not sample.specification.parsed.effects:
+            omitted[term] = "collinear"
+            note = f"{term} is omitted: it is collinear with {listing(others) or 'a constant'}"
+        else:
+            omitted[term] = "absorbed"
+            note = f"{term} is omitted: the fixed effects absorb it"
+        notes.append(note + ".")
+    return omitted, list(dict.fromkeys(unidentified)), notes
+
+
+def _group_notes(sample: Sample, groups: dict[tuple[int, int], Components]) -> list[str]:
+    formula = sample.specification.parsed
+    if len(formula.effects) != 2:
+        return []
+    # Effects that share a column, such as the year, never connect across its values.
+    shared = tuple(part for part in formula.effects[0] if part in formula.effects[1])
+    expected = sample.grouping(shared).size if shared else 1
+    if groups[0, 1].total <= expected:
+        return []
+    return [
+        f"The levels of {' and '.join(formula.effect_names)} form {groups[0, 1].total:,} "
+        "disconnected groups. Fixed effects compare only within a group; see fit.components()."
+    ]

@@ -1,0 +1,84 @@
+"""Everything that defines an estimate, apart from the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from gravest._errors import FormulaError, OptionError, require_choice
+
+from ._corrections import Correction
+from ._covariance import CovarianceType
+from ._formula import Formula, parse_formula
+
+Vcov = str | Mapping[str, Any] | None
+Ssc = str | Mapping[str, Any] | None
+
+ESTIMATOR_LABELS = {
+    "ppml": "PPML",
+    "gamma": "Gamma PML",
+    "ols": "OLS",
+    "2sls": "2SLS",
+    "liml": "LIML",
+    "gmm": "GMM",
+    "ivppml": "IV-PPML",
+}
+
+
+@dataclass(frozen=True)
+class Specification:
+    estimator: str
+    formula: str
+    covariance: CovarianceType
+    correction: Correction
+    weights: str | None = None
+    weights_type: str = "aweights"
+    offset: str | None = None
+    exposure: str | None = None
+    keep_singletons: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("The estimator", self.estimator, ESTIMATOR_LABELS)
+        require_choice("weights_type", self.weights_type, ["aweights", "fweights"])
+        for option in ("weights", "offset", "exposure"):
+            value = getattr(self, option)
+            if value is not None and not isinstance(value, str):
+                raise OptionError(f"{option} is the name of a column, not {type(value).__name__}.")
+        if self.weights_type == "fweights" and self.weights is None:
+            raise OptionError("weights_type='fweights' needs weights=, the column of counts.")
+        instrumented = bool(self.parsed.endogenous.terms)
+        if instrumented and not self.is_instrumented:
+            raise FormulaError(
+                f"The formula {self.formula!r} has instruments: estimate it by gv.iv or gv.ppml."
+            )
+        if self.is_instrumented and not instrumented:
+            raise FormulaError(
+                f"The formula {self.formula!r} has no instruments. Add '| endogenous ~ "
+                "instruments', or use gv.ols."
+            )
+
+    @property
+    def parsed(self) -> Formula:
+        return parse_formula(self.formula)
+
+    @property
+    def is_poisson(self) -> bool:
+        return self.estimator in ("ppml", "ivppml")
+
+    @property
+    def is_exponential(self) -> bool:
+        """Whether the mean is the exponential of the index."""
+        return self.is_poisson or self.estimator == "gamma"
+
+    @property
+    def is_instrumented(self) -> bool:
+        return self.estimator in ("2sls", "liml", "gmm", "ivppml")
+
+    @property
+    def offset_columns(self) -> list[str]:
+        return [name for name in (self.offset, self.exposure) if name]
+
+    @property
+    def columns(self) -> list[str]:
+        weights = [self.weights] if self.weights else []
+        names = [*self.parsed.columns, *weights, *self.offset_columns, *self.covariance.columns]
+        return list(dict.fromkeys(names))

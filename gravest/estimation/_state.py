@@ -1,0 +1,58 @@
+"""What a fit holds, and how it rebuilds the large arrays that it does not keep."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gravest.numerics._threads import single_threaded
+
+from ._design import Status, as_frame, build_design, is_kept
+from ._pipeline import Results, solve
+from ._sample import Sample, drop_singletons
+from ._solution import Solution
+from ._specification import Specification
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    """`data` is `Flows` or a pandas data frame."""
+
+    specification: Specification
+    data: Any
+    results: Results
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        return as_frame(self.data)
+
+    @property
+    def index(self) -> pd.Index:
+        """Labels of the rows that the estimate used."""
+        return self.frame.index[is_kept(self.results.status)]
+
+    @property
+    def slopes(self) -> pd.Series:
+        return self.results.coefficients.iloc[int(self.specification.parsed.has_intercept) :]
+
+    def sample(self) -> Sample:
+        design, status = build_design(self.specification, self.data), self.results.status
+        singletons = status == Status.SINGLETON
+        if singletons.any():
+            sample = drop_singletons(Sample(design, np.where(singletons, 0, status)))
+        else:
+            sample = Sample(design, status)
+        sample.full_rank = not self.results.omitted
+        return sample
+
+    def solution(self) -> Solution:
+        """Solve again from the stored estimate, which takes one pass and one projection."""
+        sample, formula = self.sample(), self.specification.parsed
+        effects = [self.results.coefficients.to_numpy()[: formula.has_intercept]]
+        for parts, table in zip(formula.effects, self.results.effects.values(), strict=True):
+            labels = sample.design.factors[parts].labels[sample.levels(parts)]
+            effects.append(table["value"].reindex(labels).to_numpy())
+        with single_threaded():
+            return solve(sample, (self.slopes.to_numpy(), np.concatenate(effects)))

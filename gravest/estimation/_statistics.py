@@ -1,0 +1,90 @@
+"""Measures of fit."""
+
+import numpy as np
+from scipy import special
+
+from gravest.numerics._types import Floats
+
+from ._corrections import Correction
+from ._solution import Solution
+
+STATISTICS = ("r2", "adj_r2", "r2_within", "pseudo_r2", "deviance", "loglik", "aic", "bic")
+
+
+def fit_statistics(solution: Solution) -> dict[str, float]:
+    """Every name in `STATISTICS`; those that do not apply to the estimator are NaN."""
+    sample = solution.sample
+    specification = sample.specification
+    weights = sample.weighted(np.ones(sample.n_rows))
+    parameters = Correction(k_fixef="full").parameters(sample, len(solution.slopes))
+    statistics = dict.fromkeys(STATISTICS, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if specification.is_exponential:
+            measure = _poisson if specification.is_poisson else _gamma
+            statistics |= measure(solution, weights)
+            statistics["r2"] = _correlation(sample.outcome, solution.mean, weights) ** 2
+        else:
+            statistics |= _linear(solution, weights, parameters)
+    if specification.is_instrumented:
+        # Instrumental variables maximise no likelihood.
+        statistics |= dict.fromkeys(["pseudo_r2", "loglik"], np.nan)
+    statistics["aic"] = 2 * parameters - 2 * statistics["loglik"]
+    statistics["bic"] = np.log(sample.nobs) * parameters - 2 * statistics["loglik"]
+    return {name: float(value) for name, value in statistics.items()}
+
+
+def _poisson(solution: Solution, weights: Floats) -> dict[str, float]:
+    outcome, offset = solution.sample.outcome, solution.sample.offset
+    positive = np.flatnonzero(outcome)
+    flows, flow_weights = outcome[positive], weights[positive]
+    constant = flow_weights @ special.gammaln(flows + 1)
+
+    def loglik(mean: Floats) -> float:
+        return flow_weights @ (flows * np.log(mean[positive])) - weights @ mean - constant
+
+    null = np.ones(len(outcome)) if offset is None else np.exp(offset - offset.max())
+    null *= (flow_weights @ flows) / (weights @ null)
+    fitted = loglik(solution.mean)
+    return {
+        "loglik": fitted,
+        "deviance": 2 * (loglik(outcome) - fitted),
+        "pseudo_r2": 1 - fitted / loglik(null),
+    }
+
+
+def _gamma(solution: Solution, weights: Floats) -> dict[str, float]:
+    outcome = solution.sample.outcome
+    ratio = outcome / solution.mean
+    deviance = 2 * weights @ (ratio - 1 - np.log(ratio))
+    shape = weights.sum() / deviance
+    density = shape * (np.log(shape * ratio) - ratio) - np.log(outcome) - special.gammaln(shape)
+    return {"deviance": deviance, "loglik": weights @ density}
+
+
+def _linear(solution: Solution, weights: Floats, parameters: int) -> dict[str, float]:
+    sample = solution.sample
+    errors = sample.outcome - solution.mean
+    explained = sample.outcome - (0 if sample.offset is None else sample.offset)
+    centre = np.average(explained, weights=weights) if sample.effects else 0
+    residual = weights @ errors**2
+    unexplained = residual / (weights @ (explained - centre) ** 2)
+    loglik = -sample.nobs / 2 * (np.log(2 * np.pi * residual / sample.nobs) + 1)
+    if sample.frequencies is None:
+        loglik += np.log(weights).sum() / 2
+    dof_ratio = np.divide(sample.nobs - bool(sample.effects), sample.nobs - parameters)
+    statistics = {
+        "r2": 1 - unexplained,
+        "adj_r2": 1 - unexplained * dof_ratio,
+        "deviance": residual,
+        "loglik": loglik,
+    }
+    if sample.specification.parsed.effects:
+        within = errors + solution.slopes @ solution.partialled
+        statistics["r2_within"] = 1 - residual / (weights @ within**2)
+    return statistics
+
+
+def _correlation(first: Floats, second: Floats, weights: Floats) -> float:
+    first, second = (each - np.average(each, weights=weights) for each in (first, second))
+    spreads = np.sqrt(weights @ first**2) * np.sqrt(weights @ second**2)
+    return float(weights @ (first * second) / spreads)

@@ -1,0 +1,1 @@
+"""Arrays only: fixed-effect layouts, matrix scaling, projections and the Poisson solver."""

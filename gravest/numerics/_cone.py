@@ -1,0 +1,62 @@
+"""Which rows can a nonnegative vector of a subspace make positive?"""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from gravest._errors import ConvergenceError
+
+from ._types import Floats, Mask
+
+# Spanning vectors have entries of order 1 and errors far below this.
+NEGLIGIBLE = 1e-7
+
+
+def pivots(vectors: Floats) -> np.ndarray:
+    """Indices of a largest set of independent columns of `vectors`: one for each dimension."""
+    if not vectors.size:
+        return np.empty(0, dtype=np.intp)
+    triangle, order = linalg.qr(vectors, mode="r", pivoting=True)
+    return order[: np.count_nonzero(np.abs(np.diag(triangle)) > NEGLIGIBLE)]
+
+
+def positive_support(vectors: Floats) -> Mask:
+    """Mark the entries at which some nonnegative combination of `vectors` is positive."""
+    support = np.zeros(vectors.shape[1], dtype=bool)
+    while True:
+        # An entry found positive constrains nothing more: add enough of its vector.
+        open_entries = np.flatnonzero(~support & (np.abs(vectors) > NEGLIGIBLE).any(axis=0))
+        if not len(open_entries):
+            return support
+        found = _some_positive(_echelon_basis(vectors[:, open_entries]))
+        if not found.any():
+            return support
+        support[open_entries[found]] = True
+
+
+def _echelon_basis(vectors: Floats) -> Floats:
+    """A basis that is the identity on its pivots, and therefore usually sparse."""
+    vectors = vectors / np.maximum(np.abs(vectors).max(axis=0), 1.0)
+    basis = linalg.pinv(vectors[:, pivots(vectors)]) @ vectors
+    largest = np.abs(basis).max(axis=0)
+    basis /= np.where(largest > 0, largest, 1.0)
+    basis[np.abs(basis) < NEGLIGIBLE / 10] = 0
+    return basis
+
+
+def _some_positive(basis: Floats) -> Mask:
+    nonnegative = (basis >= 0).all(axis=1)
+    if nonnegative.any():
+        return basis[nonnegative].sum(axis=0) > 0
+    from scipy.optimize import linprog
+
+    constraints = np.unique(basis.round(12), axis=1).T
+    program = linprog(
+        -constraints.sum(axis=0),
+        A_ub=-sparse.csr_array(constraints),
+        # The slack keeps rounding error from closing a cone that is flat in some direction.
+        b_ub=np.full(len(constraints), 1e-10),
+        bounds=(0, 1),
+    )
+    if not program.success:
+        raise ConvergenceError(f"The check for separation failed: {program.message}")
+    return program.x @ basis > 10 * NEGLIGIBLE

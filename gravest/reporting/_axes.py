@@ -1,0 +1,51 @@
+"""The look that all figures share, set on their own axes and never in matplotlib's defaults."""
+
+from typing import Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from ._escape import for_figure
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = ("o", "s", "D", "^", "v", "P", "X")
+GREY = "#9a9a9a"
+SIZE = (6.0, 4.2)
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+    return ax
+
+
+def detached_axes(size: tuple[float, float] = SIZE) -> Axes:
+    """Axes that pyplot does not know of: no window opens, and nothing needs closing."""
+    return Figure(figsize=size, layout="constrained").add_subplot()
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    ax.set_xlabel(for_figure(xlabel))
+    ax.set_ylabel(for_figure(ylabel))
+    ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def log_scale(ax: Axes, which: Literal["x", "y"]) -> None:
+    """A logarithmic axis labelled with plain numbers. Call it after plotting."""
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    (ax.set_xscale if which == "x" else ax.set_yscale)("log")
+    low, high = axis.get_view_interval()
+    decades = np.log10(high / low)
+    if low >= 1e-5 and high <= 1e7:
+        steps = (1.0,) if decades > 3 else (1.0, 2.0, 5.0) if decades > 0.8 else np.arange(1.0, 10)
+        axis.set_major_locator(LogLocator(subs=list(steps)))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+        axis.set_minor_formatter(NullFormatter())

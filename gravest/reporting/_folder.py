@@ -1,0 +1,92 @@
+"""Everything about a set of fits, written to one folder."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from gravest._output import PathLike, whole_folder
+from gravest.data._flows import Flows
+from gravest.estimation._fit import Fit
+
+from ._axes import detached_axes
+from ._coefficient_plots import coefficient_size, coefficients
+from ._fit_plots import fitted, gravity
+from ._labels import Fits, Labels, named_fits
+from ._regression_table import table
+from ._table import write_spreadsheet
+
+TABLE_FILES = ("table.tex", "table.html", "table.md", "table.csv")
+_FIGURES = ("gravity", "fitted", "coefficients")
+RESULT_FILES = (
+    *TABLE_FILES,
+    "fixed_effects.csv",
+    "notes.txt",
+    *(f"{name}.{ending}" for name in _FIGURES for ending in ("png", "pdf")),
+)
+
+
+def write_results(
+    fits: Fits,
+    folder: PathLike,
+    *,
+    labels: Labels = None,
+    title: str | None = None,
+    notes: str = "",
+) -> list[Path]:
+    """Write what `gravest estimate` writes: the table in four formats, fixed effects, figures.
+
+    The gravity plot and observed against fitted are of the first fit. Files appear together
+    or not at all, and replace those of an earlier call.
+    """
+    listed, _ = named_fits(fits)
+    result = table(fits, labels=labels, title=title, notes=notes)
+    with whole_folder(folder, RESULT_FILES) as draft:
+        for name in TABLE_FILES:
+            result.save(draft / name)
+        if any(fit.fixef() for fit in listed):
+            write_spreadsheet(_effects_frame(listed), draft / "fixed_effects.csv")
+        (draft / "notes.txt").write_text(_notes(listed), encoding="utf-8")
+        save_figure(fitted(listed[0], labels=labels, ax=detached_axes()), draft / "fitted")
+        if len(listed[0]._state.slopes):
+            save_figure(gravity(listed[0], labels=labels, ax=detached_axes()), draft / "gravity")
+        if terms := {term for fit in listed for term in fit._state.slopes.index}:
+            ax = detached_axes(coefficient_size(listed, len(terms)))
+            save_figure(coefficients(fits, labels=labels, ax=ax), draft / "coefficients")
+        names = sorted(file.name for file in draft.iterdir())
+    return [Path(folder) / name for name in names]
+
+
+def save_figure(ax: Axes, stem: Path) -> None:
+    figure = ax.get_figure(root=True)
+    assert figure is not None
+    figure.savefig(stem.with_suffix(".png"), dpi=200)
+    figure.savefig(stem.with_suffix(".pdf"), dpi=300)
+
+
+def _effects_frame(fits: Sequence[Fit]) -> pd.DataFrame:
+    parts = []
+    for number, fit in enumerate(fits, 1):
+        for name, values in fit.fixef().items():
+            levels = [
+                "^".join(map(str, each)) if isinstance(each, tuple) else str(each)
+                for each in values.index
+            ]
+            columns = {
+                "column": number,
+                "effect": name,
+                "level": levels,
+                "value": values.to_numpy(),
+            }
+            parts.append(pd.DataFrame({**columns, "component": fit.components()[name].to_numpy()}))
+    return pd.concat(parts)
+
+
+def _notes(fits: Sequence[Fit]) -> str:
+    sources = dict.fromkeys(
+        repr(fit._state.data) for fit in fits if isinstance(fit._state.data, Flows)
+    )
+    summaries = [f"({number}) {fit}" for number, fit in enumerate(fits, 1)]
+    normalization = [fits[0].normalization] if any(fit.fixef() for fit in fits) else []
+    return "\n\n".join([*sources, *summaries, *normalization]) + "\n"

@@ -1,0 +1,54 @@
+"""Which fits and terms to show, and what to call them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from gravest._errors import OptionError, listing
+from gravest.estimation._fit import Fit
+
+Fits = Fit | Sequence[Fit] | Mapping[Any, Fit]
+Labels = Mapping[str, str] | None
+TermChoice = str | Sequence[str] | None
+
+
+def named_fits(fits: Fits) -> tuple[list[Fit], list[str] | None]:
+    """The fits, and their names if they came as a mapping."""
+    names = [str(name) for name in fits] if isinstance(fits, Mapping) else None
+    listed = list(fits.values()) if isinstance(fits, Mapping) else fits
+    listed = list(listed) if isinstance(listed, Sequence) else [listed]
+    if not listed or not all(isinstance(fit, Fit) for fit in listed):
+        raise OptionError("Expected a fit, a list of fits, or a mapping from names to fits.")
+    return listed, names
+
+
+def choose_terms(fits: list[Fit], keep: TermChoice, drop: TermChoice) -> list[str]:
+    """`keep` also sets the order. A name selects that term, or else all that begin with it."""
+    terms = list(dict.fromkeys(term for fit in fits for term in fit.coef().index))
+    terms.sort(key=lambda term: term == "Intercept")
+
+    def matching(names: str | Sequence[str]) -> list[str]:
+        chosen = []
+        for name in [names] if isinstance(names, str) else names:
+            found = [name] if name in terms else [t for t in terms if t.startswith(name)]
+            if not found:
+                raise OptionError(f"No term is or begins with {name!r}: {listing(terms, 15)}.")
+            chosen += found
+        return list(dict.fromkeys(chosen))
+
+    dropped = matching(drop or [])
+    return [term for term in (terms if keep is None else matching(keep)) if term not in dropped]
+
+
+def label_of(name: str, labels: Labels) -> str:
+    """A term's own label, or else one made of the labels of its interacted parts."""
+    labels = labels or {}
+    if name in labels:
+        return str(labels[name])
+    parts = re.split(r"(?<!:):(?!:)(?![^(\[]*[)\]])|\^", name)
+    if len(parts) > 1:
+        return " × ".join(label_of(part, labels) for part in parts)
+    if level := re.fullmatch(r"(.+?)::(.+)|C\((\w+).*\)\[(?:T\.)?(.+)\]", name):
+        variable, value = filter(None, level.groups())
+        return f"{labels.get(variable, variable)} = {value}"
+    return name

@@ -1,0 +1,76 @@
+"""The samples behind fixest's reference results, read from the files as they are published."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import gravest as gv
+
+
+@cache
+def us_counties(folder):
+    places = gv.read_locations(folder / "us_counties/Gaz_counties_national.txt", id="GEOID")
+    return gv.read_flows(
+        folder / "us_counties/jtw2009_2013.csv",
+        origin=["h_state_fips", "h_county_fips"],
+        destination=["w_state_fips", "w_county_fips"],
+        locations=places[places["USPS"] != "PR"],
+        unlocated="drop",
+        own=False,
+        max_distance=120,
+    )
+
+
+@cache
+def detroit(folder):
+    return gv.read_flows(
+        folder / "detroit/mi_od_main_JT00_2014.csv.gz",
+        origin="h_geocode",
+        destination="w_geocode",
+        flow="S000",
+        locations=folder / "detroit/tri_county_hex_xwalk.csv.gz",
+        unlocated="drop",
+        own=False,
+    )
+
+
+@cache
+def germany(folder):
+    counts = gv.read_matrix(folder / "germany/commuting_wide.csv", rows="destination")
+    metres = gv.read_matrix(folder / "germany/distance_matrix.csv")
+    return gv.Flows.from_matrix(counts, distance=metres / 1000)
+
+
+@cache
+def trade(folder):
+    return gv.read_table(folder / "trade/agtpa.csv.gz")
+
+
+def trade_intervals(folder):
+    return trade(folder).query("year % 4 == 2")
+
+
+def trade_abroad(folder):
+    return trade_intervals(folder).query("exporter != importer")
+
+
+def log_of_gravity(folder):
+    return gv.read_table(folder / "trade/Log of Gravity.dta")
+
+
+def nyc_visits(folder):
+    visits = gv.read_table(folder / "nyc_visits/visits.csv", ids=["home", "work", "venue"])
+    tracts = gv.read_locations(folder / "nyc_visits/tracts.csv", unit="m")
+    choices = pd.merge(
+        visits[["home", "work"]].drop_duplicates(), visits[["venue"]].drop_duplicates(), how="cross"
+    )
+    frame = choices.merge(visits, how="left").fillna({"visits": 0})
+    venues = tracts.loc[frame["venue"]].to_numpy()
+    for start in ("home", "work"):
+        frame[f"from_{start}"] = np.hypot(*(tracts.loc[frame[start]].to_numpy() - venues).T)
+    return frame
+
+
+def shift_share(folder):
+    return gv.read_table(folder / "shift_share/adh_regions.csv")
