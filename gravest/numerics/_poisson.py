@@ -6,6 +6,7 @@ concentrated likelihood. The effects move with the slopes, so the next scaling s
 almost finished and convergence is quadratic.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from scipy.linalg import blas
 from gravest._errors import ConvergenceError
 
 from ._absorber import Absorber, Moments, Target
-from ._linear import invert
+from ._linear import cross_product, invert
 from ._scaling import scale
 from ._types import Floats
 
@@ -24,7 +25,7 @@ MAX_ITERATIONS = 200
 # Newton's method is reliable once fitted and observed sums are this close, in logs.
 _NEAR = 0.1
 _MAX_SWEEPS = 30
-_MAX_HALVINGS = 40
+_FEW_HALVINGS, _MAX_HALVINGS = 8, 60
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,11 @@ def solve_poisson(
     """
     with np.errstate(all="ignore"):
         problem = _Problem(absorber, outcome, regressors, offset)
-        return problem.solve(*(start or problem.flat_start()))
+        # The flat start costs nothing and suits most data. Flows that span many orders of
+        # magnitude can defeat it, and need one that already resembles them.
+        with suppress(ConvergenceError):
+            return problem.solve(*(start or problem.flat_start()), _FEW_HALVINGS)
+        return problem.solve(*problem.least_squares_start(), _MAX_HALVINGS)
 
 
 class _Problem:
@@ -78,7 +83,8 @@ class _Problem:
         blocks = self.layout.blocks
         self.total = float((self.targets[blocks[0]] if blocks else outcome).sum())
         self.mean = np.empty(self.layout.shape)
-        # Effects that the next pass is to take out of the regressors.
+        # Effects taken out of the regressors, and the part that the next pass has yet to take.
+        self.removed = np.zeros((len(regressors), self.layout.n_levels))
         self.pending: Floats | None = None
 
     def flat_start(self) -> tuple[Floats, Floats]:
@@ -89,8 +95,22 @@ class _Problem:
             effects[self.layout.blocks[0]] += np.log(self.total) - shift
         return np.zeros(len(self.regressors)), effects
 
-    def solve(self, slopes: Floats, effects: Floats) -> PoissonSolution:
-        removed = np.zeros((len(slopes), self.layout.n_levels))
+    def least_squares_start(self) -> tuple[Floats, Floats]:
+        """Regress log flows, with zeros raised a little, weighting large flows more."""
+        layout, absorber = self.layout, self.absorber
+        if self.pending is not None:
+            absorber.remove(self.regressors, self.pending)
+            self.pending = None
+        raised = np.maximum(self.outcome, self.outcome[self.outcome > 0].min() / 10)
+        weights = np.sqrt(raised) * layout.unit_weights()
+        logs = np.log(raised)[None] - (0 if self.offset is None else self.offset)
+        absorber.set_weights(weights)
+        self.removed = self.removed + absorber.partial_out(self.regressors, TOLERANCE)
+        effects = absorber.partial_out(logs, TOLERANCE)[0]
+        flat = self.regressors.reshape(len(self.regressors), weights.size)
+        return invert(cross_product(flat, weights.ravel())) @ (flat @ (logs * weights).ravel()), effects
+
+    def solve(self, slopes: Floats, effects: Floats, halvings: int) -> PoissonSolution:
         point: _Point | None = self._evaluate(slopes, effects)
         gap, stride, iteration = np.inf, 1.0, 0
         while point is not None and iteration < MAX_ITERATIONS:
@@ -103,7 +123,7 @@ class _Problem:
             known = Moments(point.level_sums, np.diag(point.products))
             solved = self.absorber.regress(self.regressors, accuracy, target, known)
             projected, effect_step = solved[:-1], solved[-1]
-            self.pending, removed = projected, removed + projected
+            self.pending, self.removed = projected, self.removed + projected
             point = point._replace(effects=point.effects + point.slopes @ projected)
             explained = projected @ point.level_sums.T
             hessian = point.products - (explained + explained.T) / 2
@@ -114,13 +134,16 @@ class _Problem:
             gap = max(level_gap, float(np.abs(score / point.mass).max(initial=0)))
             if gap <= TOLERANCE and accuracy <= TOLERANCE:
                 self.absorber.remove(self.regressors, projected)
-                effects = point.effects - point.slopes @ removed
+                effects = point.effects - point.slopes @ self.removed
                 return PoissonSolution(
-                    point.slopes, effects, self.mean, removed, hessian, iteration
+                    point.slopes, effects, self.mean, self.removed, hessian, iteration
                 )
             step = invert(hessian) @ score
             stride = min(max(float(np.sqrt(abs(step @ score) / self.total)), gap / 10), 1.0)
-            point = self._search(point, step, effect_step)
+            promise = float(step @ score + effect_step @ gaps)
+            # A gap that Newton's step fails to halve lies in levels too small for it to see.
+            near = float(np.clip(level_gap / 2, TOLERANCE, _NEAR)) if promise < 1e-9 * self.total else _NEAR
+            point = self._search(point, step, effect_step, promise, near, halvings)
         raise ConvergenceError(
             f"The estimate did not converge in {iteration} iterations: the first-order "
             f"conditions are off by a relative {gap:.1e}. Look for extreme values in the "
@@ -134,26 +157,27 @@ class _Problem:
         typical = float(np.sqrt((gaps / self.targets) @ gaps / self.total))
         return max(typical * min(typical, 0.03), 1e-14)
 
-    def _search(self, point: _Point, step: Floats, effect_step: Floats) -> _Point | None:
-        """Halve the step until the likelihood does not fall by more than rounding error."""
+    def _search(
+        self, point: _Point, step: Floats, effect_step: Floats, promise: float, near: float, halvings: int
+    ) -> _Point | None:
+        """Halve the step until the likelihood gains a fair part of what its slope promises."""
         floor = point.likelihood - 1e-12 * (abs(point.likelihood) + self.total)
-        for length in 0.5 ** np.arange(_MAX_HALVINGS):
-            trial = self._evaluate(
-                point.slopes + length * step, point.effects + length * effect_step
-            )
-            if trial is not None and trial.likelihood >= floor:
+        for length in 0.5 ** np.arange(halvings):
+            slopes, effects = point.slopes + length * step, point.effects + length * effect_step
+            trial = self._evaluate(slopes, effects, near)
+            if trial is not None and trial.likelihood >= floor + 0.2 * length * promise:
                 return trial
         return None
 
-    def _evaluate(self, slopes: Floats, effects: Floats) -> _Point | None:
-        """The point at these slopes, scaled toward the observed sums; None if it overflows."""
+    def _evaluate(self, slopes: Floats, effects: Floats, near: float = _NEAR) -> _Point | None:
+        """The point at these slopes, scaled until its sums are `near`; None if it overflows."""
         point = self._pass(slopes, effects)
         layout, absorber = self.layout, self.absorber
         distance = np.abs(np.log(absorber.totals / self.targets)).max(initial=0)
-        if _NEAR < distance < np.inf:
+        if near < distance < np.inf:
             targets = [self.targets[block] for block in layout.blocks]
             first = absorber.totals[layout.blocks[0]]
-            factors = scale(absorber.margin, targets, first, _NEAR, _MAX_SWEEPS)
+            factors = scale(absorber.margin, targets, first, near, _MAX_SWEEPS)
             point = self._pass(slopes, effects + np.log(np.concatenate(factors)))
         usable = np.isfinite(distance + point.likelihood + point.products.sum())
         return point if usable else None
