@@ -15,6 +15,7 @@ from gravest.numerics._graph import Grouping, cross
 from gravest.numerics._linear import cross_product
 from gravest.numerics._types import Floats
 
+from ._corrections import Correction
 from ._formula import Interaction
 
 if TYPE_CHECKING:
@@ -57,8 +58,11 @@ class CovarianceType(ABC):
         """The `vcov` argument that gives this type."""
 
     @abstractmethod
-    def sandwich(self, influence: Floats, sample: "Sample", slopes: int) -> Sandwich:
-        """The covariance of sums of `influence`, in a model with this many slopes."""
+    def sandwich(self, influence: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
+        """The covariance of sums of `influence`, in a model with this many slopes.
+
+        With None for them, there is no small-sample correction.
+        """
 
 
 @dataclass(frozen=True)
@@ -71,8 +75,8 @@ class Robust(CovarianceType):
     def spelling(self) -> str:
         return self.kind
 
-    def sandwich(self, influence: Floats, sample: "Sample", slopes: int) -> Sandwich:
-        correction = sample.specification.correction
+    def sandwich(self, influence: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
+        correction = _correction(sample, slopes)
         parameters = charged_parameters(sample, slopes)
         factor = correction.row_factor(sample, parameters, robust=True)
         return Sandwich(factor * by_observation(influence, sample), sample.nobs - parameters)
@@ -110,11 +114,11 @@ class Clustered(CovarianceType):
     def spelling(self) -> dict[str, str]:
         return {self.kind: "+".join("^".join(f"`{c}`" for c in parts) for parts in self.ways)}
 
-    def sandwich(self, influence: Floats, sample: "Sample", slopes: int) -> Sandwich:
+    def sandwich(self, influence: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
         groupings = [sample.grouping(parts) for parts in self.ways]
         counts = {name: each.size for name, each in zip(self.names, groupings, strict=True)}
         fewest = _fewest(counts)
-        correction = sample.specification.correction
+        correction = _correction(sample, slopes)
         factor = correction.row_factor(sample, charged_parameters(sample, slopes, groupings))
         total, one_way = np.zeros((len(influence),) * 2), []
         for size in range(1, len(self.ways) + 1):
@@ -149,7 +153,7 @@ class Dyadic(CovarianceType):
     def spelling(self) -> dict[str, str]:
         return {self.kind: f"`{self.origin}`+`{self.destination}`"}
 
-    def sandwich(self, influence: Floats, sample: "Sample", slopes: int) -> Sandwich:
+    def sandwich(self, influence: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
         origin, destination = shared_locations(sample, self.origin, self.destination)
         counts = {"location": origin.size}
         count = _fewest(counts)
@@ -158,7 +162,7 @@ class Dyadic(CovarianceType):
         ends = np.sort([origin.codes, destination.codes], axis=0)
         # A pair of distinct locations was counted under both of them.
         by_pair = sum_by(between, cross(Grouping(ends[0], count), Grouping(ends[1], count)))
-        correction = sample.specification.correction
+        correction = _correction(sample, slopes)
         parameters = charged_parameters(sample, slopes, [origin, destination])
         factor = correction.row_factor(sample, parameters) * correction.cluster_factor(count, count)
         one_way = [factor * cross_product(sum_by(influence, end)) for end in (origin, destination)]
@@ -186,7 +190,7 @@ class Conley(CovarianceType):
     def spelling(self) -> dict[str, Any]:
         return {self.kind: dict(vars(self))}
 
-    def sandwich(self, influence: Floats, sample: "Sample", slopes: int) -> Sandwich:
+    def sandwich(self, influence: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
         places = sample.grouping((self.lat, self.lon))
         labels = sample.design.factors[self.lat, self.lon].labels
         coordinates = labels[sample.levels((self.lat, self.lon))]
@@ -203,13 +207,17 @@ class Conley(CovarianceType):
             weight = 1 - kilometres / self.cutoff if self.kernel == "bartlett" else 1.0
             matrix += (sums[:, start + near["i"]] * weight) @ sums[:, near["j"]].T
         parameters = charged_parameters(sample, slopes)
-        factor = sample.specification.correction.row_factor(sample, parameters)
+        factor = _correction(sample, slopes).row_factor(sample, parameters, robust=True)
         fallback = factor * cross_product(sums)
         return Sandwich(factor * (matrix + matrix.T) / 2, sample.nobs - parameters, {}, (fallback,))
 
 
-def charged_parameters(sample: "Sample", slopes: int, clusters: Any = ()) -> int:
-    parameters = sample.specification.correction.parameters(sample, slopes, clusters)
+def _correction(sample: "Sample", slopes: int | None) -> Correction:
+    return Correction.parse("none") if slopes is None else sample.specification.correction
+
+
+def charged_parameters(sample: "Sample", slopes: int | None, clusters: Any = ()) -> int:
+    parameters = sample.specification.correction.parameters(sample, slopes or 0, clusters)
     if parameters >= sample.nobs:
         raise DataError(
             f"The model has {parameters:,} parameters for {sample.nobs:,} observations, which "

@@ -5,7 +5,7 @@ from typing import Any, TypedDict, Unpack
 
 import pandas as pd
 
-from gravest._errors import OptionError, listing, warn
+from gravest._errors import OptionError, listing, require_choice, warn
 from gravest.data._flows import Flows
 from gravest.data._frames import to_pandas
 
@@ -43,7 +43,8 @@ def ppml(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
         fit = gv.ppml("flow ~ log(distance) | origin + destination", flows)
 
     Args:
-        formula: `outcome ~ regressors | fixed effects`, in pyfixest's syntax.
+        formula: `outcome ~ regressors | fixed effects`, in pyfixest's syntax. A further
+            `| endogenous ~ instruments` replaces those `x` by the instruments.
         data: `Flows`, or a pandas or polars data frame.
         vcov: "iid", "hetero", `{"CRV1": "a+b"}`, "dyadic" or "conley". The default clusters
             `Flows` by origin and destination, and is "hetero" for data frames.
@@ -56,8 +57,7 @@ def ppml(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
             dictionary from `pyfixest.ssc`.
         keep_singletons: Keep rows that are alone in a level of a fixed effect.
     """
-    estimator = "ivppml" if parse_formula(formula).endogenous.terms else "ppml"
-    return fit_specification(specify(estimator, formula, data, options), data)
+    return fit_specification(specify("ppml", formula, data, options), data)
 
 
 def ols(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
@@ -78,12 +78,15 @@ def gamma(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
     return fit_specification(specify("gamma", formula, data, options), data)
 
 
-def iv(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
-    """Two-stage least squares with fixed effects. Keywords are those of `ppml`.
+def iv(formula: str, data: Any, *, method: str = "2sls", **options: Unpack[Options]) -> Fit:
+    """Linear instrumental variables with fixed effects. Keywords are those of `ppml`.
 
-    fit = gv.iv("y ~ x | region | wage + rent ~ z1 + z2", data)
+        fit = gv.iv("y ~ x | region | wage + rent ~ z1 + z2", data)
+
+    `method` is "2sls", "liml", or "gmm" (two steps, weighted according to `vcov`).
     """
-    return fit_specification(specify("2sls", formula, data, options), data)
+    require_choice("method", method, ["2sls", "liml", "gmm"])
+    return fit_specification(specify(method, formula, data, options), data)
 
 
 def separated(formula: str, data: Any, *, weights: str | None = None) -> pd.Series:
@@ -91,8 +94,7 @@ def separated(formula: str, data: Any, *, weights: str | None = None) -> pd.Seri
 
     The result has the data's index. Rows with a missing value or zero weight are False.
     """
-    estimator = "ivppml" if parse_formula(formula).endogenous.terms else "ppml"
-    specification = specify(estimator, formula, data, {"weights": weights, "vcov": "iid"})
+    specification = specify("ppml", formula, data, {"weights": weights, "vcov": "iid"})
     design = build_design(specification, data)
     status = drop_separated(Sample(design, design.status)).status
     return pd.Series(status == Status.SEPARATED, design.frame.index, name="separated")
@@ -102,6 +104,8 @@ def specify(estimator: str, formula: str, data: Any, options: Options) -> Specif
     if unknown := set(options) - set(Options.__annotations__):
         known = listing(Options.__annotations__, 10)
         raise OptionError(f"There is no keyword {listing(unknown)}. The keywords are {known}.")
+    if estimator == "ppml" and parse_formula(formula).endogenous.terms:
+        estimator = "ivppml"
     for_flows = isinstance(data, Flows)
     return Specification(
         estimator=estimator,

@@ -1,9 +1,11 @@
 """Estimators whose mean is an exponential: Poisson and gamma pseudo-maximum likelihood."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gravest.numerics._linear import cross_product, invert
-from gravest.numerics._poisson import solve_poisson
+from gravest.numerics._poisson import PoissonSolution, solve_poisson
 from gravest.numerics._types import Floats
 
 from ._partial import partial_out
@@ -21,7 +23,13 @@ def solve_ppml(sample: Sample, kept: list[int], start: Start = None) -> Solution
         sample.absorber, layout.pack(outcome), regressors, offset_cells(sample), start
     )
     sample.absorber.release()
-    weighted_mean, partialled = layout.unpack(solved.mean), layout.unpack(regressors)
+    return _poisson_solution(sample, kept, solved, layout.unpack(regressors), outcome)
+
+
+def _poisson_solution(
+    sample: Sample, kept: list[int], solved: PoissonSolution, partialled: Floats, outcome: Floats
+) -> Solution:
+    weighted_mean = sample.absorber.layout.unpack(solved.mean)
     return Solution(
         sample=sample,
         kept=kept,
@@ -36,6 +44,25 @@ def solve_ppml(sample: Sample, kept: list[int], start: Start = None) -> Solution
         bread=invert(solved.hessian),
         iterations=solved.iterations,
     )
+
+
+def solve_ppml_effects(
+    sample: Sample, kept: list[int], slopes: Floats, effects: Floats
+) -> Solution:
+    """Hold the slopes, and solve for the effects alone from a start."""
+    layout, regressors = sample.absorber.layout, kept_regressors(sample, kept)
+    outcome, offset = sample.weighted(sample.outcome), offset_cells(sample)
+    index = layout.pack(slopes @ sample.take(regressors)) + (0 if offset is None else offset)
+    none = np.empty((0, *layout.shape))
+    solved = solve_poisson(
+        sample.absorber, layout.pack(outcome), none, index, (slopes[:0], effects)
+    )
+    weighted_mean = layout.unpack(solved.mean)
+    partialled, removed, _ = partial_out(sample, regressors, weighted_mean)
+    solved = replace(
+        solved, slopes=slopes, removed=removed, hessian=cross_product(partialled, weighted_mean)
+    )
+    return _poisson_solution(sample, kept, solved, partialled, outcome)
 
 
 def solve_gamma(sample: Sample, kept: list[int], start: Start = None) -> Solution:

@@ -22,7 +22,7 @@ _NUMPY_NAMES = (
     *("sin", "cos", "tan", "arcsinh", "asinh"),
 )
 NUMPY_FUNCTIONS = {name: getattr(np, name) for name in _NUMPY_NAMES}
-_FORMULA_FUNCTIONS = ("I", "C", "i", "center", "scale", "poly", "bs", "cr", "Treatment")
+_FORMULA_FUNCTIONS = ("I", "C", "i", "bins", "center", "scale", "poly", "bs", "cr", "Treatment")
 _ALLOWED = {
     *NUMPY_FUNCTIONS,
     *(f"np.{name}" for name in NUMPY_FUNCTIONS),
@@ -81,7 +81,7 @@ def check_expression(code: str) -> Expression:
             children = [*node.args, *node.keywords]
             if function in ("C", "i") and node.args and isinstance(node.args[0], ast.Name):
                 expression.categorical.add(restore(node.args[0], ""))
-            if function == "i":
+            if function in ("i", "bins"):
                 names = [restore(argument, "") for argument in node.args]
                 node.keywords.append(ast.keyword("names", ast.parse(repr(names)).body[0].value))  # type: ignore[attr-defined]
         elif isinstance(node, ast.BitXor):
@@ -95,7 +95,7 @@ def check_expression(code: str) -> Expression:
             visit(child)
 
     visit(root)
-    if "i(" in code:
+    if re.search(r"\b(i|bins)\s*\(", code):
         expression.code = restore(root, "`")
     return expression
 
@@ -131,6 +131,30 @@ def make_indicator(has_constant: bool) -> Any:
         return FactorValues(columns, kind="numerical", format="{field}")
 
     return indicator
+
+
+@stateful_transform
+def bins(
+    values: Any, cuts: int | Sequence[float] = 10, *, names: Sequence[str] = (), _state: Any = None
+) -> FactorValues:
+    """A dummy for each interval between cuts but the lowest. A number of bins cuts at quantiles."""
+    values = np.asarray(values, dtype=np.float64)
+    if not _state:
+        if isinstance(cuts, int):
+            quantiles = np.quantile(values[np.isfinite(values)], np.arange(1, cuts) / cuts)
+            cuts = [float(f"{quantile:.3g}") for quantile in quantiles]
+        inner = np.unique(np.asarray(cuts, dtype=np.float64))
+        _state.update(edges=inner, used=np.unique(np.searchsorted(inner, values)))
+    edges, (reference, *others) = [-np.inf, *_state["edges"], np.inf], _state["used"]
+    if not others:
+        raise FormulaError(f"All values of {names[0]} lie in one bin.")
+    codes = np.searchsorted(edges[1:-1], values)
+    unseen = np.where(np.isin(codes, [reference, *others]) & np.isfinite(values), 0.0, np.nan)
+    columns = {
+        f"{names[0]}::({edges[code]:.10g}, {edges[code + 1]:.10g}]": (codes == code) + unseen
+        for code in others
+    }
+    return FactorValues(columns, kind="numerical", format="{field}")
 
 
 def _dummies(values: pd.Series, name: str, reference: Hashable, state: Any) -> dict[str, Any]:

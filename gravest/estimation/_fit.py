@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from gravest._errors import DataError, OptionError, counted, require_choice, warn
+from gravest._output import PathLike
 from gravest.data._flows import Flows
 
 from ._corrections import Correction
@@ -17,10 +18,13 @@ from ._covariance import Covariance
 from ._design import Status, is_kept, missing_rows
 from ._effects import NORMALIZATION
 from ._prediction import Predictor
+from ._pyfixest import to_pyfixest
 from ._specification import Ssc, Vcov
 from ._state import FitState
 from ._statistics import fit_statistics
+from ._storage import load_fit, save_fit
 from ._summary import STATISTIC_LABELS, Printed, summarise
+from ._tidy import tidy_table
 from ._vcov import estimate_covariance, parse_vcov
 
 
@@ -45,6 +49,11 @@ class Fit:
     def estimator(self) -> str:
         """One of "ppml", "gamma", "ols", "2sls", "liml", "gmm" and "ivppml"."""
         return self._state.specification.estimator
+
+    @property
+    def bias_correction(self) -> str | None:
+        """The method, if this fit comes from `correct_bias`."""
+        return self._state.results.bias_correction
 
     @property
     def nobs(self) -> int:
@@ -92,28 +101,24 @@ class Fit:
         return list(self._state.results.unidentified)
 
     def coef(self) -> pd.Series:
-        return self._by_term(self._state.results.coefficients.to_numpy(), "Estimate")
+        return self._state.results.coefficients.rename("Estimate").rename_axis("Coefficient")
 
     def se(self) -> pd.Series:
-        variances = np.diag(self._state.results.covariance.matrix)
-        return self._by_term(np.sqrt(np.maximum(variances, 0)), "Std. Error")
+        return self.tidy()["Std. Error"]
 
     def tstat(self) -> pd.Series:
-        return (self.coef() / self.se()).rename("t value")
+        return self.tidy()["t value"]
 
     def pvalue(self) -> pd.Series:
         """Two-sided: from the t distribution for linear models, and the normal otherwise."""
-        return (2 * special.stdtr(self._dof, -self.tstat().abs())).rename("Pr(>|t|)")
+        return self.tidy()["Pr(>|t|)"]
 
     def confint(self, alpha: float = 0.05) -> pd.DataFrame:
-        margin = critical_value(self._dof, alpha) * self.se()
-        bounds = {alpha / 2: self.coef() - margin, 1 - alpha / 2: self.coef() + margin}
-        return pd.DataFrame({f"{100 * level:g}%": bound for level, bound in bounds.items()})
+        return self.tidy(alpha).iloc[:, -2:]
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each term, with pyfixest's column names."""
-        columns = [self.coef(), self.se(), self.tstat(), self.pvalue(), self.confint(alpha)]
-        return pd.concat(columns, axis=1)
+        return tidy_table(self.coef(), self._state.results.covariance.matrix, self._dof, alpha)
 
     def vcov(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients. `with_vcov` changes its type."""
@@ -124,7 +129,10 @@ class Fit:
         self, vcov: Vcov, *, vcov_kwargs: Mapping[str, Any] | None = None, ssc: Ssc = None
     ) -> "Fit":
         """The same estimate on the same rows, with other standard errors."""
+        self._require_unadjusted("The choice of standard errors")
         state = self._state
+        if self.estimator == "gmm":
+            raise OptionError("GMM weights its moments by vcov, so estimate it again instead.")
         kind = parse_vcov(vcov, vcov_kwargs, isinstance(state.data, Flows))
         correction = state.specification.correction if ssc is None else Correction.parse(ssc)
         gaps = missing_rows(state.frame, kind.columns) & (state.results.status != Status.MISSING)
@@ -189,6 +197,14 @@ class Fit:
         print(text)
         return text
 
+    def save(self, path: PathLike) -> Path:
+        """Write the fit, with the data it used, to one file that `gv.load` opens."""
+        return save_fit(self._state, self._statistics, path)
+
+    def to_pyfixest(self) -> Any:
+        """The same model, estimated again by pyfixest on the rows that this fit kept."""
+        return to_pyfixest(self._state)
+
     def __str__(self) -> str:
         return summarise(self)
 
@@ -246,20 +262,21 @@ class Fit:
     def _with_covariance(self, covariance: Covariance) -> "Fit":
         for note in covariance.notes:
             warn(note)
-        return Fit(
-            replace(self._state, results=replace(self._state.results, covariance=covariance))
-        )
+        results = replace(self._state.results, covariance=covariance)
+        return Fit(replace(self._state, results=results))
 
-    def _by_term(self, values: np.ndarray, name: str) -> pd.Series:
-        terms = self._state.results.coefficients.index.rename("Coefficient")
-        return pd.Series(values, terms, name=name, copy=True)
+    def _require_unadjusted(self, subject: str) -> None:
+        if self._state.results.bias_correction:
+            raise OptionError(f"{subject} comes before the bias correction, not after it.")
 
     def _effect_column(self, column: str) -> dict[str, pd.Series]:
         effects = self._state.results.effects
         return {name: table[column].rename(name) for name, table in effects.items()}
 
 
-def critical_value(dof: float, alpha: float) -> float:
-    if not 0 < alpha < 1:
-        raise OptionError(f"alpha is a probability such as 0.05, not {alpha!r}.")
-    return float(special.stdtrit(dof, 1 - alpha / 2))
+def load(path: PathLike) -> Fit:
+    """Open a fit that `Fit.save` wrote. No code in the file can run."""
+    state, statistics = load_fit(path)
+    fit = Fit(state)
+    fit._statistics = statistics
+    return fit

@@ -1,19 +1,23 @@
 """Formula, sample, separation, solver, covariance: the steps of every estimate."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gravest._errors import counted, listing
+from gravest._errors import DataError, GravestWarning, counted, listing
 from gravest.numerics._graph import Components
 from gravest.numerics._threads import single_threaded
+from gravest.numerics._types import Floats
 
 from ._covariance import Covariance
 from ._design import Design, Status, build_design
 from ._effects import recover_effects
 from ._exponential import Start, solve_gamma, solve_ppml
+from ._instrumented import solve_instrumented_ppml, solve_with_linearmodels
 from ._least_squares import solve_least_squares
 from ._partial import find_dependences
 from ._sample import Sample, drop_singletons, tally
@@ -21,6 +25,11 @@ from ._separation import drop_separated
 from ._solution import Solution
 from ._specification import Specification
 from ._vcov import estimate_covariance
+
+_INCIDENTAL = (
+    "Poisson with instruments and fixed effects is consistent only if every level has many rows "
+    "and none dominates it. Short panels with pair effects do not qualify."
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,7 @@ class Results:
     iterations: int
     structure: str
     notes: tuple[str, ...]
+    bias_correction: str | None = None
 
 
 def estimate(specification: Specification, data: Any) -> Results:
@@ -51,16 +61,11 @@ def _estimate(specification: Specification, data: Any) -> Results:
     solution = solve(select_sample(build_design(specification, data)))
     sample = solution.sample
     covariance = estimate_covariance(solution)
-    values, groups = recover_effects(solution)
+    effects, groups = effect_tables(solution)
     omitted, unidentified, omission_notes = _explain_omissions(solution)
     notes = [*_row_notes(sample), *omission_notes, *_group_notes(sample, groups)]
-    effects = {}
-    for axis, name in enumerate(specification.parsed.effect_names):
-        component = np.where(np.isfinite(values[axis]), 0, -1)
-        if groups:
-            component = groups[0, axis].second if axis else groups[0, 1].first
-        columns = {"value": values[axis], "component": component}
-        effects[name] = pd.DataFrame(columns, index=sample.design.effects[axis].labels)
+    if specification.estimator == "ivppml" and effects:
+        notes.append(_INCIDENTAL)
     return Results(
         coefficients=pd.Series(solution.coefficients, pd.Index(solution.names, dtype="str")),
         covariance=covariance,
@@ -73,6 +78,33 @@ def _estimate(specification: Specification, data: Any) -> Results:
         structure=sample.absorber.structure,
         notes=tuple(notes),
     )
+
+
+def estimate_coefficients(design: Design, terms: Sequence[str]) -> Floats:
+    """Just these coefficients, for resampling; all NaN if the sample does not identify each."""
+    try:
+        with single_threaded(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", GravestWarning)
+            solution = solve(select_sample(design))
+    except DataError:
+        return np.full(len(terms), np.nan)
+    identified = solution.names == list(terms)
+    return solution.coefficients if identified else np.full(len(terms), np.nan)
+
+
+def effect_tables(
+    solution: Solution,
+) -> tuple[dict[str, pd.DataFrame], dict[tuple[int, int], Components]]:
+    sample = solution.sample
+    values, groups = recover_effects(solution)
+    effects = {}
+    for axis, name in enumerate(sample.specification.parsed.effect_names):
+        component = np.where(np.isfinite(values[axis]), 0, -1)
+        if groups:
+            component = groups[0, axis].second if axis else groups[0, 1].first
+        columns = {"value": values[axis], "component": component}
+        effects[name] = pd.DataFrame(columns, index=sample.design.effects[axis].labels)
+    return effects, groups
 
 
 def select_sample(design: Design) -> Sample:
@@ -92,6 +124,10 @@ def solve(sample: Sample, start: Start = None) -> Solution:
             return solve_ppml(sample, find_dependences(sample)[0], start)
         case "gamma":
             return solve_gamma(sample, find_dependences(sample)[0], start)
+        case "ivppml":
+            return solve_instrumented_ppml(sample, find_dependences(sample)[0], start)
+        case "liml" | "gmm":
+            return solve_with_linearmodels(sample)
     return solve_least_squares(sample)
 
 

@@ -1,5 +1,6 @@
 """What a fit holds, and how it rebuilds the large arrays that it does not keep."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gravest._errors import GravestWarning
 from gravest.numerics._threads import single_threaded
 
 from ._design import Status, as_frame, build_design, is_kept
+from ._exponential import solve_ppml_effects
 from ._pipeline import Results, solve
 from ._sample import Sample, drop_singletons
 from ._solution import Solution
@@ -54,5 +57,11 @@ class FitState:
         for parts, table in zip(formula.effects, self.results.effects.values(), strict=True):
             labels = sample.design.factors[parts].labels[sample.levels(parts)]
             effects.append(table["value"].reindex(labels).to_numpy())
-        with single_threaded():
-            return solve(sample, (self.slopes.to_numpy(), np.concatenate(effects)))
+        start = self.slopes.to_numpy(), np.concatenate(effects)
+        with single_threaded(), warnings.catch_warnings():
+            # The estimate has given its warnings already.
+            warnings.simplefilter("ignore", GravestWarning)
+            if self.results.bias_correction:
+                kept = [sample.design.terms.index(term) for term in self.slopes.index]
+                return solve_ppml_effects(sample, kept, *start)
+            return solve(sample, start)

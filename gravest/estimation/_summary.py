@@ -32,9 +32,14 @@ class Printed(str):
         return None
 
 
+def estimator_label(fit: "Fit") -> str:
+    correction = f", {fit.bias_correction} correction" if fit.bias_correction else ""
+    return ESTIMATOR_LABELS[fit.estimator] + correction
+
+
 def summarise(fit: "Fit") -> str:
     results = fit._state.results
-    lines = [f"{ESTIMATOR_LABELS[fit.estimator]}: {fit.formula}", f"Observations: {fit.nobs:,}"]
+    lines = [f"{estimator_label(fit)}: {fit.formula}", f"Observations: {fit.nobs:,}"]
     if results.effects:
         levels = [f"{name} ({len(table):,})" for name, table in results.effects.items()]
         lines.append(f"Fixed effects: {', '.join(levels)}")

@@ -14,7 +14,7 @@ from formulaic.parser.types import Factor, Term
 from gravest._errors import DataError, FormulaError, GravestError
 from gravest.numerics._types import Floats
 
-from ._expressions import NUMPY_FUNCTIONS, check_expression, make_indicator
+from ._expressions import NUMPY_FUNCTIONS, bins, check_expression, make_indicator
 
 _MAX_CELLS = 2_000_000_000
 
@@ -97,7 +97,7 @@ class Terms:
         return Columns(names, values, matrix.model_spec)
 
     def _materialise(self, specification: Any, table: pd.DataFrame) -> Any:
-        functions = {**NUMPY_FUNCTIONS, "i": make_indicator(self.has_constant)}
+        functions = {**NUMPY_FUNCTIONS, "bins": bins, "i": make_indicator(self.has_constant)}
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)

@@ -108,7 +108,9 @@ class _Problem:
         self.removed = self.removed + absorber.partial_out(self.regressors, TOLERANCE)
         effects = absorber.partial_out(logs, TOLERANCE)[0]
         flat = self.regressors.reshape(len(self.regressors), weights.size)
-        return invert(cross_product(flat, weights.ravel())) @ (flat @ (logs * weights).ravel()), effects
+        return invert(cross_product(flat, weights.ravel())) @ (
+            flat @ (logs * weights).ravel()
+        ), effects
 
     def solve(self, slopes: Floats, effects: Floats, halvings: int) -> PoissonSolution:
         point: _Point | None = self._evaluate(slopes, effects)
@@ -142,7 +144,11 @@ class _Problem:
             stride = min(max(float(np.sqrt(abs(step @ score) / self.total)), gap / 10), 1.0)
             promise = float(step @ score + effect_step @ gaps)
             # A gap that Newton's step fails to halve lies in levels too small for it to see.
-            near = float(np.clip(level_gap / 2, TOLERANCE, _NEAR)) if promise < 1e-9 * self.total else _NEAR
+            near = (
+                float(np.clip(level_gap / 2, TOLERANCE, _NEAR))
+                if promise < 1e-9 * self.total
+                else _NEAR
+            )
             point = self._search(point, step, effect_step, promise, near, halvings)
         raise ConvergenceError(
             f"The estimate did not converge in {iteration} iterations: the first-order "
@@ -158,7 +164,13 @@ class _Problem:
         return max(typical * min(typical, 0.03), 1e-14)
 
     def _search(
-        self, point: _Point, step: Floats, effect_step: Floats, promise: float, near: float, halvings: int
+        self,
+        point: _Point,
+        step: Floats,
+        effect_step: Floats,
+        promise: float,
+        near: float,
+        halvings: int,
     ) -> _Point | None:
         """Halve the step until the likelihood gains a fair part of what its slope promises."""
         floor = point.likelihood - 1e-12 * (abs(point.likelihood) + self.total)

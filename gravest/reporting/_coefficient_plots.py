@@ -1,14 +1,20 @@
 """Figures that compare estimates."""
 
+import re
+
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
-from gravest._errors import OptionError
+from gravest._errors import OptionError, require_choice
+from gravest.estimation._design import evaluate_terms
 from gravest.estimation._fit import Fit
-from gravest.estimation._specification import ESTIMATOR_LABELS
+from gravest.estimation._summary import estimator_label
+from gravest.estimation._terms import Terms
 
-from ._axes import COLOURS, GREY, MARKERS, axes_or_new, finish
+from ._axes import COLOURS, GREY, MARKERS, axes_or_new, finish, log_scale
 from ._escape import for_figure
+from ._fit_plots import axis_name
 from ._labels import Fits, Labels, TermChoice, choose_terms, label_of, named_fits
 
 
@@ -29,7 +35,7 @@ def coefficients(
     terms = [term for term in choose_terms(listed, keep, drop) if keep or term != "Intercept"]
     if not terms:
         raise OptionError("There is no coefficient to plot.")
-    names = names or [f"({n}) {ESTIMATOR_LABELS[fit.estimator]}" for n, fit in enumerate(listed, 1)]
+    names = names or _numbered(listed)
     ax = axes_or_new(ax, coefficient_size(listed, len(terms)))
     # With one term, the fits themselves make the rows and need no legend.
     by_fit = len(terms) == 1 and len(listed) > 1
@@ -62,3 +68,91 @@ def coefficients(
 
 def coefficient_size(fits: list[Fit], terms: int) -> tuple[float, float]:
     return 6.0, float(np.clip(1.1 + terms * (0.15 + 0.25 * len(fits)), 1.8, 12))
+
+
+def binned(
+    fit: Fit,
+    variable: str | None = None,
+    *,
+    labels: Labels = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
+    """The coefficients of `bins(variable, ...)`, each at its bin's median, with intervals.
+
+    The lowest bin is the reference. On the logarithmic axis, a constant elasticity is a line.
+    """
+    found = [re.fullmatch(r"(.+)::\((\S+), (\S+)\]", term) for term in fit.coef().index]
+    matches = [match for match in found if match and variable in (None, match[1])]
+    if not matches:
+        raise OptionError("The fit has no such binned term; write one as bins(distance, 10).")
+    variable = matches[0][1]
+    matches = [match for match in matches if match[1] == variable]
+    sample = fit._state.sample()
+    columns = evaluate_terms(Terms.single(variable), sample.design.frame, ~sample.kept)
+    values = sample.take(columns.values[0])
+    spans = [(-np.inf, float(matches[0][2]))] + [(float(m[2]), float(m[3])) for m in matches]
+    positions = [np.median(values[(values > low) & (values <= high)]) for low, high in spans]
+    tidy = fit.tidy(alpha).loc[[match[0] for match in matches]]
+    estimates = tidy["Estimate"]
+    ax = axes_or_new(ax)
+    ax.axhline(0, color=GREY, lw=0.8, zorder=0)
+    ax.plot(positions, [0, *estimates], color=COLOURS[0], lw=0.8)
+    ax.plot(positions[:1], [0], "o", ms=5, color=COLOURS[0], mfc="white", label="Reference bin")
+    ax.errorbar(
+        positions[1:],
+        estimates,
+        yerr=[estimates - tidy.iloc[:, -2], tidy.iloc[:, -1] - estimates],
+        fmt="o",
+        ms=4,
+        color=COLOURS[0],
+        label=f"Estimate, with {100 * (1 - alpha):g}% interval",
+    )
+    if min(positions) > 0:
+        log_scale(ax, "x")
+    unit = " (log points)" if fit._state.specification.is_exponential else ""
+    return finish(ax, axis_name(fit, variable, labels), f"Effect relative to the lowest bin{unit}")
+
+
+def fixed_effects(fits: Fits, effect: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """The other fits' fixed effects against the first's, each less its mean.
+
+    Points off the diagonal show how an estimator distorts the spread between places. `effect`
+    defaults to the first fit's last one, which is the destination in a gravity equation.
+    """
+    listed, names = named_fits(fits)
+    if len(listed) < 2 or not listed[0].fixef():
+        raise OptionError("Give two or more fits with fixed effects.")
+    names = names or _numbered(listed)
+    effect = effect or list(listed[0].fixef())[-1]
+    for fit in listed:
+        require_choice("effect", effect, fit.fixef())
+    table = pd.concat([fit.fixef()[effect] for fit in listed], axis=1, ignore_index=True)
+    # Effects compare only within a connected group, so keep to each fit's largest.
+    largest = [fit.components()[effect].reindex(table.index) == 0 for fit in listed]
+    table = table[np.logical_and.reduce(largest)]
+    table -= table.mean()
+    ax = axes_or_new(ax)
+    opacity = float(np.clip(300 / len(table), 0.3, 0.9))
+    for number, name in enumerate(names[1:], 1):
+        slope = table[number] @ table[0] / (table[0] @ table[0])
+        style = (number - 1) % len(COLOURS)
+        label = f"{for_figure(name)} (slope {slope:.2f})"
+        ax.plot(
+            table[0],
+            table[number],
+            MARKERS[style],
+            ms=3,
+            mew=0,
+            alpha=opacity,
+            color=COLOURS[style],
+            label=label,
+        )
+    ends = [table[0].min(), table[0].max()]
+    ax.plot(ends, ends, color="black", lw=0.8, label="45° line")
+    subject = f"{label_of(effect, None)} fixed effect".capitalize()
+    return finish(ax, f"{subject}, {names[0]}", f"{subject}, other estimators")
+
+
+def _numbered(fits: list[Fit]) -> list[str]:
+    return [f"({number}) {estimator_label(fit)}" for number, fit in enumerate(fits, 1)]

@@ -10,7 +10,7 @@ from gravest._errors import OptionError, listing
 from gravest.data._flows import Flows
 from gravest.estimation._fit import Fit
 from gravest.estimation._solution import Solution
-from gravest.estimation._specification import ESTIMATOR_LABELS
+from gravest.estimation._summary import estimator_label
 from gravest.numerics._types import Floats
 
 from ._axes import COLOURS, GREY, axes_or_new, finish, log_scale
@@ -76,7 +76,7 @@ def gravity(
     ends = np.linspace(binned.position.min(), binned.position.max(), 50)
     style = number_style(fit.se()[term], 3)
     estimate = f"slope {slope:{style}} ({fit.se()[term]:{style}})".replace("-", "−")
-    label = f"{ESTIMATOR_LABELS[fit.estimator]}: {estimate}"
+    label = f"{estimator_label(fit)}: {estimate}"
     ax.plot(horizontal(ends), vertical(ends, *np.ones((2, 50))), color=COLOURS[1], label=label)
     if variable:
         log_scale(ax, "x")
@@ -84,7 +84,7 @@ def gravity(
         log_scale(ax, "y")
     removed = ["fixed effects"] * bool(fit.fixef()) + ["controls"] * (len(solution.slopes) > 1)
     net = f", net of {' and '.join(removed)}" if removed else ", relative to the mean"
-    return finish(ax, _axis_name(fit, variable or term, labels), _outcome_name(fit, labels) + net)
+    return finish(ax, axis_name(fit, variable or term, labels), _outcome_name(fit, labels) + net)
 
 
 def fitted(
@@ -189,10 +189,10 @@ def _outcome_name(fit: Fit, labels: Labels) -> str:
     name = fit.__maketables_depvar__
     if not fit._state.specification.is_exponential:
         name = _log_of(name) or name
-    return _axis_name(fit, name, labels)
+    return axis_name(fit, name, labels)
 
 
-def _axis_name(fit: Fit, name: str, labels: Labels) -> str:
+def axis_name(fit: Fit, name: str, labels: Labels) -> str:
     data = fit._state.data
     if name in (labels or {}) or not isinstance(data, Flows) or name not in ("flow", "distance"):
         return label_of(name, labels)

@@ -50,5 +50,9 @@ def label_of(name: str, labels: Labels) -> str:
         return " × ".join(label_of(part, labels) for part in parts)
     if level := re.fullmatch(r"(.+?)::(.+)|C\((\w+).*\)\[(?:T\.)?(.+)\]", name):
         variable, value = filter(None, level.groups())
+        if interval := re.fullmatch(r"\((\S+), (\S+)\]", value):
+            low, high = interval.groups()
+            span = f"over {low}" if high == "inf" else f"{low} to {high}"
+            return f"{labels.get(variable, variable)}: {span}"
         return f"{labels.get(variable, variable)} = {value}"
     return name

@@ -6,16 +6,25 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from gravest._errors import OptionError, require_choice
+from gravest._errors import DataError, OptionError, require_choice, warn
+from gravest.estimation._diagnostics import instrument_tests
 from gravest.estimation._fit import Fit
-from gravest.estimation._specification import ESTIMATOR_LABELS
-from gravest.estimation._summary import STATISTIC_LABELS
+from gravest.estimation._summary import STATISTIC_LABELS, estimator_label
 
 from ._labels import Fits, Labels, TermChoice, choose_terms, label_of, named_fits
 from ._table import Figure, Row, Table
 
-_STATISTICS = {"nobs": "Observations", **STATISTIC_LABELS}
-_WHOLE_NUMBERS = ("nobs", "deviance", "loglik", "aic", "bic")
+_INSTRUMENT_STATISTICS = {
+    "cragg_donald": "Cragg-Donald F",
+    "kleibergen_paap": "Kleibergen-Paap F",
+    "effective_f": "Effective F",
+    "overidentification_p": "Over-identification p",
+}
+_STATISTICS = {"nobs": "Observations", **STATISTIC_LABELS, **_INSTRUMENT_STATISTICS}
+_LINEAR_INSTRUMENTED = ("2sls", "liml", "gmm")
+_DECIMALS = dict.fromkeys(["nobs", "deviance", "loglik", "aic", "bic"], 0) | dict.fromkeys(
+    ["cragg_donald", "kleibergen_paap", "effective_f"], 1
+)
 
 
 def table(
@@ -41,7 +50,8 @@ def table(
         labels: Text to show for terms, outcomes and fixed effects.
         keep, drop: Terms to show (in this order) or to hide, by name or by its beginning.
         statistics: Rows from "nobs", "r2", "adj_r2", "r2_within", "pseudo_r2", "deviance",
-            "loglik", "aic" and "bic". The default suits the estimators.
+            "loglik", "aic", "bic", "cragg_donald", "kleibergen_paap", "effective_f" and
+            "overidentification_p". The default suits the estimators.
         rows: Further rows, as `{label: [one value for each fit]}`.
         digits: Decimals. A standard error too small for them gets more.
         stars: The p-values below which one, two and three stars show; False for none.
@@ -63,21 +73,20 @@ def table(
         if len(values) != len(listed):
             raise OptionError(f"The row {label!r} needs {len(listed)} values, one for each fit.")
         body.append(Row("statistics", label, [format_value(value, digits) for value in values]))
+    measured = [_measure(fit, chosen) for fit in listed]
     for name in chosen:
-        require_choice("A statistic", name, _STATISTICS)
-        decimals = 0 if name in _WHOLE_NUMBERS else digits
-        cells = [format_value(float(getattr(fit, name)), decimals) for fit in listed]
-        if name == "r2" and statistics is None:
-            # Beside an OLS fit's R², that of a model in levels would invite a false comparison.
-            cells = [
-                cell if f.estimator == "ols" else "" for cell, f in zip(cells, listed, strict=True)
-            ]
+        # Beside an OLS fit's R², that of a model in levels would invite a false comparison.
+        hidden = [name == "r2" and statistics is None and fit.estimator != "ols" for fit in listed]
+        numbers = [
+            np.nan if hide else float(m[name]) for m, hide in zip(measured, hidden, strict=True)
+        ]
+        cells = [format_value(number, _DECIMALS.get(name, digits)) for number in numbers]
         body.append(Row("statistics", _STATISTICS[name], cells))
-    headings = names or [ESTIMATOR_LABELS[fit.estimator] for fit in listed]
-    numbers = [f"({number})" for number in range(1, len(listed) + 1)]
+    headings = names or [estimator_label(fit) for fit in listed]
+    columns = [f"({number})" for number in range(1, len(listed) + 1)]
     note = " ".join(filter(None, [*_standard_notes(listed, labels, levels), notes]))
-    frame = _numbers(listed, headings, terms, chosen, labels)
-    return Table([headings, numbers], body, frame, note, title, latex_label)
+    frame = _numbers(listed, headings, terms, measured, labels)
+    return Table([headings, columns], body, frame, note, title, latex_label)
 
 
 def format_value(value: object, digits: int) -> str:
@@ -101,9 +110,27 @@ def _default_statistics(fits: list[Fit]) -> list[str]:
     for fit in fits:
         if fit.estimator == "ppml":
             chosen.add("pseudo_r2")
+        elif fit.estimator in _LINEAR_INSTRUMENTED:
+            chosen.add("kleibergen_paap")
         elif fit.estimator == "ols":
             chosen |= {"r2", "r2_within"} if fit.fixef() else {"r2"}
     return [name for name in _STATISTICS if name in chosen]
+
+
+def _measure(fit: Fit, names: list[str]) -> dict[str, float]:
+    tests = {}
+    if set(names) & set(_INSTRUMENT_STATISTICS) and fit.estimator in _LINEAR_INSTRUMENTED:
+        try:
+            found = instrument_tests(fit)
+        except DataError as error:
+            warn(f"The table has no instrument statistics for {fit.formula!r}. {error}")
+        else:
+            spare = found.overidentification
+            tests = {**vars(found), "overidentification_p": spare and spare.pvalue}
+    for name in names:
+        require_choice("A statistic", name, _STATISTICS)
+    values = {n: tests.get(n) if n in _INSTRUMENT_STATISTICS else getattr(fit, n) for n in names}
+    return {name: np.nan if value is None else value for name, value in values.items()}
 
 
 def _cells(fit: Fit, term: str, digits: int, levels: Sequence[float]) -> tuple[str, str]:
@@ -112,7 +139,9 @@ def _cells(fit: Fit, term: str, digits: int, levels: Sequence[float]) -> tuple[s
     estimate, error, pvalue = fit.tidy().loc[term].iloc[[0, 1, 3]]
     style = number_style(error, digits)
     marks = "*" * sum(pvalue < level for level in levels)
-    return Figure(f"{estimate:{style}}{marks}"), Figure(f"({error:{style}})")
+    return Figure(f"{estimate:{style}}{marks}"), Figure(
+        "" if np.isnan(error) else f"({error:{style}})"
+    )
 
 
 def _standard_notes(fits: list[Fit], labels: Labels, levels: Sequence[float]) -> list[str]:
@@ -151,7 +180,11 @@ def _capital(text: str) -> str:
 
 
 def _numbers(
-    fits: list[Fit], headings: list[str], terms: list[str], statistics: list[str], labels: Labels
+    fits: list[Fit],
+    headings: list[str],
+    terms: list[str],
+    measured: list[dict[str, float]],
+    labels: Labels,
 ) -> pd.DataFrame:
     parts = []
     for number, (fit, heading) in enumerate(zip(fits, headings, strict=True), 1):
@@ -163,7 +196,7 @@ def _numbers(
         part.insert(3, "label", [label_of(term, labels) for term in part["term"]])
         parts.append(
             part.assign(
-                **{name: getattr(fit, name) for name in statistics},
+                **measured[number - 1],
                 formula=fit.formula,
                 standard_errors=fit._state.results.covariance.description,
             )

@@ -1,0 +1,177 @@
+"""Resample clusters, locations or the people behind the counts, and estimate again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from gravest._errors import DataError, OptionError, warn
+from gravest._progress import with_progress
+from gravest.data._flows import Flows
+
+from ._covariance import Clustered, Covariance, CovarianceType, Dyadic, Robust, shared_locations
+from ._design import Design, Status, build_design, missing_rows, numeric_column
+from ._fit import Fit
+from ._formula import parse_interactions
+from ._pipeline import estimate_coefficients
+from ._sample import Sample
+from ._tidy import interval_names
+
+Resampler = Callable[[np.random.Generator], Design]
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    """`draws` has one row of coefficients for each replication. `fit` is the original estimate
+    with the draws' covariance, for tables and tests.
+    """
+
+    fit: Fit
+    draws: pd.DataFrame
+
+    def se(self) -> pd.Series:
+        return self.fit.se()
+
+    def confint(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals."""
+        names = interval_names(alpha)
+        return self.draws.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(names, axis=1)
+
+    def __repr__(self) -> str:
+        table = pd.concat([self.fit.coef(), self.se(), self.confint()], axis=1)
+        return f"Standard errors are {self.fit._state.results.covariance.description}.\n{table}"
+
+
+def bootstrap(
+    fit: Fit, by: str | None = None, *, reps: int = 200, seed: int | None = None
+) -> Bootstrap:
+    """Bootstrap a fit. Every replication checks separation and estimates from scratch.
+
+    Args:
+        by: What to resample. Columns such as "origin" or "origin+destination" are clusters,
+            each way drawn independently. "locations" draws places, which enter at both ends
+            of their pairs. "commuters" redraws the people behind the counts, keeping their
+            number. "rows" draws observations. The default follows the fit's `vcov`.
+        reps: The number of replications.
+        seed: Replication r depends on the seed and r alone.
+    """
+    if reps < 2:
+        raise OptionError(f"reps must be at least 2, not {reps}.")
+    fit._require_unadjusted("A bootstrap")
+    resample, what, dof = _choose_resampler(fit, by)
+    terms, rows = fit.coef().index, []
+    for stream in with_progress(np.random.SeedSequence(seed).spawn(reps), "Bootstrap"):
+        rows.append(estimate_coefficients(resample(np.random.default_rng(stream)), terms))
+    draws = pd.DataFrame(rows, columns=terms).rename_axis("replication")
+    complete = draws.dropna()
+    if len(complete) < max(2, reps / 2):
+        raise DataError(
+            f"Only {len(complete)} of {reps} replications identify every coefficient: some "
+            f"regressor varies within too few {what}."
+        )
+    if len(complete) < reps:
+        warn(
+            f"{reps - len(complete)} of {reps} replications leave a coefficient unidentified and "
+            "are left out."
+        )
+    description = f"bootstrapped over {what} ({len(complete):,} replications)"
+    return Bootstrap(
+        fit._with_covariance(Covariance(complete.cov().to_numpy(), dof, description)), complete
+    )
+
+
+def _choose_resampler(fit: Fit, by: str | None) -> tuple[Resampler, str, float]:
+    """The function that draws a data set, what it draws, and the degrees of freedom."""
+    specification = replace(fit._state.specification, keep_singletons=True)
+    design = build_design(specification, fit._state.data)
+    if by == "commuters":
+        return _commuters(design), "commuters", np.inf
+    # Singletons and separated rows stay so in every resample, and need not be drawn.
+    sample = Sample(design, fit._state.results.status)
+    kind = _scheme(fit, by)
+    if (missing_rows(design.frame, kind.columns) & sample.kept).any():
+        raise DataError(f"The columns {kind.columns} have missing values in the fit's rows.")
+    weights = sample.weighted(np.ones(sample.n_rows))
+    if isinstance(kind, Clustered):
+        ways = [sample.grouping(parts) for parts in kind.ways]
+        what, size = " and ".join(kind.names) + " clusters", min(way.size for way in ways)
+
+        def draw(rng: np.random.Generator) -> np.ndarray:
+            return weights * np.prod([_counts(rng, way.size)[way.codes] for way in ways], axis=0)
+
+    elif isinstance(kind, Dyadic):
+        origin, destination = shared_locations(sample, kind.origin, kind.destination)
+        what, size = "locations", origin.size
+
+        def draw(rng: np.random.Generator) -> np.ndarray:
+            counts = _counts(rng, size)
+            partner = np.where(origin.codes == destination.codes, 1, counts[destination.codes])
+            return weights * counts[origin.codes] * partner
+
+    elif isinstance(kind, Robust):
+        what, size = "observations", sample.nobs
+
+        def draw(rng: np.random.Generator) -> np.ndarray:
+            if sample.frequencies is None:
+                return weights * _counts(rng, size)
+            return rng.multinomial(size, weights / size).astype(np.float64)
+
+    else:
+        raise OptionError(f"No bootstrap matches errors that are {kind.describe()}. Pass by=.")
+    if size < 2:
+        raise DataError(f"There are too few {what} to resample.")
+
+    def resample(rng: np.random.Generator) -> Design:
+        drawn = np.zeros(len(sample.kept))
+        drawn[sample.kept] = draw(rng)
+        status = np.where(drawn > 0, Status.KEPT, Status.ZERO_WEIGHT).astype(np.int8)
+        return replace(design, weights=drawn, status=status)
+
+    return resample, what, size - 1
+
+
+def _scheme(fit: Fit, by: str | None) -> CovarianceType:
+    own = fit._state.specification.covariance
+    if by is None:
+        return own
+    if by == "rows":
+        return Robust()
+    if by == "locations":
+        columns = fit._state.frame.columns
+        if (
+            not isinstance(own, Dyadic)
+            and not isinstance(fit._state.data, Flows)
+            and "origin" not in columns
+        ):
+            raise OptionError("To resample locations, first estimate with vcov={'dyadic': 'a+b'}.")
+        return own if isinstance(own, Dyadic) else Dyadic("origin", "destination")
+    return Clustered(parse_interactions(by))
+
+
+def _counts(rng: np.random.Generator, size: int) -> np.ndarray:
+    """How often each of `size` units comes up in as many draws."""
+    return np.bincount(rng.integers(size, size=size), minlength=size)
+
+
+def _commuters(design: Design) -> Resampler:
+    specification = design.specification
+    columns = specification.parsed.outcome.columns
+    counts = np.nan_to_num(numeric_column(design.frame, columns[0]))
+    if len(columns) > 1 or (counts < 0).any() or (counts != np.round(counts)).any():
+        raise DataError(
+            "Resampling commuters needs an outcome made of one column of whole numbers."
+        )
+    if specification.weights_type == "fweights" or specification.estimator == "gamma":
+        raise OptionError("Resampling commuters works with neither frequency weights nor gamma.")
+    positive, total = np.flatnonzero(counts), int(counts.sum())
+    unobserved = design.frame[columns[0]].isna().to_numpy()
+
+    def resample(rng: np.random.Generator) -> Design:
+        drawn = np.where(unobserved, np.nan, 0.0)
+        drawn[positive] = rng.multinomial(total, counts[positive] / total)
+        if specification.parsed.outcome.bare:
+            return replace(design, outcome=drawn)
+        return build_design(specification, design.frame.assign(**{columns[0]: drawn}))
+
+    return resample

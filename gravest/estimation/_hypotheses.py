@@ -1,0 +1,141 @@
+"""Wald tests and the delta method."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from gravest._errors import DataError, FormulaError, OptionError, listing
+from gravest.numerics._linear import find_rank, invert
+from gravest.numerics._types import Floats
+
+from ._expressions import NUMPY_FUNCTIONS, check_expression
+from ._fit import Fit
+from ._tidy import tidy_table
+
+Function = str | Callable[[pd.Series], float]
+
+
+@dataclass(frozen=True)
+class HypothesisTest:
+    """A statistic that is chi-squared on `df`, or F on `df` and a finite `df_denominator`."""
+
+    null: str
+    statistic: float
+    df: int
+    df_denominator: float = np.inf
+
+    @property
+    def pvalue(self) -> float:
+        if np.isinf(self.df_denominator):
+            return float(special.chdtrc(self.df, self.statistic))
+        return float(special.fdtrc(self.df, self.df_denominator, self.statistic))
+
+    def __repr__(self) -> str:
+        finite = np.isfinite(self.df_denominator)
+        name = f"F({self.df}, {self.df_denominator:g})" if finite else f"chi2({self.df})"
+        return f"H0: {self.null}. {name} = {self.statistic:.4g}, p = {self.pvalue:.4g}"
+
+
+def wald_test(fit: Fit, hypotheses: Function | Sequence[Function]) -> HypothesisTest:
+    """Test one restriction or several jointly, linear or not.
+
+        gv.wald_test(fit, ["log(distance) = -1", "border = language"])
+
+    A restriction without `=` says that its expression is zero; a function takes `fit.coef()`.
+    Linear models get an F test, and the others a chi-squared one.
+    """
+    listed = (
+        [hypotheses] if isinstance(hypotheses, str) or callable(hypotheses) else list(hypotheses)
+    )
+    if not listed:
+        raise OptionError("Give at least one hypothesis.")
+    values, covariance = _linearise(fit, [_as_difference(each) for each in listed])
+    texts = [each if isinstance(each, str) else "f(coefficients)" for each in listed]
+    null = ", ".join(text if "=" in text else f"{text} = 0" for text in texts)
+    return joint_test(null, values, covariance, fit._dof)
+
+
+def joint_test(null: str, values: Floats, covariance: Floats, dof: float) -> HypothesisTest:
+    if not np.isfinite(covariance).all() or find_rank(covariance, np.diag(covariance)).dependent:
+        raise DataError(
+            f"Cannot test {null}: a restriction repeats the others, or there are too few "
+            "clusters for this many."
+        )
+    statistic = float(values @ invert(covariance) @ values)
+    return HypothesisTest(null, statistic / (1 if np.isinf(dof) else len(values)), len(values), dof)
+
+
+def delta_method(
+    fit: Fit, functions: Function | Sequence[str] | Mapping[str, Function], alpha: float = 0.05
+) -> pd.DataFrame:
+    """Functions of the coefficients with their standard errors, laid out as `fit.tidy()`.
+
+    gv.delta_method(fit, {"RTA effect, %": "100 * (exp(rta) - 1)"})
+    """
+    if not isinstance(functions, Mapping):
+        listed = [functions] if isinstance(functions, str) or callable(functions) else functions
+        functions = {each if isinstance(each, str) else "function": each for each in listed}
+    values, covariance = _linearise(fit, list(functions.values()))
+    return tidy_table(pd.Series(values, list(functions)), covariance, fit._dof, alpha)
+
+
+def _as_difference(hypothesis: Function) -> Function:
+    if not isinstance(hypothesis, str):
+        return hypothesis
+    # An = inside brackets belongs to a term's name.
+    sides = re.split(r"==?(?![^(\[]*[)\]])", hypothesis)
+    if len(sides) > 2:
+        raise FormulaError(f"Write {hypothesis!r} as a list of hypotheses with one = each.")
+    return f"({sides[0]}) - ({sides[1]})" if len(sides) == 2 else hypothesis
+
+
+def _linearise(fit: Fit, functions: Sequence[Function]) -> tuple[Floats, Floats]:
+    coefficients, errors = fit.coef(), fit.se().to_numpy()
+    compiled = [_compile(each, fit) if isinstance(each, str) else each for each in functions]
+
+    def evaluate(shift: Floats | float) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.array([float(function(coefficients + shift)) for function in compiled])
+
+    jacobian = np.zeros((len(compiled), len(coefficients)))
+    for term, error in enumerate(errors):
+        # A five-point derivative, with steps well inside both the estimate and its error.
+        size = abs(coefficients.iloc[term])
+        step = 1e-3 * (error if 0 < error < 100 * size or not size > 0 else size) or 1e-6
+        step = max(step, 1e-6 * size)
+        shift = step * (np.arange(len(errors)) == term)
+        near, far = (evaluate(k * shift) - evaluate(-k * shift) for k in (1, 2))
+        jacobian[:, term] = (8 * near - far) / (12 * step)
+    values, used = evaluate(0.0), np.flatnonzero(jacobian.any(axis=0))
+    if not np.isfinite(values).all() or not np.isfinite(jacobian).all():
+        raise DataError("The function is infinite or undefined at or near the estimates.")
+    jacobian, covariance = jacobian[:, used], fit.vcov().to_numpy()[np.ix_(used, used)]
+    return values, jacobian @ covariance @ jacobian.T
+
+
+def _compile(text: str, fit: Fit) -> Callable[[pd.Series], float]:
+    """Turn an expression in the terms' names into a function of the coefficients."""
+    terms = list(fit.coef().index)
+    names = "|".join(map(re.escape, sorted(terms, key=len, reverse=True)))
+    pattern = rf"`({names})`|(?<![\w.])({names})(?![\w(])"
+    code = re.sub(pattern, lambda match: f"term_{terms.index(match[1] or match[2])}", text).strip()
+    stand_ins = [f"term_{number}" for number in range(len(terms))]
+    try:
+        unknown = set(check_expression(code).columns) - set(stand_ins)
+    except FormulaError:
+        unknown = {text}
+    if unknown:
+        raise FormulaError(f"Cannot read {listing(unknown)} in terms of {listing(terms, 15)}.")
+
+    def function(coefficients: pd.Series) -> float:
+        scope = dict(zip(stand_ins, coefficients.to_numpy(), strict=True))
+        try:
+            return eval(code, {"__builtins__": {}, "np": np, **NUMPY_FUNCTIONS}, scope)
+        except (NameError, TypeError, ZeroDivisionError) as error:
+            raise FormulaError(f"Cannot evaluate {text!r}: {error}.") from None
+
+    return function
