@@ -66,3 +66,12 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
     allowed = list(choices)
     if value not in allowed:
         raise OptionError(f"{name} must be one of {listing(allowed, 20)}, not {value!r}.")
+
+
+def require_keywords(given: Iterable[str], known: type) -> None:
+    """Check keywords against the typed dictionary that declares them."""
+    if unknown := set(given) - set(known.__annotations__):
+        raise OptionError(
+            f"There is no keyword {listing(unknown)}. Others include "
+            f"{listing(known.__annotations__, 10)}."
+        )

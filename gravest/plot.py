@@ -2,5 +2,19 @@
 
 from .reporting._coefficient_plots import binned, coefficients, fixed_effects
 from .reporting._fit_plots import fitted, gravity
+from .reporting._flow_plots import decomposition, distribution, flow_sizes, transitions
+from .reporting._maps import choropleth, flow_map
 
-__all__ = ["binned", "coefficients", "fitted", "fixed_effects", "gravity"]
+__all__ = [
+    "binned",
+    "choropleth",
+    "coefficients",
+    "decomposition",
+    "distribution",
+    "fitted",
+    "fixed_effects",
+    "flow_map",
+    "flow_sizes",
+    "gravity",
+    "transitions",
+]

@@ -9,6 +9,8 @@ import typer
 from gravest._errors import GravestError, GravestWarning
 from gravest._version import __version__
 
+from ._data import data
+from ._describe import describe
 from ._estimate import demo, estimate
 from ._messages import say, with_flags
 
@@ -20,7 +22,9 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(estimate)
+app.command()(describe)
 app.command()(demo)
+app.add_typer(data, name="data")
 
 
 def _print_version(wanted: bool) -> None:

@@ -15,7 +15,6 @@ _PHRASES = {
     "fit.components()": "fixed_effects.csv",
     "(max_distance)": "(--max-distance)",
     "Pass area_unit": "Pass --area-unit",
-    "filter(periods=...), or pool() them": "--only-period",
 }
 
 

@@ -1,12 +1,20 @@
 """From listed pairs to the full set: match locations, add the zeros, compute distances."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, counted, listing, require_choice, warn
+from gravest._errors import (
+    DataError,
+    OptionError,
+    counted,
+    listing,
+    require_choice,
+    require_keywords,
+    warn,
+)
 from gravest.numerics._graph import Grouping, cross
 from gravest.numerics._types import Codes
 
@@ -28,6 +36,18 @@ from ._memory import require_memory
 BYTES_PER_PAIR = 160
 
 
+class RuleOptions(TypedDict, total=False):
+    """The keywords that the special readers share with `read_flows`."""
+
+    absent: str
+    duplicates: str
+    missing: str
+    unlocated: str
+    own: bool
+    own_distance: OwnDistance
+    max_distance: float | None
+
+
 @dataclass(frozen=True)
 class Rules:
     """What the user has said about the gaps and oddities of a file."""
@@ -39,6 +59,11 @@ class Rules:
     own: bool = True
     own_distance: OwnDistance = None
     max_distance: float | None = None
+
+    @classmethod
+    def of(cls, options: RuleOptions) -> "Rules":
+        require_keywords(options, RuleOptions)
+        return cls(**options)
 
     def __post_init__(self) -> None:
         require_choice("absent", self.absent, ["zero", "unobserved"])
@@ -70,7 +95,10 @@ def assemble(
     origins, destinations = (pairs[end].cat.codes.to_numpy(np.int64) for end in OWN_COLUMNS[:2])
     keys = (times * size + origins) * size + destinations
     pairs, keys = _one_row_a_pair(listings, pairs, keys, period, rules, notes)
-    every = _all_pairs(places, len(periods), rules) if rules.absent == "zero" else keys
+    every = keys
+    if rules.absent == "zero":
+        starts, ends = (np.flatnonzero(np.bincount(end)) for end in (origins, destinations))
+        every = _all_pairs(places, starts, ends, len(periods), rules)
     source_rows = _source_rows(keys, every)
     times, cells = np.divmod(every, size * size)
     frame = pd.DataFrame(
@@ -282,19 +310,27 @@ def _distinct_with(groups: Grouping, column: pd.Series) -> int:
     return cross(groups, Grouping(codes, len(values))).size
 
 
-def _all_pairs(places: pd.DataFrame, periods: int, rules: Rules) -> Codes:
+def _all_pairs(
+    places: pd.DataFrame, starts: Codes, ends: Codes, periods: int, rules: Rules
+) -> Codes:
+    """Every location to every other; but if no origin is a destination, origins to those."""
     size, limit = len(places), rules.max_distance if has_coordinates(places) else None
-    count = periods * (size * size if limit is None else count_pairs_within(places, limit))
+    if np.isin(starts, ends).any():
+        starts = ends = np.arange(size)
+    count = len(starts) * len(ends) if limit is None else count_pairs_within(places, limit)
     require_memory(
-        count * BYTES_PER_PAIR,
-        f"Completing {size:,} locations to {count:,} pairs",
+        periods * count * BYTES_PER_PAIR,
+        f"Completing {size:,} locations to {periods * count:,} pairs",
         "Keep nearby pairs only (max_distance), use larger locations, or keep just the listed "
         "pairs (absent='unobserved').",
     )
     if limit is None:
-        return np.arange(count)
-    origins, destinations = pairs_within(places, limit)
-    cells = np.sort(origins * size + destinations)
+        cells = (starts[:, None] * size + ends).ravel()
+    else:
+        origins, destinations = pairs_within(places, limit)
+        cells = np.sort(
+            (origins * size + destinations)[np.isin(origins, starts) & np.isin(destinations, ends)]
+        )
     return (np.arange(periods)[:, None] * size * size + cells).ravel()
 
 
@@ -335,7 +371,7 @@ def _completion_notes(
             f"The added pairs have no value for {listing(extras)}: a model that uses such a "
             "column loses those zeros."
         )
-    if rules.own and not is_own(pairs).any():
+    if (added & is_own(frame)).any() and not is_own(pairs).any():
         notes.append(
             "No flow from a location to itself is listed, so all count as zero. If they are not "
             "recorded, use own=False."

@@ -1,19 +1,22 @@
 """`Flows`: the pairs of locations, with their flows, distances and other columns."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, counted, listing, unknown_column
+from gravest._errors import DataError, OptionError, counted, listing, unknown_column, warn
 
+from . import _aggregation, _granularity, _joins, _openness, _travel
 from ._assemble import Assembled, Rules, add_distances, assemble, is_own, within_limits
 from ._distance import OwnDistance
-from ._ids import find_ids
+from ._ids import IdColumns, find_ids
 from ._listing import list_wide
 from ._locations import as_locations
 from ._matrices import values_by_pair
+from ._memory import require_memory
+from ._tables import FileOptions
 
 ENDS = ("origin", "destination")
 
@@ -105,6 +108,7 @@ class Flows:
         """One column as a square matrix with origins in rows; pairs not held are NaN."""
         self._require_one_period("A matrix")
         ids = self._parts.locations.index
+        require_memory(8 * len(ids) ** 2, f"A matrix of {len(ids):,} locations", "Use to_frame().")
         values = np.full((len(ids), len(ids)), np.nan)
         values[self._codes()] = self._numbers(column)
         return pd.DataFrame(values, ids.rename("origin"), ids.rename("destination"))
@@ -184,6 +188,117 @@ class Flows:
         notes = add_distances(frame, self._parts.locations, own_distance)
         return self._with(frame, *notes)
 
+    def join(
+        self,
+        source: Any,
+        *,
+        origin: IdColumns = "origin",
+        destination: IdColumns = "destination",
+        columns: Sequence[str] | None = None,
+        symmetric: bool = False,
+        **options: Unpack[FileOptions],
+    ) -> "Flows":
+        """Add pair columns, such as travel times, from another list of pairs.
+
+        It matches on the period too if the source has that column. With `symmetric`, a row
+        serves both directions. For a wide table, use `assign(name=gv.read_matrix(...))`.
+        """
+        return _joins.join_pairs(self, source, (origin, destination), columns, symmetric, options)
+
+    def join_locations(self, values: Any) -> "Flows":
+        """Add `origin_<name>` and `destination_<name>` for columns of the locations, or for
+        a Series or data frame indexed by location.
+        """
+        return _joins.join_locations(self, values)
+
+    def aggregate(
+        self,
+        crosswalk: Any,
+        *,
+        source: IdColumns | None = None,
+        target: IdColumns | None = None,
+        weight: str | None = None,
+        summed: Sequence[str] = (),
+        unlocated: str = "error",
+    ) -> "Flows":
+        """Sum the flows to larger zones.
+
+        Args:
+            crosswalk: `{location: zone}`, a column of the locations, or a file or data frame
+                whose columns `source` and `target` hold locations and zones.
+            weight: Its column by which a location in several zones is split, at both ends.
+            summed: Pair columns to add up like the flow; other numbers are averaged.
+            unlocated: For locations that it lacks: "error" or "drop".
+        """
+        return _aggregation.aggregate(self, crosswalk, source, target, weight, summed, unlocated)
+
+    def pool(self, periods: Any = None, how: str = "sum") -> "Flows":
+        """One cross-section from the "sum" or "mean" of some periods, or of all."""
+        return _aggregation.pool(self, periods, how)
+
+    def with_commuting_cost(
+        self, minutes: str, *, hours: float = 9, round_trip: bool = False
+    ) -> "Flows":
+        """Add `commuting_cost = H / (H - time there - time back)`, for a day of H `hours`.
+
+        This is Dingel and Tintelnot's cost. The column `minutes` is one way unless `round_trip`.
+        """
+        return _travel.with_commuting_cost(self, minutes, hours, round_trip)
+
+    def impute_times(self, column: str) -> "Flows":
+        """Fill missing travel times from a regression on distance, in logs; mark them in
+        `<column>_imputed`.
+        """
+        return _travel.impute_times(self, column)
+
+    def describe(self, *, sampling_rate: float = 1.0) -> pd.DataFrame:
+        """Zeros, small counts and asymmetric zeros, with a column for each period.
+
+        It warns if the flows are too granular to be used as shares. For a weighted survey,
+        `sampling_rate` (0.05 for five years of the ACS) turns flows into respondents.
+        """
+        table = _granularity.describe(self, sampling_rate)
+        if table.attrs["warning"]:
+            warn(table.attrs["warning"])
+        return table
+
+    def transitions(
+        self, before: Any = None, after: Any = None, *, bins: Sequence[float] = (1, 2, 3, 4)
+    ) -> pd.DataFrame:
+        """Of the pairs with each size of flow in one period, the shares by size in another.
+
+        `bins` are upper bounds. The periods default to the last two.
+        """
+        return _granularity.transitions(self, before, after, bins)
+
+    def by_location(self) -> pd.DataFrame:
+        """Residents (outflows), employment (inflows), own shares, their ratio, and the
+        Grubel-Lloyd index, which is 1 if as many commute in as out and 0 if all go one way.
+        """
+        return _openness.by_location(self)
+
+    def head_ries(self) -> pd.DataFrame:
+        """The ease of travel within each pair: `sqrt(L_ni L_in / (L_nn L_ii))`."""
+        return _openness.head_ries(self)
+
+    def neighbors(
+        self, values: Any = "employment", *, within: float = 120, weights: Any = None
+    ) -> pd.Series:
+        """The sum of `values` over the other locations `within` a distance, or with `weights`
+        their mean. Each is a Series by location or a column of `by_location` or `locations`.
+        """
+        return _openness.neighbors(self, values, within, weights)
+
+    def decompose_employment(self, base: Any = None) -> pd.DataFrame:
+        """Split each location's jobs, less those of `base` (the median one), into the parts due
+        to its own residents, its own commuting share, others' residents and others' shares.
+        """
+        return _openness.decompose_employment(self, base)
+
+    def decompose_employment_change(self, before: Any = None, after: Any = None) -> pd.DataFrame:
+        """The same four parts for the change between two periods, by default the last two."""
+        return _openness.decompose_employment_change(self, before, after)
+
     def _with(self, frame: pd.DataFrame, *notes: str, **changes: Any) -> "Flows":
         """New flows from other rows, without the locations that no row mentions any more."""
         parts = self._parts._replace(notes=self.notes + notes, **changes)
@@ -199,6 +314,23 @@ class Flows:
     def _codes(self) -> tuple[np.ndarray, np.ndarray]:
         origins, destinations = (self._frame[end].array.codes.astype(np.intp) for end in ENDS)
         return origins, destinations
+
+    def _reverse_rows(self) -> np.ndarray:
+        """For each pair, the row of the opposite direction in the same period, or -1."""
+        (origins, destinations), size = self._codes(), len(self._parts.locations)
+        times = pd.factorize(self._frame[self.period])[0] * size if self.period else 0
+        forward = pd.Index((times + origins) * size + destinations)
+        return forward.get_indexer((times + destinations) * size + origins)
+
+    def _two_periods(self, before: Any, after: Any) -> tuple["Flows", "Flows"]:
+        if len(self.periods) < 2:
+            raise DataError(
+                "This compares two periods: read a panel, with period= or {year: file}."
+            )
+        if (before is None) != (after is None):
+            raise OptionError("Give both periods, or neither for the last two.")
+        before, after = self.periods[-2:] if before is None else (before, after)
+        return self.filter(periods=before), self.filter(periods=after)
 
     def _numbers(self, column: str) -> np.ndarray:
         if column not in self._frame:

@@ -16,10 +16,9 @@ import pyarrow as pa
 
 from gravest._errors import (
     DataError,
-    OptionError,
     counted,
-    listing,
     require_choice,
+    require_keywords,
     unknown_column,
     warn,
 )
@@ -165,8 +164,9 @@ def is_path(source: Any) -> bool:
 
 def load_table(source: Any, wanted: Sequence[str], options: FileOptions) -> Table:
     """Read a file of any supported kind, or take a data frame. `wanted` locates the header."""
-    if unknown := set(options) - set(FileOptions.__annotations__):
-        raise OptionError(f"There is no keyword {listing(unknown)}.")
+    require_keywords(options, FileOptions)
+    if isinstance(source, Table):
+        return source
     if (decimal := options.get("decimal")) is not None:
         require_choice("decimal", decimal, [".", ","])
     if is_path(source):

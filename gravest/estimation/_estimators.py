@@ -5,7 +5,7 @@ from typing import Any, TypedDict, Unpack
 
 import pandas as pd
 
-from gravest._errors import OptionError, listing, require_choice, warn
+from gravest._errors import require_choice, require_keywords, warn
 from gravest.data._flows import Flows
 from gravest.data._frames import to_pandas
 
@@ -101,9 +101,7 @@ def separated(formula: str, data: Any, *, weights: str | None = None) -> pd.Seri
 
 
 def specify(estimator: str, formula: str, data: Any, options: Options) -> Specification:
-    if unknown := set(options) - set(Options.__annotations__):
-        known = listing(Options.__annotations__, 10)
-        raise OptionError(f"There is no keyword {listing(unknown)}. The keywords are {known}.")
+    require_keywords(options, Options)
     if estimator == "ppml" and parse_formula(formula).endogenous.terms:
         estimator = "ivppml"
     for_flows = isinstance(data, Flows)

@@ -1,5 +1,6 @@
 """The look that all figures share, set on their own axes and never in matplotlib's defaults."""
 
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -49,3 +50,10 @@ def log_scale(ax: Axes, which: Literal["x", "y"]) -> None:
         axis.set_major_locator(LogLocator(subs=list(steps)))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
         axis.set_minor_formatter(NullFormatter())
+
+
+def save_figure(ax: Axes, stem: Path) -> None:
+    figure = ax.get_figure(root=True)
+    assert figure is not None
+    figure.savefig(stem.with_suffix(".png"), dpi=200)
+    figure.savefig(stem.with_suffix(".pdf"), dpi=300)

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
-from matplotlib.axes import Axes
 
 from gravest._output import PathLike, whole_folder
 from gravest.data._flows import Flows
 from gravest.estimation._fit import Fit
 
-from ._axes import detached_axes
+from ._axes import detached_axes, save_figure
 from ._coefficient_plots import coefficient_size, coefficients
 from ._fit_plots import fitted, gravity
 from ._labels import Fits, Labels, named_fits
@@ -56,13 +55,6 @@ def write_results(
             save_figure(coefficients(fits, labels=labels, ax=ax), draft / "coefficients")
         names = sorted(file.name for file in draft.iterdir())
     return [Path(folder) / name for name in names]
-
-
-def save_figure(ax: Axes, stem: Path) -> None:
-    figure = ax.get_figure(root=True)
-    assert figure is not None
-    figure.savefig(stem.with_suffix(".png"), dpi=200)
-    figure.savefig(stem.with_suffix(".pdf"), dpi=300)
 
 
 def _effects_frame(fits: Sequence[Fit]) -> pd.DataFrame:

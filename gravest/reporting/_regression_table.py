@@ -11,8 +11,9 @@ from gravest.estimation._diagnostics import instrument_tests
 from gravest.estimation._fit import Fit
 from gravest.estimation._summary import STATISTIC_LABELS, estimator_label
 
+from ._frame_table import frame_table
 from ._labels import Fits, Labels, TermChoice, choose_terms, label_of, named_fits
-from ._table import Figure, Row, Table
+from ._table import Figure, Row, Table, format_value
 
 _INSTRUMENT_STATISTICS = {
     "cragg_donald": "Cragg-Donald F",
@@ -28,7 +29,7 @@ _DECIMALS = dict.fromkeys(["nobs", "deviance", "loglik", "aic", "bic"], 0) | dic
 
 
 def table(
-    fits: Fits,
+    fits: Fits | pd.DataFrame | pd.Series,
     *,
     labels: Labels = None,
     keep: TermChoice = None,
@@ -46,7 +47,8 @@ def table(
         gv.table([ppml, ols], labels={"log(distance)": "Log distance"}).save("table.tex")
 
     Args:
-        fits: One fit, a list, or `{column heading: fit}`.
+        fits: One fit, a list, or `{column heading: fit}`. Any labelled data frame, such as
+            `flows.describe()`, is typeset as it is.
         labels: Text to show for terms, outcomes and fixed effects.
         keep, drop: Terms to show (in this order) or to hide, by name or by its beginning.
         statistics: Rows from "nobs", "r2", "adj_r2", "r2_within", "pseudo_r2", "deviance",
@@ -58,6 +60,8 @@ def table(
         title, notes: A caption, and text to add to the note below the table.
         latex_label: The key for `\\ref`.
     """
+    if isinstance(fits, pd.DataFrame | pd.Series):
+        return frame_table(pd.DataFrame(fits), labels, digits, title, notes, latex_label)
     listed, names = named_fits(fits)
     levels = sorted((0.1, 0.05, 0.01) if stars is True else stars or (), reverse=True)
     terms = choose_terms(listed, keep, drop)
@@ -87,14 +91,6 @@ def table(
     note = " ".join(filter(None, [*_standard_notes(listed, labels, levels), notes]))
     frame = _numbers(listed, headings, terms, measured, labels)
     return Table([headings, columns], body, frame, note, title, latex_label)
-
-
-def format_value(value: object, digits: int) -> str:
-    if isinstance(value, int | np.integer) and not isinstance(value, bool):
-        return Figure(f"{value:,}")
-    if isinstance(value, float | np.floating):
-        return "" if np.isnan(value) else Figure(f"{value:z,.{digits}f}")
-    return "" if value is None else str(value)
 
 
 def number_style(error: float, digits: int) -> str:

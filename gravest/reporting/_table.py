@@ -9,6 +9,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from gravest._errors import OptionError, require_choice
@@ -152,6 +153,14 @@ class Table:
         )
         caption = convert(self._title) if self._title else None
         return MTable(cells, convert(self._notes), caption, label, rgroup_display=False)
+
+
+def format_value(value: object, digits: int) -> str:
+    if isinstance(value, int | np.integer) and not isinstance(value, bool):
+        return Figure(f"{value:,}")
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else Figure(f"{value:z,.{digits}f}")
+    return "" if value is None else str(value)
 
 
 def _latex_cell(cell: str) -> str:

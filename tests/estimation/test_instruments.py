@@ -11,6 +11,7 @@ from scipy import linalg, optimize
 import gravest as gv
 from benchmarks.designs import endogenous_flows
 from tests import real_samples
+from tests.estimation.fixest_results import CASES
 from tests.simulated import dummies, instrumented
 
 ONE = "y ~ x | f | a ~ z1 + z3"
@@ -196,7 +197,7 @@ def test_exposure_robust_errors_match_shiftsharese(data_folder):
         regions["row"], fill_value=0
     )
     industries = long.groupby("sector")["sic"].first() // 10
-    terms = "t2 + l_shind_manuf_cbp + l_sh_popedu_c + l_sh_popfborn + l_sh_empl_f + l_sh_routine33 + l_task_outsource"
+    terms = CASES["shift_share_iv"][1].split("~")[1].split("|")[0]
     fit = gv.iv(f"d_sh_empl ~ {terms} | division | shock ~ IV", regions, weights="weights")
     robust = gv.exposure_robust(fit, shares.sort_index(), on="row", clusters=industries)
     assert_allclose(robust.tidy().loc["shock"].iloc[:2], [-0.7742267, 0.2403730], atol=1e-6)

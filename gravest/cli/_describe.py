@@ -1,0 +1,34 @@
+"""`gravest describe`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from ._messages import with_flags
+from ._reading import protect_inputs, reads_flows
+
+
+@reads_flows
+def describe(
+    flows: Any,
+    inputs: list[Path],
+    out: Annotated[Path | None, Option(help="The folder for tables and figures.")] = None,
+    sampling_rate: Annotated[
+        float, Option(help="For a weighted survey, the share sampled, such as 0.05.")
+    ] = 1.0,
+) -> None:
+    """Describe a file of flows: zeros, small counts, openness and persistence."""
+    from gravest.reporting._description import (
+        DESCRIPTION_FILES,
+        description_tables,
+        write_description,
+    )
+
+    if out is not None:
+        protect_inputs(inputs, out, DESCRIPTION_FILES)
+    tables = description_tables(flows, sampling_rate)
+    written = write_description(flows, tables, out) if out else []
+    print(with_flags(repr(flows)), *tables.values(), sep="\n\n")
+    if written:
+        print(f"\nWrote to {out}: {', '.join(written)}")

@@ -1,0 +1,103 @@
+"""The tables and figures of `gravest describe`."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from gravest._errors import GravestWarning
+from gravest._output import PathLike, whole_folder
+from gravest.data._assemble import is_own
+from gravest.data._distance import has_coordinates
+from gravest.data._flows import Flows
+
+from . import _flow_plots, _maps
+from ._axes import detached_axes, save_figure
+from ._frame_table import frame_table, percentiles
+from ._table import Table, write_spreadsheet
+
+_TABLES = {
+    "summary": "Size and granularity of the flows",
+    "openness": "Openness across locations",
+    "transitions": "Transitions between periods",
+    "decomposition": "Employment relative to the median location, by source",
+    "decomposition_change": "Change in employment, by source",
+}
+_FIGURES = (
+    "flow_sizes",
+    "own_shares",
+    "transitions",
+    "decomposition",
+    "flow_map",
+    "employment_map",
+)
+DESCRIPTION_FILES = (
+    *(f"{name}.{ending}" for name in _TABLES for ending in ("tex", "html", "md", "csv")),
+    *(f"{name}.{ending}" for name in _FIGURES for ending in ("png", "pdf")),
+    "by_location.csv",
+)
+
+
+def description_tables(flows: Flows, sampling_rate: float) -> dict[str, Table]:
+    """Those that apply. A panel's tables across locations are of its last period."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", GravestWarning)
+        summary = flows.describe(sampling_rate=sampling_rate)
+    latest, is_panel = _latest(flows), len(flows.periods) > 1
+    when = f"In {flows.periods[-1]}." if is_panel else ""
+    frames = {
+        "summary": (summary, summary.attrs["warning"] or ""),
+        "openness": (percentiles(latest.by_location()), when),
+    }
+    if is_panel:
+        before, after = flows.periods[-2:]
+        note = f"Of the pairs with each flow in {before} (rows), the shares by flow in {after}."
+        frames["transitions"] = flows.transitions(), note
+    if _has_own_flows(flows):
+        frames["decomposition"] = percentiles(latest.decompose_employment()), when
+        if is_panel and len(flows.filter(periods=before).locations) == len(latest.locations) == len(
+            flows.locations
+        ):
+            change = percentiles(flows.decompose_employment_change())
+            frames["decomposition_change"] = change, f"From {before} to {after}."
+    return {
+        name: frame_table(frame, None, 3, _TABLES[name], note, None)
+        for name, (frame, note) in frames.items()
+    }
+
+
+def write_description(flows: Flows, tables: dict[str, Table], folder: PathLike) -> list[str]:
+    latest = _latest(flows)
+    figures: dict[str, tuple[Callable[..., Any], list[Any]]] = {
+        "flow_sizes": (_flow_plots.flow_sizes, [latest])
+    }
+    by_location = latest.by_location()
+    if _has_own_flows(flows):
+        figures["decomposition"] = _flow_plots.decomposition, [latest.decompose_employment()]
+        shares = flows.by_location()["own_share_of_residents"]
+        if (
+            shares.groupby(level=0).nunique().min() if len(flows.periods) > 1 else shares.nunique()
+        ) > 2:
+            figures["own_shares"] = _flow_plots.distribution, [flows]
+    if "transitions" in tables:
+        figures["transitions"] = _flow_plots.transitions, [flows]
+    if has_coordinates(flows._parts.locations) and by_location["grubel_lloyd"].notna().any():
+        figures["flow_map"] = _maps.flow_map, [latest]
+        ratio = by_location["employment_over_residents"]
+        figures["employment_map"] = _maps.choropleth, [ratio, latest]
+    with whole_folder(folder, DESCRIPTION_FILES) as draft:
+        for name in DESCRIPTION_FILES:
+            if Path(name).stem in tables and Path(name).suffix not in (".png", ".pdf"):
+                tables[Path(name).stem].save(draft / name)
+        write_spreadsheet(flows.by_location().reset_index(), draft / "by_location.csv")
+        for name, (draw, arguments) in figures.items():
+            save_figure(draw(*arguments, ax=detached_axes()), draft / name)
+        return sorted(file.name for file in draft.iterdir())
+
+
+def _latest(flows: Flows) -> Flows:
+    return flows.filter(periods=flows.periods[-1]) if len(flows.periods) > 1 else flows
+
+
+def _has_own_flows(flows: Flows) -> bool:
+    return bool(flows._numbers("flow")[is_own(flows._frame)].any())

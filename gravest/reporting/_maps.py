@@ -1,0 +1,173 @@
+"""Maps of flows, and of values by location."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import CenteredNorm, LogNorm, Normalize
+from matplotlib.lines import Line2D
+
+from gravest._errors import DataError, OptionError, counted, warn
+from gravest.data._distance import is_spherical, points_of
+from gravest.data._flows import Flows
+from gravest.data._ids import id_text, match_ids
+from gravest.data._locations import as_locations
+from gravest.numerics._types import Floats
+
+from ._axes import COLOURS, GREY, axes_or_new
+from ._escape import for_figure
+from ._frame_table import LABELS
+
+_NO_VALUE = "#dddddd"
+_WIDEST = 2.5
+
+
+def flow_map(flows: Flows, *, top: int = 1000, ax: Axes | None = None) -> Axes:
+    """The `top` largest flows between distinct locations as lines, both directions summed."""
+    flows._require_one_period("A map")
+    points = _project(flows._parts.locations)
+    low, high = np.sort(flows._codes(), axis=0)
+    flow = flows._numbers("flow")
+    rows = (flow > 0) & (low != high)
+    links = pd.Series(flow[rows]).groupby([low[rows], high[rows]]).sum().nlargest(top).iloc[::-1]
+    if links.empty:
+        raise DataError("There is no flow between distinct locations to draw.")
+    ends = np.stack([points[links.index.get_level_values(end)] for end in (0, 1)], axis=1)
+    ax = axes_or_new(ax, map_size(points))
+    ax.scatter(
+        points[:, 0], points[:, 1], s=float(np.clip(2000 / len(points), 1, 12)), c=GREY, lw=0
+    )
+
+    def width(amount: Any) -> Any:
+        return _WIDEST * np.sqrt(amount / links.max())
+
+    ax.add_collection(
+        LineCollection(
+            list(ends),
+            linewidths=width(links.to_numpy()),
+            colors=COLOURS[0],
+            alpha=0.45,
+            capstyle="round",
+        )
+    )
+    samples = [float(f"{links.max() / 10**power:.1g}") for power in range(3)]
+    handles = [
+        Line2D([], [], color=COLOURS[0], alpha=0.7, lw=width(amount), label=f"{amount:,g}")
+        for amount in samples
+        if amount >= links.min() / 2
+    ]
+    title = f"Flow both ways ({len(links):,} largest links)"
+    ax.legend(
+        handles=handles,
+        title=title,
+        frameon=False,
+        ncols=3,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        fontsize="small",
+        title_fontsize="small",
+    )
+    return _as_map(ax)
+
+
+def choropleth(
+    values: pd.Series,
+    places: Any,
+    *,
+    id: str | None = None,
+    center: float | None = None,
+    log: bool = False,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Colour each location by a value. The colours stop at the 1st and 99th percentiles.
+
+    Args:
+        values: A Series by location.
+        places: `Flows` or locations, drawn as points; or a GeoDataFrame, drawn as polygons.
+        id: The GeoDataFrame's column of ids; by default its index.
+        center: A value to show as white between blue and red, such as 1 for ratios.
+        log: Whether the colours follow the logarithm.
+    """
+    if not isinstance(values, pd.Series) or isinstance(values.index, pd.MultiIndex):
+        raise OptionError("values must be a Series by location, for one period.")
+    is_polygons = type(places).__name__ == "GeoDataFrame"
+    if not is_polygons:
+        places = places.locations if isinstance(places, Flows) else as_locations(places)
+    if id is not None and id not in places:
+        raise DataError(f"The places have no column {id!r}.")
+    shown = _values_at(values, places.index if id is None else places[id])
+    shown[~np.isfinite(shown) | (log & (shown <= 0))] = np.nan
+    if np.isnan(shown).all():
+        raise DataError("No location has a value that can be drawn.")
+    low, high = np.nanpercentile(shown, [1, 99])
+    norm: Normalize = (LogNorm if log else Normalize)(low, high)
+    if center is not None:
+        norm = CenteredNorm(center, max(abs(low - center), abs(high - center)) or 1)
+    colours = "viridis" if center is None else "RdBu_r"
+    if is_polygons:
+        ax = axes_or_new(ax, map_size(places.total_bounds.reshape(2, 2)))
+        places.plot(ax=ax, color=_NO_VALUE, lw=0)
+        places.assign(_shown=shown).dropna(subset="_shown").plot(
+            "_shown", ax=ax, cmap=colours, norm=norm, edgecolor="face", lw=0.1
+        )
+        drawn = ax.collections[-1]
+        ax.set_axis_off()
+    else:
+        points = _project(places)
+        ax, size = axes_or_new(ax, map_size(points)), float(np.clip(30_000 / len(points), 2, 60))
+        blank = points[np.isnan(shown)]
+        ax.scatter(blank[:, 0], blank[:, 1], s=size, c=_NO_VALUE, lw=0)
+        drawn = ax.scatter(
+            points[:, 0], points[:, 1], s=size, c=shown, cmap=colours, norm=norm, lw=0
+        )
+        _as_map(ax)
+    name = label or LABELS.get(str(values.name), values.name or "")
+    ax.figure.colorbar(
+        drawn, ax=ax, shrink=0.7, extend="both", label=for_figure(name)
+    ).outline.set_visible(False)
+    return ax
+
+
+def _values_at(values: pd.Series, labels: Any) -> Floats:
+    ids, own = [id_text(label) for label in labels], pd.Index(map(id_text, values.index))
+    if own.has_duplicates:
+        raise DataError("values lists a location twice.")
+    matches, _ = match_ids(dict.fromkeys(ids), own)
+    if absent := len(own) - len(set(matches.values())):
+        warn(
+            f"{counted(absent, 'location')} with a value are not among the places, and are not "
+            "drawn."
+        )
+    numbers = np.append(values.to_numpy(np.float64, na_value=np.nan), np.nan)
+    return numbers[own.get_indexer([matches.get(label) for label in ids])]
+
+
+def _project(places: pd.DataFrame) -> Floats:
+    """Lambert's equal-area projection about the places' centre; for the world, plain degrees."""
+    points = points_of(places)
+    if not is_spherical(places):
+        return points
+    points = points / np.linalg.norm(points, axis=1, keepdims=True)
+    centre = np.nanmean(points, axis=0)
+    if np.linalg.norm(centre) < 0.75:
+        return places[["lon", "lat"]].to_numpy(np.float64)
+    centre /= np.linalg.norm(centre)
+    longitude = np.arctan2(centre[1], centre[0])
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
+    scale = np.sqrt(2 / np.maximum(1 + points @ centre, 1e-6))
+    return scale[:, None] * np.column_stack([points @ east, points @ np.cross(centre, east)])
+
+
+def map_size(points: Floats) -> tuple[float, float]:
+    width, height = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
+    return 6.5, float(np.clip(0.5 + 5.5 * height / (width or 1), 3, 7))
+
+
+def _as_map(ax: Axes) -> Axes:
+    ax.set_aspect("equal")
+    ax.autoscale_view()
+    ax.set_axis_off()
+    return ax
