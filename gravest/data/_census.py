@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, counted
+from gravest._errors import DataError, counted, listing
 
 from ._assemble import RuleOptions, Rules, assemble
 from ._bytes import read_bytes
@@ -86,7 +86,11 @@ def read_acs_migration(
     """
     path, settled = Path(source).expanduser(), Rules.of(rules)
     sheets = read_sheets(read_bytes(path), path.name, None)
-    cells = pd.DataFrame(next(iter(sheets.values()), [[]]), dtype="str")
+    fitting = [
+        rows for rows in sheets.values() if any("estimate" in map(header_key, row) for row in rows)
+    ]
+    cells = pd.DataFrame((fitting or [[[""]]])[0], dtype="str")
+    cells = cells.loc[:, (cells != "").any().cummax()].T.reset_index(drop=True).T
     cells = cells.apply(lambda column: column.str.split().str.join(" "))
     is_estimate = cells.apply(lambda column: column.str.lower() == "estimate")
     if not is_estimate.any(axis=None) or (top := int(is_estimate.any(axis=1).argmax())) < 2:
@@ -105,7 +109,13 @@ def read_acs_migration(
     ]
     if not rows or len(within) != 1 + stayers:
         raise DataError(f"{path.name} lacks the states, or the columns of people who stayed.")
-    table = Table(path.name, cells.set_axis(cells.index + 1), is_text=True, decimal=".")
+    counts = cells[list(columns.values())].apply(lambda column: column.str.fullmatch(r"[\d,. ]+"))
+    if strangers := set(labels[counts.sum(axis=1) > 1]) - {*rows, "United States"}:
+        raise DataError(f"{path.name} has a row but no column for {listing(strangers)}.")
+    # Counts are whole numbers, so a point can only separate thousands.
+    grouped = cells.apply(lambda column: column.str.fullmatch(r"\d{1,3}(\.\d{3})+")).any(axis=None)
+    decimal = "," if grouped else "."
+    table = Table(path.name, cells.set_axis(cells.index + 1), is_text=True, decimal=decimal)
     table.frame = table.frame.iloc[list(rows.values())].rename(columns=str)
     own = sum(table.complete_numbers(str(number)) for number in within)
     parts = []

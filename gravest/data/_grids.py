@@ -201,6 +201,8 @@ def split_workbook(
 def _cell_text(value: object) -> str:
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         return str(int(value))
+    if isinstance(value, float) and re.fullmatch(r"-?\d{1,3}\.\d{3}", repr(value)):
+        return f"{value}0"  # Unlike the text 1.234, a stored number is not ambiguous.
     if isinstance(value, datetime.date):
         return value.isoformat()
     return str(int(value) if isinstance(value, bool) else value)

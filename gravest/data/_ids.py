@@ -28,7 +28,9 @@ def id_text(value: Any) -> str:
             )
         return str(int(value))
     text = unicodedata.normalize("NFC", str(value)).strip().strip("\ufeff\u200b")
-    if re.fullmatch(r"\d\.\d+E\+\d\d", text):
+    if scientific := re.fullmatch(r"\d\.(\d+)E\+(\d\d)", text):
+        if len(scientific[1]) == int(scientific[2]):
+            return text[0] + scientific[1]
         raise DataError(
             f"The id {text} was rounded by a spreadsheet, and its last digits are lost. Export "
             "the file again with the ids as text."
@@ -81,6 +83,8 @@ def _pad(label: str, width: int) -> str:
 
 def _loose(label: str) -> str:
     """What is left of an id after a spreadsheet or a typist has handled it."""
+    if re.fullmatch(r"[1-9]\d{0,2}([., \xa0]\d{3})+", label):
+        return re.sub(r"\D", "", label)
     number = re.fullmatch(r"0*(\d+?)(?:[.,]0*)?", label)
     return number[1] if number else " ".join(label.casefold().split())
 
@@ -125,7 +129,7 @@ def one_spelling(origins: pd.Index, destinations: pd.Index) -> tuple[pd.Index, l
             kept += labels
             alike.append(" and ".join(labels))
         else:
-            kept.append(max(labels, key=lambda label: ("." not in label, len(label))))
+            kept.append(max(labels, key=lambda label: (label.isdigit(), len(label))))
     notes = [f"These ids look alike but count as different: {listing(alike)}."] if alike else []
     return pd.Index(sorted(kept), dtype="str"), notes
 

@@ -102,7 +102,7 @@ def _refuse_totals(listing: Listing) -> None:
 def _check_flows(listing: Listing, values: Floats, missing: str, cells: pd.Series | None) -> None:
     def first(rows: np.ndarray) -> tuple[int, str]:
         position = int(rows.argmax())
-        pair = listing.pairs.iloc[position]
+        pair = listing.pairs.iloc[position].fillna("(empty)")
         subject = f"the flow from {pair['origin']} to {pair['destination']}"
         return position, f"{listing.where(position)}: {subject}"
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from gravest._errors import DataError, OptionError, require_choice
+from gravest._errors import DataError, OptionError, counted, require_choice
 from gravest.numerics._types import Codes, Floats
 
 from ._assemble import RuleOptions, Rules, assemble
@@ -80,7 +80,7 @@ def _geography(crosswalk: Any, level: str | None) -> tuple[pd.DataFrame | None, 
     codes = {column: table.ids(column) for column, _ in _LEVELS.values() if table.find(column)}
     table.frame = table.frame[[first, table.column("blklatdd"), table.column("blklondd")]]
     blocks = read_locations(table, id=first)
-    are_blocks = blocks.index.str.fullmatch(r"\d{14,15}").all()
+    are_blocks = blocks.index.str.fullmatch(r"\d{14,15}").mean() > 0.5
     level = level or ("tract" if are_blocks else "block")
     if level == "block":
         return blocks, pd.Series(dtype="str"), level
@@ -94,6 +94,8 @@ def _geography(crosswalk: Any, level: str | None) -> tuple[pd.DataFrame | None, 
         raise OptionError(f"{table.name} has neither census blocks nor a column {column!r}.")
     places = blocks.groupby(parents.rename("id")).mean()
     places.attrs = blocks.attrs
+    if lacking := int(blocks.isna().any(axis=1).sum()):
+        places.attrs["notes"].append(f"{table.name}: {counted(lacking, 'block')} lack coordinates.")
     return places, parents.set_axis(parents.index.str.zfill(_BLOCK_DIGITS)), level
 
 
@@ -135,9 +137,10 @@ def _stream(source: Any, jobs: str) -> Iterator[tuple[pd.Categorical, pd.Categor
         reading = arrow_csv.ReadOptions(block_size=_BATCH_BYTES, use_threads=False)
         for batch in arrow_csv.open_csv(stream, reading, convert_options=options):
             counts = batch[jobs].to_numpy(zero_copy_only=False).astype(np.float64)
-            if not (counts >= 0).all():
+            homes, works = (batch[end].to_pandas().array for end in (_HOME, _WORK))
+            if not (counts >= 0).all() or "" in homes.categories or "" in works.categories:
                 raise _IrregularError
-            yield batch[_HOME].to_pandas().array, batch[_WORK].to_pandas().array, counts
+            yield homes, works, counts
 
 
 class _Totals:

@@ -5,10 +5,10 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, listing, require_choice
+from gravest._errors import DataError, listing, require_choice, warn
 from gravest.numerics._types import Floats, Mask
 
-from ._ids import as_ids, positions_of
+from ._ids import as_ids, match_ids, one_spelling, positions_of
 from ._tables import FileOptions, Table, is_path, load_table
 from ._tidy import TOTAL
 
@@ -39,9 +39,31 @@ def load_matrix(source: Any, rows: str, options: FileOptions) -> tuple[pd.DataFr
         table.notes.append(f"{table.name}: skipped the totals at the edge of the matrix.")
     matrix = pd.DataFrame(values[np.ix_(*kept)], sides[0][kept[0]], sides[1][kept[1]])
     unreadable = unreadable[np.ix_(*kept)]
+    if table.is_text:
+        matrix = _reconcile_sides(matrix, table)
     if rows == "destination":
         matrix, unreadable = matrix.T, unreadable.T
     return matrix.rename_axis(index="origin", columns="destination"), unreadable, table
+
+
+def _reconcile_sides(matrix: pd.DataFrame, table: Table) -> pd.DataFrame:
+    """Labels that differ between the sides may mean that a row of data was taken for the header."""
+    matched = match_ids(matrix.columns, matrix.index)[0]
+    others = [label for label in matrix.columns if label not in matched]
+    if len(others) > len(matched) and any("title line" in note for note in table.notes):
+        raise DataError(
+            f"{table.name}: the column labels found, {listing(others)}, are not those of the rows. "
+            "Check that the header has a label for every column, and remove the lines above it."
+        )
+    if others and matched:
+        table.notes.append(
+            f"{table.name}: {listing(others)} is among the columns but not the rows."
+        )
+        warn(table.notes[-1])
+    spellings, _ = one_spelling(matrix.index, matrix.columns)
+    matches, notes = match_ids(matrix.index.union(matrix.columns), spellings)
+    table.notes += notes
+    return matrix.rename(index=matches, columns=matches)
 
 
 def _side(labels: Any, side: str, table: Table) -> pd.Index:

@@ -10,14 +10,17 @@ import pyarrow.compute as pc
 from gravest.numerics._types import Floats, Mask
 
 MISSING_MARKS = ("", "na", "n/a", "#n/a", "nan", "null", "none", ".", "..", "-", "–", "—", "\\n")
-_EXPONENT = r"(?:[eE][+-]?\d+)?"
-_SPACED = r"[+-]?\d{1,3}(?:[ \x{00a0}\x{202f}\x{2009}'’]\d{3})+(?:[.,]\d*)?"
+_EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
+_SPACED = r"[+-]?[0-9]{1,3}(?:[ \x{00a0}\x{202f}\x{2009}'’][0-9]{3})+(?:[.,][0-9]*)?"
+# Groups of two allow for the Indian 1,23,456.
+_COMMA_GROUPED = r"[1-9][0-9]{0,2}(?:,[0-9]{2,3})*,[0-9]{3}"
 _STYLES = {
-    ".": rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:,\d{{2,3}})*,\d{{3}})(?:\.\d*)?|\.\d+){_EXPONENT}",
-    ",": rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\.\d{{3}})+)(?:,\d*)?|,\d+){_EXPONENT}",
+    ".": rf"[+-]?(?:(?:[0-9]+|{_COMMA_GROUPED})(?:\.[0-9]*)?|\.[0-9]+){_EXPONENT}",
+    ",": rf"[+-]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:\.[0-9]{{3}})+)(?:,[0-9]*)?|,[0-9]+){_EXPONENT}",
 }
 # Valid in both styles, with values a thousand times apart.
-_EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+_EITHER = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+_TYPOGRAPHY = {**{0xFF00 + n: 0x20 + n for n in range(0x0B, 0x1A)}, ord("−"): ord("-")}
 
 
 class Numbers(NamedTuple):
@@ -70,9 +73,9 @@ def looks_numeric(cell: str) -> bool:
 
 def _clean(text: pd.Series) -> pd.Series:
     """Undo the typography: spaces between digits, minus signs, brackets and currency signs."""
-    text = (
-        text.str.strip().str.replace("−", "-").str.replace(r"^\((\d[\d.,]*)\)$", r"-\1", regex=True)
-    )
+    text = text.str.strip().str.translate(_TYPOGRAPHY)
+    for negative in (r"^\((\d[\d.,]*)\)$", r"^(\d[\d.,]*)-$"):
+        text = text.str.replace(negative, r"-\1", regex=True)
     if text.str.extract(r"([$€£¥])", expand=False).nunique() == 1:
         text = text.str.replace(r"[$€£¥]", "", regex=True).str.strip()
     spaced = text.str.fullmatch(_SPACED)

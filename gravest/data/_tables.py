@@ -104,7 +104,8 @@ class Table:
         )
 
     def _decimal_of(self, text: pd.Series, subject: str) -> str | None:
-        usual_point = self.delimiter != ";" and "," not in self._marks_elsewhere
+        may_be_european = self.is_text and self.delimiter in (";", None)
+        usual_point = not may_be_european and "," not in self._marks_elsewhere
         if usual_point and parse_plain(text) is not None:
             return "."
         marks = decimal_evidence(text)

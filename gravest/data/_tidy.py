@@ -27,6 +27,7 @@ def tidy(grid: Grid, name: str) -> tuple[pd.DataFrame, list[str]]:
     skipped = {
         "footer line": footer & (filled > 0),
         "comment line": ~footer & body[0].str.match(r"#(\s|$)").to_numpy(bool),
+        "row of units": (np.arange(len(body)) == 0) & _begins_with_units(body),
         "repeated header": _equals_row(body, header, lead),
     }
     notes = (
@@ -43,6 +44,11 @@ def tidy(grid: Grid, name: str) -> tuple[pd.DataFrame, list[str]]:
 def _skip_note(name: str, kind: str, count: int, example: str) -> str:
     shortened = example if len(example) <= 40 else example[:37] + "..."
     return f"{name}: skipped {counted(count, kind)} ({shortened!r})."
+
+
+def _begins_with_units(body: pd.DataFrame) -> bool:
+    cells = [cell for row in body.iloc[:1].to_numpy() for cell in row if cell]
+    return bool(cells) and all(re.fullmatch(r"-|%|[(\[]\D.*[)\]]", cell) for cell in cells)
 
 
 def _equals_row(body: pd.DataFrame, header: list[str], lead: int) -> np.ndarray:
@@ -64,7 +70,7 @@ def _footer_start(body: pd.DataFrame, filled: np.ndarray) -> int:
             is_lone = len(cells) == 1 and body.shape[1] > 1
             set_apart = position > 0 and filled[position - 1] == 0
             is_total = bool(TOTAL.fullmatch(cells[0])) and all(map(looks_numeric, cells[1:]))
-            is_rule = not set("".join(cells)) - set("-=_*")
+            is_rule = not set("".join(cells)) - set("-=_*`")
             marked = _REMARK.match(cells[0]) and (not has_number or ":" in cells[0] or set_apart)
             if not (marked or is_total or is_rule or (is_prose and (is_lone or set_apart))):
                 break

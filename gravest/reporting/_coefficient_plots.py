@@ -151,7 +151,16 @@ def fixed_effects(fits: Fits, effect: str | None = None, *, ax: Axes | None = No
     ends = [table[0].min(), table[0].max()]
     ax.plot(ends, ends, color="black", lw=0.8, label="45° line")
     subject = f"{label_of(effect, None)} fixed effect".capitalize()
-    return finish(ax, f"{subject}, {names[0]}", f"{subject}, other estimators")
+    finish(ax, f"{subject}, {names[0]}", f"{subject}, other estimators")
+    ax.legend(
+        frameon=False,
+        fontsize="small",
+        markerscale=2,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=2,
+    )
+    return ax
 
 
 def _numbered(fits: list[Fit]) -> list[str]:

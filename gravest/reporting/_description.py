@@ -61,7 +61,9 @@ def description_tables(flows: Flows, sampling_rate: float) -> dict[str, Table]:
             change = percentiles(flows.decompose_employment_change())
             frames["decomposition_change"] = change, f"From {before} to {after}."
     return {
-        name: frame_table(frame, None, 3, _TABLES[name], note, None)
+        name: frame_table(
+            frame, None, 0 if "decomposition" in name else 3, _TABLES[name], note, None
+        )
         for name, (frame, note) in frames.items()
     }
 

@@ -1,5 +1,6 @@
 """Figures that describe flows before anything is estimated."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,10 @@ def flow_sizes(flows: Flows, *, ax: Axes | None = None) -> Axes:
     edges = np.append(edges, 10.0 ** np.arange(1, np.ceil(top) + 1))
     codes = np.searchsorted(edges, flow)
     pairs, total = (np.bincount(codes, weights) for weights in (None, flow))
-    names = ["0"] + [f"{'' if whole and high <= 2 else '≤ '}{_short(high)}" for high in edges[1:]]
+    spans = [
+        f"{_short(low + (whole and low < 1000))}–{_short(high)}" for low, high in pairwise(edges)
+    ]
+    names = ["0", *(span[0] if span in ("1–1", "2–2") else span for span in spans)]
     ax, positions = axes_or_new(ax), np.arange(len(pairs))
     ax.bar(positions - 0.2, pairs / pairs.sum(), 0.4, color=COLOURS[0], label="Share of the pairs")
     ax.bar(
@@ -110,12 +114,13 @@ def decomposition(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         )
     low, first, median, third, high = table[terms].quantile([0.1, 0.25, 0.5, 0.75, 0.9]).to_numpy()
     ax, rows = axes_or_new(ax, (6.0, 3.2)), np.arange(len(terms))
-    ax.axvline(0, color=GREY, lw=0.8)
+    ax.axvline(0, ymax=0.87, color=GREY, lw=0.8)
     ax.hlines(rows, low, high, color=COLOURS[0], lw=1, label="10th to 90th percentile")
     ax.hlines(rows, first, third, color=COLOURS[0], lw=6, label="25th to 75th")
     ax.plot(median, rows, "|", color=COLOURS[4], ms=12, mew=2.5, label="Median")
     ax.set_yticks(rows, [LABELS[term] for term in terms])
     ax.set_ylim(len(terms) - 0.5, -1.3)
+    ax.locator_params(axis="x", nbins=5)
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
     base = table.attrs.get("base")
     finish(ax, f"Jobs, relative to location {base}" if base else "Change in jobs", "")

@@ -21,7 +21,7 @@ from ._escape import for_figure
 from ._frame_table import LABELS
 
 _NO_VALUE = "#dddddd"
-_WIDEST = 2.5
+_WIDEST = 2.0
 
 
 def flow_map(flows: Flows, *, top: int = 1000, ax: Axes | None = None) -> Axes:
@@ -40,8 +40,11 @@ def flow_map(flows: Flows, *, top: int = 1000, ax: Axes | None = None) -> Axes:
         points[:, 0], points[:, 1], s=float(np.clip(2000 / len(points), 1, 12)), c=GREY, lw=0
     )
 
+    # Widths are proportional, unless that would make most lines too thin to see.
+    exponent = 1.0 if links.median() > links.max() / 10 else 0.5
+
     def width(amount: Any) -> Any:
-        return _WIDEST * np.sqrt(amount / links.max())
+        return _WIDEST * (amount / links.max()) ** exponent
 
     ax.add_collection(
         LineCollection(

@@ -48,6 +48,8 @@ TEXTS = {
     "row names from R": "".join(
         f"{n},{line}" if n else line for n, line in enumerate(CLEAN.splitlines(True))
     ),
+    "row of units": CLEAN.replace("n\n", "n\n,,(persons)\n", 1),
+    "full-width digits": CLEAN.replace("20000", "\uff12" + "\uff10" * 4),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
@@ -174,6 +176,11 @@ def test_wide_matrices_with_either_side_in_the_rows(content, tmp_path):
     matrix = gv.read_flows(path, rows="origin").to_matrix()
     assert matrix.to_numpy().tolist() == expected and list(matrix.index) == ["01", "02"]
     assert gv.read_flows(path, rows="destination").to_matrix().T.to_numpy().tolist() == expected
+
+
+def test_a_matrix_whose_header_lacks_a_label_is_not_read_from_its_second_row(tmp_path):
+    with pytest.raises(gv.DataError, match="are not those of the rows"):
+        gv.read_matrix(saved(tmp_path, "id,a,b,\na,5,6,7\nb,0,8,1\nc,2,3,4\n"))
 
 
 def test_jobs_too_large_for_memory_are_refused_at_once(monkeypatch):
