@@ -17,6 +17,10 @@ from .data._matrices import read_matrix as read_matrix
 from .data._network import Network as Network
 from .data._read_flows import read_flows as read_flows
 from .data._tables import read_table as read_table
+from .equilibrium._result import Counterfactual as Counterfactual
+from .equilibrium._system import ElasticitySystem as ElasticitySystem
+from .equilibrium._trade import StructuralTrade as StructuralTrade
+from .equilibrium._urban import UrbanCommuting as UrbanCommuting
 from .estimation._bias import correct_bias as correct_bias
 from .estimation._bootstrap import Bootstrap as Bootstrap
 from .estimation._bootstrap import bootstrap as bootstrap

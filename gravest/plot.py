@@ -4,12 +4,16 @@ from .reporting._coefficient_plots import binned, coefficients, fixed_effects
 from .reporting._fit_plots import fitted, gravity
 from .reporting._flow_plots import decomposition, distribution, flow_sizes, transitions
 from .reporting._maps import choropleth, flow_map
+from .reporting._model_plots import degrees, density_gradient, direct_effects
 
 __all__ = [
     "binned",
     "choropleth",
     "coefficients",
     "decomposition",
+    "degrees",
+    "density_gradient",
+    "direct_effects",
     "distribution",
     "fitted",
     "fixed_effects",

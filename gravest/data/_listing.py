@@ -72,7 +72,7 @@ def list_long(
 
 def list_wide(source: Any, rows: str, missing: str, options: FileOptions) -> Listing:
     matrix, unreadable, table = load_matrix(source, rows, options)
-    return list_matrix(matrix.mask(unreadable), table, missing)
+    return list_matrix(matrix.mask(unreadable | np.isinf(matrix)), table, missing)
 
 
 def list_matrix(matrix: pd.DataFrame, table: Table, missing: str) -> Listing:

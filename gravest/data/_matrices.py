@@ -26,8 +26,9 @@ def load_matrix(source: Any, rows: str, options: FileOptions) -> tuple[pd.DataFr
         labels, cells = table.frame.iloc[:, 0], table.frame.iloc[:, 1:]
     sides = [_side(labels, "row", table), _side(cells.columns, "column", table)]
     if all(pd.api.types.is_numeric_dtype(dtype) for dtype in cells.dtypes):
+        # Infinity is a number here: the cost, or the time, of an impassable pair.
         values = cells.to_numpy(np.float64, na_value=np.nan)
-        unreadable = np.isinf(values)
+        unreadable = np.zeros(values.shape, dtype=bool)
     else:
         stacked = pd.concat(
             [column.astype("str") for _, column in cells.items()], ignore_index=True

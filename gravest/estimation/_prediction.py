@@ -77,16 +77,29 @@ class Predictor:
             warn(_explain(unknown, problems))
         return pd.Series(index, frame.index, name="prediction")
 
+    def effects_on(self, frame: pd.DataFrame) -> list[Floats]:
+        """Each fixed effect's value in each row."""
+        pairs = zip(self._tables, self._match_levels(frame, {}), strict=True)
+        return [_sum_effects([table["value"].to_numpy()], [codes]) for table, codes in pairs]
+
+    def index_change(self, old: pd.DataFrame, new: pd.DataFrame) -> Floats:
+        """How regressors and offsets move the index between two versions of the same rows."""
+        specification = self._state.specification
+        needed = specification.parsed.predictor_columns
+        before, after = (self._regressors(f, missing_rows(f, needed), {})[0] for f in (old, new))
+        moved = after - before
+        change = self._slopes @ moved
+        for direction in self._directions:
+            change[np.abs(direction.slopes @ moved) > direction.tolerance] = np.nan
+        offsets = [evaluate_offset(specification, frame) for frame in (old, new)]
+        return change if offsets[0] is None else change + offsets[1] - offsets[0]
+
     def _index(self, frame: pd.DataFrame, missing: Mask, problems: dict[str, Mask]) -> Floats:
         specification = self._state.specification
-        formula, skipped = specification.parsed, missing.copy()
-        for name, seen in self._categories.items():
-            skipped |= _note_unseen(name, frame[name], ~frame[name].isin(seen).to_numpy(), problems)
+        formula = specification.parsed
+        regressors, skipped = self._regressors(frame, missing, problems)
         if skipped.all():
             return np.full(len(frame), np.nan)
-        parts = zip((formula.exogenous, formula.endogenous), self._encodings, strict=True)
-        regressors = np.vstack([evaluate_terms(t, frame, skipped, e).values for t, e in parts])
-        regressors[~np.isfinite(regressors)] = np.nan
         levels = self._match_levels(frame, problems)
         index = self._slopes @ regressors
         if formula.has_intercept:
@@ -111,6 +124,19 @@ class Predictor:
         index[zero_rows & finite] = -np.inf
         index[skipped] = np.nan
         return index
+
+    def _regressors(
+        self, frame: pd.DataFrame, missing: Mask, problems: dict[str, Mask]
+    ) -> tuple[Floats, Mask]:
+        formula, skipped = self._state.specification.parsed, missing.copy()
+        for name, seen in self._categories.items():
+            skipped |= _note_unseen(name, frame[name], ~frame[name].isin(seen).to_numpy(), problems)
+        if skipped.all():
+            return np.full((len(self._slopes), len(frame)), np.nan), skipped
+        parts = zip((formula.exogenous, formula.endogenous), self._encodings, strict=True)
+        regressors = np.vstack([evaluate_terms(t, frame, skipped, e).values for t, e in parts])
+        regressors[~np.isfinite(regressors)] = np.nan
+        return regressors, skipped
 
     def _match_levels(self, frame: pd.DataFrame, problems: dict[str, Mask]) -> list[Codes]:
         formula, factors, levels = self._state.specification.parsed, Factors(frame), []

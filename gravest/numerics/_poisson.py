@@ -73,13 +73,27 @@ def solve_poisson(
         return problem.solve(*problem.least_squares_start(), _MAX_HALVINGS)
 
 
+def solve_effects(absorber: Absorber, targets: Floats, offset: Floats, start: Floats) -> Floats:
+    """Matrix scaling to full precision: the effects with which `exp(offset)` has these sums."""
+    none = np.empty((0, *absorber.layout.shape))
+    with np.errstate(all="ignore"):
+        # With no regressors, only the outcome's sums matter.
+        problem = _Problem(absorber, np.empty(0), none, offset, targets)
+        return problem.solve(np.empty(0), start, _FEW_HALVINGS).effects
+
+
 class _Problem:
     def __init__(
-        self, absorber: Absorber, outcome: Floats, regressors: Floats, offset: Floats | None
+        self,
+        absorber: Absorber,
+        outcome: Floats,
+        regressors: Floats,
+        offset: Floats | None,
+        targets: Floats | None = None,
     ) -> None:
         self.absorber, self.layout = absorber, absorber.layout
         self.outcome, self.regressors, self.offset = outcome, regressors, offset
-        self.targets = self.layout.sums(outcome)
+        self.targets = self.layout.sums(outcome) if targets is None else targets
         blocks = self.layout.blocks
         self.total = float((self.targets[blocks[0]] if blocks else outcome).sum())
         self.mean = np.empty(self.layout.shape)

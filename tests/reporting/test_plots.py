@@ -112,3 +112,15 @@ def test_plots_use_the_given_axes_and_leave_matplotlib_alone(tmp_path):
         ax.figure.savefig(tmp_path / "figure.png")
     gv.write_results(fit, tmp_path)
     assert dict(matplotlib.rcParams) == before and plt.get_fignums() == []
+
+
+def test_model_plots(flows):
+    city = gv.UrbanCommuting(flows, period=0, epsilon=5, agglomeration=-0.1, amenity_spillover=-0.1)
+    table, shock = city.link_effects(), {"amenity": {"3": 1.1}}
+    certain = gv.plot.direct_effects(table).collections[1].get_offsets()
+    assert_allclose(certain, table.loc[table.certain, ["direct", "full"]])
+    path = line(gv.plot.degrees(city.effects_by_degree(degrees=30, **shock), "3"), " 3")[1]
+    assert_allclose(path[[0, -1]], city.effects(**shock).loc["3", ["direct", "full"]])
+    ax = gv.plot.density_gradient({"before": city, "after": city.counterfactual(**shock)}, "3")
+    assert line(ax, "before")[:, 0].tolist() == [0, city.flows.by_location().residents["3"]]
+    assert line(ax, "after")[1, 0] > line(ax, "before")[1, 0]

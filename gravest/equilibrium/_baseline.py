@@ -1,0 +1,227 @@
+"""The flows that a model starts from: observed, or fitted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gravest._errors import DataError, OptionError, counted, listing, unknown_column, warn
+from gravest.data._flows import ENDS, Flows
+from gravest.data._ids import align_series
+from gravest.data._matrices import values_by_pair
+from gravest.data._read_flows import read_flows
+from gravest.estimation._design import missing_rows
+from gravest.estimation._fit import Fit
+from gravest.numerics._balance import balance
+from gravest.numerics._types import Codes, Floats
+
+_ROW = "row of the fit"
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """One period's flows and, where known, the `ease` of each pair: the log of its cost term.
+
+    `covariates` are a fit's rows, in the order of the flows.
+    """
+
+    flows: Flows
+    ease: Floats | None = None
+    fit: Fit | None = None
+    covariates: pd.DataFrame | None = None
+
+    @classmethod
+    def of(cls, source: Any, period: Any) -> "Baseline":
+        if isinstance(source, Fit):
+            return _fitted(source, period)
+        if not isinstance(source, Flows):
+            raise OptionError(f"A model starts from Flows or a Fit, not {type(source).__name__}.")
+        flows = source if period is None else source.filter(periods=period)
+        if len(flows.periods) > 1:
+            raise OptionError(
+                f"Choose the baseline with period=, from {listing(flows.periods, 30)}."
+            )
+        if not flows._numbers("flow").any():
+            raise DataError("All flows are zero.")
+        return cls(flows)
+
+    @property
+    def ids(self) -> pd.Index:
+        return self.flows._parts.locations.index
+
+    @cached_property
+    def ends(self) -> tuple[Codes, Codes]:
+        return self.flows._codes()
+
+    @cached_property
+    def logs(self) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.log(self.flows._numbers("flow"))
+
+    @cached_property
+    def totals(self) -> tuple[Floats, Floats]:
+        """What each location sends, and what it receives."""
+        flow = self.flows._numbers("flow")
+        return self.sum_by(0, flow), self.sum_by(1, flow)
+
+    def sum_by(self, axis: int, values: Floats) -> np.ndarray:
+        return np.bincount(self.ends[axis], values, len(self.ids))
+
+    @cached_property
+    def terms(self) -> tuple[Floats, Floats]:
+        """The origin and destination terms that reproduce the totals: a fit's fixed effects."""
+        assert self.ease is not None
+        rows, columns, groups = balance(self.ends, self.ease, self.totals)
+        if groups > 1:
+            warn(
+                f"The locations form {groups} unlinked groups; what is inverted compares only "
+                "within one."
+            )
+        return rows, columns
+
+    def with_costs(self, costs: Any, elasticity: float, name: str) -> "Baseline":
+        """Take the ease from costs: a labelled matrix, or a column of the flows."""
+        if costs is None:
+            return self
+        frame = self.flows._frame
+        if isinstance(costs, str):
+            values = self.flows._numbers(costs)
+        else:
+            values = values_by_pair(costs, frame["origin"].array, frame["destination"].array, name)
+        if (invalid := ~(values > 0) | (np.isinf(values) & (self.logs > -np.inf))).any():
+            pair = frame.iloc[int(invalid.argmax())]
+            raise DataError(
+                f"{name} must be positive, and finite where there is a flow. It is "
+                f"{values[invalid][0]} from {pair.origin} to {pair.destination}."
+            )
+        return replace(self, ease=-elasticity * np.log(values))
+
+    def by_location(self, values: Any, name: str, needed: np.ndarray) -> Floats:
+        """Positive numbers wherever they are `needed`: a Series, or a column of the locations."""
+        places = self.flows._parts.locations
+        if isinstance(values, str) and values not in places:
+            raise unknown_column(values, places.columns, "The table of locations")
+        given = align_series(
+            places[values] if isinstance(values, str) else values, self.ids[needed], name
+        )
+        if (invalid := ~(np.isfinite(given) & (given > 0))).any():
+            raise DataError(
+                f"{name} is missing or not positive in {listing(given.index[invalid])}."
+            )
+        return given.reindex(self.ids).to_numpy()
+
+    def changed_covariates(self, changes: Any) -> tuple[Floats, pd.DataFrame]:
+        """The change in each pair's ease when the fit's regressors change, and the new rows."""
+        if self.fit is None or self.covariates is None:
+            raise OptionError("covariates= needs a model that was built from a fit.")
+        if not isinstance(changes, Mapping):
+            raise OptionError("covariates is a mapping from columns to their new values.")
+        frame, specification = self.covariates.copy(deep=False), self.fit._state.specification
+        terms = specification.parsed.exogenous.columns + specification.parsed.endogenous.columns
+        ends = [self.flows._frame[end].array for end in ENDS]
+        for name, value in changes.items():
+            if name not in (used := [*terms, *specification.offset_columns]):
+                raise OptionError(
+                    f"The fit's regressors use {listing(used, 15)}, but not {name!r}."
+                )
+            if isinstance(value, pd.DataFrame):
+                value = values_by_pair(value, ends[0], ends[1], name)
+            frame[name] = (
+                value(self.covariates.astype({e: "str" for e in ENDS if e in frame}))
+                if callable(value)
+                else value
+            )
+        change = self.fit._predictor.index_change(self.covariates, frame)
+        if (unknown := np.isnan(change) & (self.logs > -np.inf)).any():
+            pair = self.flows._frame.iloc[int(unknown.argmax())]
+            raise DataError(
+                "The fit does not determine the effect of this change on "
+                f"{counted(int(unknown.sum()), 'pair')}, "
+                f"such as {pair.origin} to {pair.destination}: a value is missing, or its term was "
+                "omitted."
+            )
+        return np.nan_to_num(change), frame
+
+    def moved(
+        self, logs: Floats, ease_change: Floats | float, covariates: pd.DataFrame | None
+    ) -> "Baseline":
+        """The baseline of the next counterfactual."""
+        flows = Flows(self.flows._parts._replace(frame=self.flows._frame.assign(flow=np.exp(logs))))
+        ease = None if self.ease is None else self.ease + ease_change
+        return Baseline(
+            flows, ease, self.fit, self.covariates if covariates is None else covariates
+        )
+
+
+def elasticity_of(source: Any, cost: str) -> float | None:
+    """Minus a fit's coefficient on the log of a cost, if it has that term."""
+    if isinstance(source, Fit):
+        for term in (f"log({cost})", f"np.log({cost})"):
+            if term in source.coef():
+                return -float(source.coef()[term])
+    return None
+
+
+def _fitted(fit: Fit, period: Any) -> Baseline:
+    state = fit._state
+    formula = state.specification.parsed
+    if not (
+        state.specification.is_exponential or formula.outcome_name.startswith(("log(", "np.log("))
+    ):
+        raise OptionError("A model needs a fit of flows, or of their logs.")
+    flows = _as_flows(fit)
+    flows = Baseline.of(flows, period).flows
+    rows = state.frame.iloc[flows._frame[_ROW].to_numpy()].reset_index(drop=True)
+    logs = fit._predictor.predict(rows, link=True, quiet=True).to_numpy()
+    if (unknown := np.isnan(logs)).any():
+        pair = flows._frame.iloc[int(unknown.argmax())]
+        raise DataError(
+            f"The fit has no prediction for {counted(int(unknown.sum()), 'pair')}, such as "
+            f"{pair.origin} to {pair.destination}; see fit.dropped. Fill in their regressors, or "
+            "leave them out of the data."
+        )
+    frame = flows._frame.drop(columns=_ROW).assign(flow=np.exp(logs))
+    return Baseline(
+        flows._with(frame, "These are fitted flows."), _ease(fit, rows, logs, flows), fit, rows
+    )
+
+
+def _as_flows(fit: Fit) -> Flows:
+    """The fit's pairs, each with its row number. A data frame's first two effects name the ends."""
+    state = fit._state
+    numbered = state.frame.assign(**{_ROW: np.arange(len(state.frame))})
+    if isinstance(state.data, Flows):
+        return state.data._with(numbered)
+    first, second, *_ = (*state.specification.parsed.effects, (), ())
+    shared = [part for part in first if part in second]
+    ends = [[part for part in parts if part not in shared] for parts in (first, second)]
+    if [len(end) for end in ends] != [1, 1] or len(shared) > 1:
+        raise OptionError(
+            "The fit's first two fixed effects must be the origin's and the destination's, or "
+            "its data must be Flows."
+        )
+    columns = {
+        "origin": numbered[ends[0][0]],
+        "destination": numbered[ends[1][0]],
+        _ROW: numbered[_ROW],
+    }
+    pairs = pd.DataFrame({**columns, "flow": 1.0, **{name: numbered[name] for name in shared}})
+    pairs = pairs[~missing_rows(pairs, list(pairs.columns))].reset_index(drop=True)
+    return read_flows(pairs, period=shared[0] if shared else None, absent="unobserved")
+
+
+def _ease(fit: Fit, rows: pd.DataFrame, logs: Floats, flows: Flows) -> Floats | None:
+    """The fitted log flow less the effects that vary with one end alone, if it has both."""
+    ends, ease, found = flows._codes(), logs.copy(), set()
+    for values in fit._predictor.effects_on(rows):
+        for axis, codes in enumerate(ends):
+            by_place = np.zeros(len(flows._parts.locations))
+            by_place[codes] = values
+            if axis not in found and np.array_equal(by_place[codes], values):
+                ease -= np.where(np.isfinite(values), values, 0)
+                found.add(axis)
+                break
+    return ease if len(found) == 2 else None

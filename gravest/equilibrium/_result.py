@@ -1,0 +1,42 @@
+"""The result of every model's counterfactual."""
+
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+import pandas as pd
+
+ModelType = TypeVar("ModelType")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Counterfactual(Generic[ModelType]):
+    """Ratios are new over old.
+
+    Attributes:
+        changes: Ratios by location. NaN where a location has no such quantity.
+        welfare: The ratio of expected utility; a Series if it differs by location.
+        model: The new equilibrium, from which further counterfactuals start.
+        residual: The largest relative error left in the equilibrium conditions.
+        iterations: How often the equations were evaluated.
+        totals: Ratios for the whole economy, such as its population.
+    """
+
+    changes: pd.DataFrame
+    welfare: Any
+    model: ModelType
+    residual: float
+    iterations: int
+    totals: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def flows(self) -> Any:
+        """The new flows, in levels."""
+        return self.model.flows  # type: ignore[attr-defined]
+
+    def __repr__(self) -> str:
+        ratios = {"welfare": self.welfare} if isinstance(self.welfare, float) else {}
+        headline = "".join(
+            f"{name} × {ratio:.6g}, " for name, ratio in (ratios | self.totals).items()
+        )
+        spread = self.changes.quantile([0, 0.5, 1]).set_axis(["lowest", "median", "highest"]).T
+        return f"Counterfactual: {headline}residual {self.residual:.0e}\n{spread.to_string()}"

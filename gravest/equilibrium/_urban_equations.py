@@ -1,0 +1,161 @@
+"""The commuting model in changes: Bamba's Section 3, with Section D's floor space as terms in it.
+
+The unknowns are the log changes in a flow's origin term, `epsilon * log(amenity / living cost)`,
+and its destination term, `epsilon * log(wage)`. They give residents, jobs, incomes and rents,
+which imply the terms again. The city is closed here; an open one is a rescaling of it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gravest._errors import DataError
+from gravest.numerics._kernel import Kernel, log_sum
+from gravest.numerics._types import Codes, Floats
+
+from ._baseline import Baseline
+
+
+@dataclass(frozen=True)
+class UrbanParameters:
+    epsilon: float
+    agglomeration: float
+    amenity_spillover: float
+    goods_share: float
+    labor_share: float
+    housing_supply: float
+    floor_space: str
+    city: str
+
+    @property
+    def has_floor_space(self) -> bool:
+        return min(self.goods_share, self.labor_share) < 1
+
+    @property
+    def is_shared(self) -> bool:
+        return self.floor_space == "shared" and max(self.goods_share, self.labor_share) < 1
+
+    @property
+    def scale_elasticities(self) -> tuple[float, float, float]:
+        """Of wages, rents and welfare to the city's size (Lemma 1 and Corollary 1)."""
+        rent = (self.labor_share + self.agglomeration) / (
+            1 + self.labor_share * self.housing_supply
+        )
+        wage = (1 + self.housing_supply) * rent - 1
+        return wage, rent, self.amenity_spillover + wage - (1 - self.goods_share) * rent
+
+
+class State(NamedTuple):
+    """Log changes; minus infinity where a quantity vanishes. `homes` is the residential share
+    of the spending on floor space that sets each of the two rents.
+    """
+
+    residents: Floats
+    jobs: Floats
+    income: Floats
+    rents: tuple[Floats, Floats]
+    homes: tuple[Floats | float, Floats | float]
+    welfare: Floats
+
+
+def floor_spending(
+    parameters: UrbanParameters, baseline: Baseline, wages: Floats
+) -> tuple[Floats, Floats]:
+    """What residents and what firms spend on floor space in each location."""
+    earnings = baseline.flows._numbers("flow") * np.nan_to_num(wages)[baseline.ends[1]]
+    firms = (1 - parameters.labor_share) / parameters.labor_share
+    return (1 - parameters.goods_share) * baseline.sum_by(0, earnings), firms * baseline.sum_by(
+        1, earnings
+    )
+
+
+class UrbanEquations:
+    def __init__(
+        self,
+        parameters: UrbanParameters,
+        baseline: Baseline,
+        wages: Floats | None,
+        ease: Floats | float,
+        shocks: dict[str, Floats],
+    ) -> None:
+        self.parameters, self.shocks, self.size = parameters, shocks, len(baseline.ids)
+        self.kernel = Kernel(*baseline.ends, baseline.logs + ease, self.size)
+        if not len(self.kernel.logs):
+            raise DataError("The shock closes every pair that has commuters.")
+        self.filled = np.concatenate(self.kernel.filled)
+        self.total = np.log(baseline.totals[0].sum())
+        wages = np.ones(self.size) if wages is None else np.nan_to_num(wages, nan=1.0)
+        earnings = baseline.sum_by(0, baseline.flows._numbers("flow") * wages[baseline.ends[1]])
+        homes, firms = floor_spending(parameters, baseline, wages)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.log_wages = np.log(wages)
+            self.before = [np.log(np.where(x > 0, x, 1)) for x in (*baseline.totals, earnings)]
+            self.uses = [np.log(np.nan_to_num(use / (homes + firms))) for use in (homes, firms)]
+
+    def state(self, points: Floats, members: Codes) -> State:
+        p, kernel = self.parameters, self.kernel
+        origin, destination = points[:, : self.size], points[:, self.size :]
+        residents = origin + kernel.log_product(destination)
+        growth = log_sum(residents) - self.total
+        jobs = destination + kernel.log_product(origin, axis=1) - growth - self.before[1]
+        residents = residents - growth - self.before[0]
+        wages, income = destination / p.epsilon, residents
+        if p.goods_share < 1:
+            earned = kernel.log_product(destination + wages + self.log_wages)
+            income = origin + earned - growth - self.before[2]
+        spending: tuple[Floats, Floats] = (income, wages + jobs)
+        homes: tuple[Floats | float, Floats | float] = (1.0, 0.0)
+        if p.is_shared:
+            both = np.logaddexp(self.uses[0] + spending[0], self.uses[1] + spending[1])
+            spending, homes = (
+                (both, both),
+                (np.nan_to_num(np.exp(self.uses[0] + income - both)),) * 2,
+            )
+        first, second = (
+            (each - self.shocks["floor_space"][members]) / (1 + p.housing_supply)
+            for each in spending
+        )
+        return State(residents, jobs, income, (first, second), homes, growth[:, 0] / p.epsilon)
+
+    def __call__(self, points: Floats, members: Codes) -> Floats:
+        p, state = self.parameters, self.state(points, members)
+        living = self.shocks["amenity"][members] + p.amenity_spillover * state.residents
+        working = self.shocks["productivity"][members] + p.agglomeration * state.jobs
+        implied = [
+            living - (1 - p.goods_share) * state.rents[0],
+            (working - (1 - p.labor_share) * state.rents[1]) / p.labor_share,
+        ]
+        gaps = np.where(self.filled, p.epsilon * np.hstack(implied) - points, 0)
+        first, second = gaps[:, : self.size], gaps[:, self.size :]
+        # Solving each location's own response at once leaves only spillovers to iterate on.
+        (a, b), (c, d) = own_response(p, state.homes)
+        steps = np.hstack([d * first - b * second, a * second - c * first]) / np.tile(
+            a * d - b * c, 2 if p.is_shared else 1
+        )
+        return np.where(self.filled, points + steps, 0)
+
+
+def sensitivities(p: UrbanParameters, homes: tuple) -> list[list]:
+    """The elasticities of the two implied terms to residents, jobs, residents' income and the
+    wage bill, all in the same location.
+    """
+    living = -p.epsilon * (1 - p.goods_share) / (1 + p.housing_supply)
+    working = -p.epsilon * (1 - p.labor_share) / (1 + p.housing_supply) / p.labor_share
+    return [
+        [p.epsilon * p.amenity_spillover, 0.0, living * homes[0], living * (1 - homes[0])],
+        [
+            0.0,
+            p.epsilon * p.agglomeration / p.labor_share,
+            working * homes[1],
+            working * (1 - homes[1]),
+        ],
+    ]
+
+
+def own_response(p: UrbanParameters, homes: tuple) -> list[list]:
+    """The identity less the derivative of the implied terms in a location's own terms."""
+    return [
+        [(row == 0) - residents - income, (row == 1) - jobs - bill * (1 + 1 / p.epsilon)]
+        for row, (residents, jobs, income, bill) in enumerate(sensitivities(p, homes))
+    ]

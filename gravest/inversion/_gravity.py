@@ -1,0 +1,43 @@
+"""The origin and destination terms of a gravity equation, and what they mean in each model."""
+
+import numpy as np
+
+from gravest.numerics._types import Floats
+
+
+def normalised(logs: Floats) -> Floats:
+    """Levels whose geometric mean is one, among the finite logs; the others are NaN."""
+    logs = np.where(np.isfinite(logs), logs, np.nan)
+    return np.exp(logs - np.nanmean(logs))
+
+
+def urban_productivity(
+    wages: Floats, rents: Floats, jobs: Floats, agglomeration: float, labor_share: float
+) -> Floats:
+    """Zero profits: productivity is `wage^share * rent^(1 - share)`, net of the spillover."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        costs = labor_share * np.log(wages) + (1 - labor_share) * np.log(rents)
+        return normalised(costs - agglomeration * np.log(jobs))
+
+
+def urban_amenity(
+    attraction: Floats, rents: Floats, residents: Floats, spillover: float, goods_share: float
+) -> Floats:
+    """`attraction` is the origin term over the elasticity: the log of amenity over living costs."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return normalised(
+            attraction + (1 - goods_share) * np.log(rents) - spillover * np.log(residents)
+        )
+
+
+def resistances(
+    terms: tuple[Floats, Floats], output: Floats, expenditure: Floats, sigma: float
+) -> tuple[Floats, Floats]:
+    """Log outward and inward multilateral resistances, up to a common shift in opposite directions.
+
+    Structural gravity has origin term `log(Y_i / Y) + (sigma - 1) log(outward)` and destination
+    term `log(E_j) + (sigma - 1) log(inward)` (Anderson and van Wincoop, 2003; Fally, 2015).
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        outward, inward = terms[0] - np.log(output / output.sum()), terms[1] - np.log(expenditure)
+    return outward / (sigma - 1), inward / (sigma - 1)
