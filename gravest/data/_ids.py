@@ -173,3 +173,8 @@ def find_ids(wanted: Any, ids: pd.Index, what: str) -> list[str]:
     for note in notes:
         warn(f"{what}: {note}")
     return [matches[label] for label in labels]
+
+
+def same_ids(first: Any, second: Any) -> np.ndarray:
+    """Where two columns name the same location, whatever their types."""
+    return np.asarray(as_ids(first).astype("str") == as_ids(second).astype("str"))

@@ -84,7 +84,7 @@ def bootstrap(
 def _choose_resampler(fit: Fit, by: str | None) -> tuple[Resampler, str, float]:
     """The function that draws a data set, what it draws, and the degrees of freedom."""
     specification = replace(fit._state.specification, keep_singletons=True)
-    design = build_design(specification, fit._state.data)
+    design = build_design(specification, fit._state.data, fit._state.results.status)
     if by == "commuters":
         return _commuters(design), "commuters", np.inf
     # Singletons and separated rows stay so in every resample, and need not be drawn.

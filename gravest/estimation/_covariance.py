@@ -7,10 +7,12 @@ from itertools import combinations
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from gravest._errors import DataError
 from gravest.data._distance import EARTH_RADIUS_KM, unit_vectors
+from gravest.data._ids import id_text
 from gravest.numerics._graph import Grouping, cross
 from gravest.numerics._linear import cross_product
 from gravest.numerics._types import Floats
@@ -191,6 +193,9 @@ class Conley(CovarianceType):
         return {self.kind: dict(vars(self))}
 
     def sandwich(self, influence: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
+        for name in self.columns:
+            if not pd.api.types.is_numeric_dtype(sample.design.frame[name].infer_objects()):
+                raise DataError(f"Conley errors need degrees, but column {name!r} is not numeric.")
         places = sample.grouping((self.lat, self.lon))
         labels = sample.design.factors[self.lat, self.lon].labels
         coordinates = labels[sample.levels((self.lat, self.lon))]
@@ -240,8 +245,8 @@ def sum_by(values: Floats, grouping: Grouping) -> Floats:
 def shared_locations(sample: "Sample", origin: str, destination: str) -> tuple[Grouping, Grouping]:
     """Number the origins and destinations on one list of locations."""
     ends = [(origin,), (destination,)]
-    labels = [sample.design.factors[end].labels[sample.levels(end)].astype(str) for end in ends]
-    locations = labels[0].union(labels[1])
+    labels = [sample.design.factors[end].labels[sample.levels(end)].map(id_text) for end in ends]
+    locations = labels[0].union(labels[1]).unique()
     first, second = (
         Grouping(locations.get_indexer(own)[sample.grouping(end).codes], len(locations))
         for own, end in zip(labels, ends, strict=True)

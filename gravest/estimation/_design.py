@@ -68,13 +68,18 @@ def as_frame(data: Any) -> pd.DataFrame:
     return data._frame if isinstance(data, Flows) else to_pandas(data)
 
 
-def build_design(specification: Specification, data: Any) -> Design:
+def build_design(
+    specification: Specification, data: Any, earlier: np.ndarray | None = None
+) -> Design:
+    """Rows that were missing in the `earlier` status stay so, and terms like `scale` stay put."""
     formula, frame = specification.parsed, as_frame(data)
     if not len(frame):
         raise DataError("The data has no rows.")
     if isinstance(data, Flows) and "distance" in specification.columns:
         require_distances(data)
     missing = missing_rows(frame, specification.columns)
+    if earlier is not None:
+        missing |= earlier == Status.MISSING.value
     if missing.all():
         empty = [name for name in specification.columns if frame[name].isna().all()]
         cause = f"column {empty[0]!r} is empty" if empty else "each lacks some value"

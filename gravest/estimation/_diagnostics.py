@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, special
 
-from gravest._errors import DataError, OptionError, listing
+from gravest._errors import DataError, OptionError, listing, warn
 from gravest.numerics._linear import cross_product, invert
 from gravest.numerics._types import Floats
 
@@ -21,7 +22,7 @@ from ._instrumented import all_instruments, moment_covariance
 from ._least_squares import first_stage_fit, solve_least_squares
 from ._solution import Solution
 from ._tidy import interval_names
-from ._vcov import iid_factor
+from ._vcov import iid_factor, repair
 
 
 @dataclass(frozen=True)
@@ -29,19 +30,21 @@ class InstrumentTests:
     """Weak-instrument statistics on the scale of a first-stage F, and the test of the rest.
 
     `effective_f` needs one endogenous regressor, and `overidentification` a spare instrument.
+    It and `kleibergen_paap` are also None if there are too few clusters for them.
     """
 
     cragg_donald: float
-    kleibergen_paap: float
+    kleibergen_paap: float | None
     effective_f: float | None
     overidentification: HypothesisTest | None
 
     def __repr__(self) -> str:
-        lines = [
-            f"Cragg-Donald F: {self.cragg_donald:.4g}",
-            f"Kleibergen-Paap F: {self.kleibergen_paap:.4g}",
-        ]
-        lines += [] if self.effective_f is None else [f"Effective F: {self.effective_f:.4g}"]
+        statistics = {
+            "Cragg-Donald": self.cragg_donald,
+            "Kleibergen-Paap": self.kleibergen_paap,
+            "Effective": self.effective_f,
+        }
+        lines = [f"{name} F: {f:.4g}" for name, f in statistics.items() if f is not None]
         lines += [] if self.overidentification is None else [repr(self.overidentification)]
         return "\n".join(lines)
 
@@ -81,29 +84,38 @@ def instrument_tests(fit: Fit) -> InstrumentTests:
     untested = linalg.null_space(stronger @ np.linalg.cholesky(reduced.information)).T
     untested = untested @ np.linalg.cholesky(reduced.information).T
     covariance, _ = reduced.covariance((weakest @ residuals)[None])
-    rank_test = joint_test(
-        "rank", untested @ (weakest @ slopes), untested @ covariance @ untested.T, np.inf
-    )
+    try:
+        tested = untested @ (weakest @ slopes), untested @ covariance @ untested.T
+        rank = joint_test("rank", *tested, np.inf).statistic / excluded
+    except DataError:
+        warn("There is no Kleibergen-Paap F: the covariance of the first stage is singular.")
+        rank = None
     effective = strengths[0] / np.trace(covariance @ reduced.information)
     return InstrumentTests(
         cragg_donald=float(strengths[0] / excluded),
-        kleibergen_paap=rank_test.statistic / excluded,
+        kleibergen_paap=rank,
         effective_f=float(effective) if count == 1 else None,
         overidentification=_overidentification(reduced.solution) if excluded > count else None,
     )
 
 
-def anderson_rubin_test(fit: Fit, values: float | Mapping[str, float] = 0.0) -> HypothesisTest:
+def anderson_rubin_test(
+    fit: Fit, values: float | Mapping[str, float] | pd.Series = 0.0
+) -> HypothesisTest:
     """Test values of all the endogenous coefficients; valid however weak the instruments."""
     reduced = _ReducedForm(fit)
-    if not isinstance(values, Mapping):
+    if isinstance(values, Mapping | pd.Series):
+        values = dict(values)
+    else:
         values = dict.fromkeys(reduced.endogenous, values)
     if set(values) != set(reduced.endogenous):
         raise OptionError(f"Give one value for each of {listing(reduced.endogenous)}.")
-    weights = np.array([1.0, *(-values[name] for name in reduced.endogenous)])
-    covariance, dof = reduced.covariance((weights @ reduced.residuals)[None])
+    centres = fit.coef()[reduced.endogenous].to_numpy()
+    slopes, joint, dof = reduced.around(centres, np.ones(len(centres)))
+    weights = np.append(1.0, [values[name] for name in reduced.endogenous] - centres)
+    blend = np.kron(weights, np.eye(slopes.shape[1]))
     null = ", ".join(f"{name} = {value:g}" for name, value in values.items())
-    return joint_test(null, weights @ reduced.slopes, covariance, dof)
+    return joint_test(null, weights @ slopes, blend @ joint @ blend.T, dof)
 
 
 def anderson_rubin_set(fit: Fit, alpha: float = 0.05) -> list[tuple[float, float]]:
@@ -120,10 +132,11 @@ def anderson_rubin_set(fit: Fit, alpha: float = 0.05) -> list[tuple[float, float
         )
     centre, unit = (float(each[reduced.endogenous[0]]) for each in (fit.coef(), fit.se()))
     # In standard errors from the estimate, and with whitened instruments, all is of order one.
-    mixing = np.array([[1, -centre], [0, -unit]])
     size, whiten = reduced.slopes.shape[1], np.linalg.cholesky(reduced.information)
-    slopes = mixing @ reduced.slopes @ whiten
-    joint, dof = reduced.covariance(mixing @ reduced.residuals)
+    slopes, joint, dof = reduced.around(np.array([centre]), np.array([unit]))
+    # A singular covariance must raise here: below, it would pass for an empty set.
+    joint_test("the instruments", slopes[0], joint[:size, :size], dof)
+    slopes = slopes @ whiten
     joint = np.kron(np.eye(2), whiten).T @ joint @ np.kron(np.eye(2), whiten)
     critical = size * special.fdtri(size, dof, 1 - alpha)
     # The test accepts b where c V(b) - p(b) p(b)' is positive semi-definite: a quadratic in b.
@@ -151,6 +164,9 @@ class _ReducedForm:
     def __init__(self, fit: Fit) -> None:
         _require_instruments(fit, linear=True)
         self.sample = sample = fit._state.sample()
+        errors = sample.specification.covariance.describe()
+        if fit._state.results.covariance.description != errors:
+            warn(f"This test does not use the fit's replaced errors, but ones that are {errors}.")
         self.solution = solution = solve_least_squares(sample)
         count, weights = sample.design.n_endogenous, sample.weights
         self.endogenous = solution.slope_names[-count:]
@@ -164,6 +180,14 @@ class _ReducedForm:
         self.slopes = sample.weighted(targets) @ self.instruments.T @ invert(self.information)
         self.residuals = targets - self.slopes @ self.instruments
 
+    def around(self, centres: Floats, units: Floats) -> tuple[Floats, Floats, float]:
+        """Slopes and their covariance for the residual at `centres`, and for its change as each
+        coefficient rises by its unit. Tests and sets share these, so they agree after a repair.
+        """
+        mixing = np.diag(np.append(1.0, -units))
+        mixing[0, 1:] = -centres
+        return mixing @ self.slopes, *self.covariance(mixing @ self.residuals)
+
     def covariance(self, residuals: Floats) -> tuple[np.ndarray, float]:
         """The joint covariance of the slopes of equations with these residuals."""
         sample, bread = self.sample, invert(self.information)
@@ -175,7 +199,10 @@ class _ReducedForm:
             [bread @ self.instruments * sample.weighted(row) for row in residuals]
         )
         sandwich = kind.sandwich(influence, sample, self.n_slopes)
-        return sandwich.matrix, sandwich.dof
+        matrix, notes = repair(sandwich, list(self.solution.instruments) * len(residuals))
+        for note in notes:
+            warn(f"In the reduced form: {note}")
+        return matrix, sandwich.dof
 
 
 def _overidentification(solution: Solution) -> HypothesisTest | None:

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
-from formulaic.transforms import stateful_transform
+from formulaic.transforms import C, stateful_transform
 
-from gravest._errors import FormulaError, listing
+from gravest._errors import DataError, FormulaError, listing
 
 _NUMPY_NAMES = (
     *("log", "log1p", "log2", "log10", "exp", "expm1", "sqrt", "cbrt", "square", "power"),
@@ -100,6 +100,13 @@ def check_expression(code: str) -> Expression:
     return expression
 
 
+def categories(values: Any, *arguments: Any, **options: Any) -> FactorValues:
+    """formulaic's `C()`, which on its own would put undefined values in the reference level."""
+    if pd.isna(values).any():
+        raise DataError("The expression inside C() is undefined in some rows: change or drop them.")
+    return C(values, *arguments, **options)
+
+
 def make_indicator(has_constant: bool) -> Any:
     """fixest's `i()`. Beside a constant, its first level is the default reference."""
 
@@ -119,7 +126,7 @@ def make_indicator(has_constant: bool) -> Any:
             merged = {old: new for new, olds in bin.items() for old in olds}
             values = values.astype(object).map(lambda value: merged.get(value, value))
         columns = _dummies(values, names[0], ref, _state)
-        numeric = second is not None and ref2 is None and np.asarray(second).dtype.kind in "iuf"
+        numeric = second is not None and ref2 is None and pd.Series(second).dtype.kind in "iuf"
         if numeric:
             slope = np.asarray(second, dtype=np.float64)
             columns = {f"{name}:{names[1]}": dummy * slope for name, dummy in columns.items()}

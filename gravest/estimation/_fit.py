@@ -120,8 +120,10 @@ class Fit:
         """One row for each term, with pyfixest's column names."""
         return tidy_table(self.coef(), self._state.results.covariance.matrix, self._dof, alpha)
 
-    def vcov(self) -> pd.DataFrame:
+    def vcov(self, *refused: object) -> pd.DataFrame:
         """The covariance matrix of the coefficients. `with_vcov` changes its type."""
+        if refused:
+            raise OptionError(f"A fit never changes: write fit = fit.with_vcov({refused[0]!r}).")
         terms = self.coef().index
         return pd.DataFrame(self._state.results.covariance.matrix, terms, terms, copy=True)
 
@@ -272,6 +274,12 @@ class Fit:
     def _effect_column(self, column: str) -> dict[str, pd.Series]:
         effects = self._state.results.effects
         return {name: table[column].rename(name) for name, table in effects.items()}
+
+
+def state_of(fit: Fit) -> FitState:
+    if not isinstance(fit, Fit):
+        raise OptionError(f"Expected a fit, as gv.ppml returns, not {type(fit).__name__}.")
+    return fit._state
 
 
 def load(path: PathLike) -> Fit:

@@ -78,7 +78,10 @@ def delta_method(
     """
     if not isinstance(functions, Mapping):
         listed = [functions] if isinstance(functions, str) or callable(functions) else functions
-        functions = {each if isinstance(each, str) else "function": each for each in listed}
+        functions = {
+            each if isinstance(each, str) else f"function {number}": each
+            for number, each in enumerate(listed, 1)
+        }
     values, covariance = _linearise(fit, list(functions.values()))
     return tidy_table(pd.Series(values, list(functions)), covariance, fit._dof, alpha)
 

@@ -62,6 +62,12 @@ def solve_with_linearmodels(sample: Sample) -> Solution:
     exogenous = len(regressors) - count
     arguments = (errors, x[:, :exogenous], x[:, exogenous:], z[:, exogenous:])
     if sample.specification.estimator == "liml":
+        left = (regressors - first.directions)[exogenous:] / units[0][exogenous:, None]
+        if np.linalg.eigvalsh(left @ left.T / len(errors))[0] < 1e-14:
+            raise DataError(
+                "LIML is undefined: the instruments fit a combination of the endogenous "
+                "regressors exactly. Treat that combination as exogenous."
+            )
         result = IVLIML(*arguments, weights=weights).fit(cov_type="unadjusted")
         directions = first.directions
         blend = result.kappa * directions + (1 - result.kappa) * regressors

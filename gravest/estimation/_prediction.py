@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gravest._errors import counted, listing, warn
+from gravest._errors import DataError, counted, listing, warn
 from gravest.data._flows import Flows, require_distances
+from gravest.data._ids import id_text
 from gravest.numerics._types import Codes, Floats, Mask
 
 from ._design import Status, as_frame, evaluate_offset, evaluate_terms, missing_rows
@@ -53,6 +54,8 @@ class Predictor:
             for name in terms.columns
             if terms.is_category(complete[name])
         }
+        read = (*formula.exogenous.columns, *formula.endogenous.columns)
+        self._types = {name: complete[name].infer_objects().dtype for name in read}
         self._separated = np.flatnonzero(sample.status == Status.SEPARATED)
         self._separated_levels = [factor.codes[self._separated] for factor in design.effects]
         self._directions = self._regressor_directions(sample) + _effect_probe(sample)
@@ -133,10 +136,22 @@ class Predictor:
             skipped |= _note_unseen(name, frame[name], ~frame[name].isin(seen).to_numpy(), problems)
         if skipped.all():
             return np.full((len(self._slopes), len(frame)), np.nan), skipped
+        frame = frame.assign(**{name: self._as_fitted(frame[name]) for name in self._types})
         parts = zip((formula.exogenous, formula.endogenous), self._encodings, strict=True)
         regressors = np.vstack([evaluate_terms(t, frame, skipped, e).values for t, e in parts])
         regressors[~np.isfinite(regressors)] = np.nan
         return regressors, skipped
+
+    def _as_fitted(self, column: pd.Series) -> pd.Series:
+        """The fit, not the new data's type, decides whether a column is numbers or categories."""
+        fitted, is_number = self._types[column.name], pd.api.types.is_numeric_dtype
+        if isinstance(fitted, pd.CategoricalDtype) and is_number(column):
+            return column.where(column.isin(fitted.categories)).astype(fitted)
+        if is_number(fitted) and not is_number(column) and column.name not in self._categories:
+            column = column.astype(object).where(column.notna(), np.nan).infer_objects()
+            if not is_number(column):
+                raise DataError(f"Column {column.name!r} held numbers in the fit, but not here.")
+        return column
 
     def _match_levels(self, frame: pd.DataFrame, problems: dict[str, Mask]) -> list[Codes]:
         formula, factors, levels = self._state.specification.parsed, Factors(frame), []
@@ -210,8 +225,8 @@ def _sum_effects(values: list[Floats], levels: list[Codes]) -> Any:
 
 def _as_text(labels: pd.Index) -> pd.Index:
     if isinstance(labels, pd.MultiIndex):
-        return labels.set_levels([level.astype(str) for level in labels.levels])
-    return labels.astype(str)
+        return labels.set_levels([level.map(id_text) for level in labels.levels])
+    return labels.map(id_text)
 
 
 def _note_unseen(name: str, column: pd.Series, unseen: Mask, problems: dict[str, Mask]) -> Mask:

@@ -9,7 +9,7 @@ from gravest._errors import DataError, OptionError, counted, listing, require_ch
 from gravest.data._assemble import is_own
 from gravest.data._flows import Flows
 from gravest.data._frames import to_pandas
-from gravest.data._ids import as_ids, match_ids
+from gravest.data._ids import as_ids, match_ids, same_ids
 
 from ._design import Status
 from ._estimators import Options, iv, ols
@@ -135,6 +135,11 @@ def market_access(fit: Fit, *, own: bool = True) -> dict[str, pd.Series]:
     # Between places that have flows, a separated pair has none, and other groups are unreachable.
     both = (groups[0] >= 0) & (groups[1] >= 0)
     index[both & ((groups[0] != groups[1]) | (sample.status[rows] == Status.SEPARATED))] = -np.inf
+    for name, factor, value in zip(state.results.effects, factors, values, strict=True):
+        if (unknown := np.isnan(value)).any():
+            levels = listing(factor.labels[np.unique(factor.codes[rows][unknown])])
+            warn(f"Market access leaves out the {name} {levels}, with no estimated effect.")
+            value[unknown] = -np.inf
     return {
         name: pd.Series(
             np.bincount(factor.codes[rows], np.exp(index + partner), len(factor.labels)),
@@ -156,6 +161,4 @@ def _own_pairs(fit: Fit) -> np.ndarray:
     ]
     if [len(end) for end in ends] != [1, 1]:
         raise OptionError("own=False needs one origin and one destination column in the effects.")
-    return (
-        state.frame[ends[0][0]].astype("str") == state.frame[ends[1][0]].astype("str")
-    ).to_numpy()
+    return same_ids(state.frame[ends[0][0]], state.frame[ends[1][0]])

@@ -41,7 +41,8 @@ class FitState:
         return self.results.coefficients.iloc[int(self.specification.parsed.has_intercept) :]
 
     def sample(self) -> Sample:
-        design, status = build_design(self.specification, self.data), self.results.status
+        status = self.results.status
+        design = build_design(self.specification, self.data, status)
         singletons = status == Status.SINGLETON
         if singletons.any():
             sample = drop_singletons(Sample(design, np.where(singletons, 0, status)))

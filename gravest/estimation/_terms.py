@@ -14,7 +14,7 @@ from formulaic.parser.types import Factor, Term
 from gravest._errors import DataError, FormulaError, GravestError
 from gravest.numerics._types import Floats
 
-from ._expressions import NUMPY_FUNCTIONS, bins, check_expression, make_indicator
+from ._expressions import NUMPY_FUNCTIONS, bins, categories, check_expression, make_indicator
 
 _MAX_CELLS = 2_000_000_000
 
@@ -71,6 +71,13 @@ class Terms:
                 return Factor(expression.code, eval_method="python")
             return factor
 
+        for term in terms:
+            calls = [factor.expr for factor in term.factors if factor.expr.startswith("i(")]
+            if len(term.factors) > 1 and any("ref" not in call for call in calls):
+                raise FormulaError(
+                    f"{term} would lose its first level. Write i(group, x) for a slope in each "
+                    "group, or choose the level with ref=."
+                )
         checked = tuple(Term([check(factor) for factor in term.factors]) for term in terms)
         names = tuple(dict.fromkeys(columns))
         return cls(checked, names, frozenset(bare), frozenset(categorical), has_constant)
@@ -97,11 +104,11 @@ class Terms:
         return Columns(names, values, matrix.model_spec)
 
     def _materialise(self, specification: Any, table: pd.DataFrame) -> Any:
-        functions = {**NUMPY_FUNCTIONS, "bins": bins, "i": make_indicator(self.has_constant)}
+        functions = {"C": categories, "bins": bins, "i": make_indicator(self.has_constant)}
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
-                return specification.get_model_matrix(table, context=functions)
+                return specification.get_model_matrix(table, context=NUMPY_FUNCTIONS | functions)
         except DataMismatchWarning as warning:
             raise DataError(f"The data has a category that the fit never saw: {warning}") from None
         except (FormulaicError, TypeError, ValueError, KeyError) as error:
@@ -131,6 +138,8 @@ class Terms:
             return column.astype(bool)
         if pd.api.types.is_integer_dtype(column) and self.is_category(column):
             return column.astype(np.int64)
+        if pd.api.types.is_string_dtype(column):
+            return column.astype("str")
         # Squares of small integer types overflow, and logs of 32-bit floats lose digits.
         return column.astype(np.float64) if pd.api.types.is_numeric_dtype(column) else column
 

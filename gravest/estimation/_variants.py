@@ -10,6 +10,7 @@ import pandas as pd
 from gravest._errors import DataError, GravestError, OptionError, counted, warn
 from gravest._progress import with_progress
 from gravest.data._flows import Flows
+from gravest.data._ids import same_ids
 
 from ._design import as_frame, missing_rows, numeric_column
 from ._estimators import Options, fit_specification, ols, ppml
@@ -30,7 +31,8 @@ def fit_by(
     frame, fits = as_frame(data), {}
     if (gaps := missing_rows(frame, [by] if isinstance(by, str) else list(by))).any():
         warn(f"{counted(int(gaps.sum()), 'row')} with a missing {by} belong to no group.")
-    groups = sorted(frame.groupby(by if isinstance(by, str) else list(by)).indices.items())
+    keys = frame[by] if isinstance(by, str) else [frame[name] for name in by]
+    groups = sorted(frame.groupby(keys).indices.items())
     for key, rows in with_progress(groups, "Estimating"):
         label = key.item() if isinstance(key, np.generic) else key
         try:
@@ -50,6 +52,7 @@ def compare_zeros(
     *,
     origin: str = "origin",
     destination: str = "destination",
+    period: str | None = None,
     recode: float = 1e-12,
     **options: Unpack[Options],
 ) -> dict[str, Fit]:
@@ -58,6 +61,7 @@ def compare_zeros(
     PPML on all pairs; PPML and OLS in logs on the positive flows; and OLS after replacing each
     zero by `recode` times its destination's flow to itself. A zero whose destination has no
     such flow stays zero and is dropped. Data without own pairs gets `recode` itself.
+    `origin`, `destination` and `period` name the columns of a data frame.
 
         fits = gv.compare_zeros(flows)
         gv.table(fits), gv.plot.fixed_effects(fits)
@@ -67,15 +71,16 @@ def compare_zeros(
         raise OptionError("Give the flow itself as the outcome, and a positive recode.")
     name, (outcome, *rest) = parsed.outcome.columns[0], split_formula(formula)
     in_logs, flow = join_formula(f"log({outcome})", *rest), numeric_column(frame, name)
-    everything = ppml(formula, data, **options)
-    positive = _rows_of(data, frame[flow != 0])
-    period = [data.period] if isinstance(data, Flows) and data.period else []
-    missing_rows(frame, [origin, destination])
-    own = (frame[origin].astype("str") == frame[destination].astype("str")).to_numpy()
-    scale = 1.0
+    period = period or (data.period if isinstance(data, Flows) else None)
+    keys = [destination, *filter(None, [period])]
+    missing_rows(frame, [origin, *keys])
+    own, scale = same_ids(frame[origin], frame[destination]), 1.0
+    if frame.loc[own, keys].duplicated().any():
+        raise DataError("An own pair is listed twice. For a panel, name its column with period=.")
     if own.any():
-        keys = [frame[column] for column in (destination, *period)]
-        scale = pd.Series(flow * own, frame.index).groupby(keys).transform("sum").to_numpy()
+        groups = [frame[column] for column in keys]
+        scale = pd.Series(flow * own, frame.index).groupby(groups).transform("sum").to_numpy()
+    everything, positive = ppml(formula, data, **options), _rows_of(data, frame[flow != 0])
     recoded = frame.assign(**{name: np.where(flow == 0, recode * scale, flow)})
     return {
         "PPML": everything,

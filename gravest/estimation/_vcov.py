@@ -109,10 +109,11 @@ def repair(sandwich: Sandwich, names: list[str]) -> tuple[Floats, tuple[str, ...
     safe = np.max([np.diag(fallback) for fallback in sandwich.fallbacks], axis=0)
     unit = np.sqrt(np.where(safe > 0, safe, 1))
     failed = np.flatnonzero((np.diag(matrix) <= 1e-12 * safe) & (safe > 0))
-    if np.linalg.eigvalsh(matrix / np.outer(unit, unit))[0] > -1e-10 and not len(failed):
+    # In units of the one-way errors, so that rescaling a regressor changes nothing else.
+    values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
+    if values[0] > -1e-10 and not len(failed):
         return matrix, ()
-    values, vectors = np.linalg.eigh(matrix)
-    matrix = (vectors * np.maximum(values, 0)) @ vectors.T
+    matrix = (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(unit, unit)
     note = "The covariance was not positive semi-definite; negative eigenvalues were set to zero."
     if len(failed):
         # Clipping alone would leave these near zero, and their coefficients falsely significant.

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from gravest._errors import OptionError, require_choice
 from gravest.estimation._design import evaluate_terms
-from gravest.estimation._fit import Fit
+from gravest.estimation._fit import Fit, state_of
 from gravest.estimation._summary import estimator_label
 from gravest.estimation._terms import Terms
 
@@ -88,7 +88,7 @@ def binned(
         raise OptionError("The fit has no such binned term; write one as bins(distance, 10).")
     variable = matches[0][1]
     matches = [match for match in matches if match[1] == variable]
-    sample = fit._state.sample()
+    sample = state_of(fit).sample()
     columns = evaluate_terms(Terms.single(variable), sample.design.frame, ~sample.kept)
     values = sample.take(columns.values[0])
     spans = [(-np.inf, float(matches[0][2]))] + [(float(m[2]), float(m[3])) for m in matches]

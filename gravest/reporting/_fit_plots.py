@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from gravest._errors import OptionError, listing
 from gravest.data._flows import Flows
-from gravest.estimation._fit import Fit
+from gravest.estimation._fit import Fit, state_of
 from gravest.estimation._solution import Solution
 from gravest.estimation._summary import estimator_label
 from gravest.numerics._types import Floats
@@ -47,7 +47,7 @@ def gravity(
         bins: How many bins.
         points: Whether to draw single pairs too; by default up to 30,000 of them.
     """
-    solution = fit._state.solution()
+    solution = state_of(fit).solution()
     term = _choose_term(solution.slope_names, term)
     sample, slope = solution.sample, float(fit.coef()[term])
     values = sample.take(sample.design.regressors[sample.design.terms.index(term)])
@@ -96,7 +96,7 @@ def fitted(
     ax: Axes | None = None,
 ) -> Axes:
     """Observed against fitted flows. Where the model is right, the bins lie on the diagonal."""
-    solution = fit._state.solution()
+    solution = state_of(fit).solution()
     sample = solution.sample
     exponential = sample.specification.is_exponential
     from_logs = not exponential and _log_of(fit.__maketables_depvar__) is not None
@@ -187,7 +187,7 @@ def _log_of(expression: str) -> str | None:
 
 def _outcome_name(fit: Fit, labels: Labels) -> str:
     name = fit.__maketables_depvar__
-    if not fit._state.specification.is_exponential:
+    if not state_of(fit).specification.is_exponential:
         name = _log_of(name) or name
     return axis_name(fit, name, labels)
 
