@@ -5,6 +5,7 @@ import sys
 
 _FLAGS = (
     "absent|area|area_unit|decimal|distance|duplicates|encoding|exposure|id|lat|locations|lon|"
+    "locations_decimal|locations_encoding|locations_sheet|"
     "max_distance|missing|offset|own_distance|period|sheet|unlocated|weights|x|y"
 )
 _PHRASES = {

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -69,24 +70,45 @@ def read(
         Literal[".", ","] | None, Option(help="The flows' decimal mark, likewise.")
     ] = None,
     sheet: Annotated[str | None, Option(help="The flows' worksheet, likewise.")] = None,
+    locations_encoding: Annotated[str | None, Option(help="--encoding for --locations.")] = None,
+    locations_decimal: Annotated[Literal[".", ","] | None, Option(help="Likewise.")] = None,
+    locations_sheet: Annotated[str | None, Option(help="Likewise.")] = None,
+    join: Annotated[
+        list[Path] | None,
+        Option(help="A list of pairs with more columns, and the same id columns."),
+    ] = None,
+    matrix: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=FILE", help="A pair column from a matrix with origins in its rows."),
+    ] = None,
 ) -> "gv.Flows":
     places = None
     if locations is not None:
-        places = gv.read_locations(
-            locations,
-            id=_id_columns(id) if id else None,
-            lat=lat,
-            lon=lon,
-            x=x,
-            y=y,
-            unit=unit,
-            area=area,
-            area_unit=area_unit,
-        )
+        try:
+            places = gv.read_locations(
+                locations,
+                id=_id_columns(id) if id else None,
+                lat=lat,
+                lon=lon,
+                x=x,
+                y=y,
+                unit=unit,
+                area=area,
+                area_unit=area_unit,
+                encoding=locations_encoding,
+                decimal=locations_decimal,
+                sheet=locations_sheet,
+            )
+        except gv.DataError as error:
+            message = re.sub(r"\b(encoding|decimal|sheet)=", r"locations_\1=", str(error))
+            raise gv.DataError(message) from None
     elif any((id, lat, lon, x, y, area)):
         raise gv.OptionError("--id, --lat, --lon, --x, --y and --area describe --locations.")
     source, period = _by_period(files, period)
-    return gv.read_flows(
+    matrices = _matrices(matrix)
+    # Distances that come from a second file can be set and limited only after it is read.
+    later = bool(join or matrices) and ("distance" in matrices or not (locations or distance))
+    flows = gv.read_flows(
         source,
         origin=_id_columns(origin),
         destination=_id_columns(destination),
@@ -96,8 +118,8 @@ def read(
         period=period,
         rows=rows,
         own=own,
-        own_distance=own_distance,
-        max_distance=max_distance,
+        own_distance=None if later else own_distance,
+        max_distance=None if later else max_distance,
         absent=absent,
         missing=missing,
         duplicates=duplicates,
@@ -106,6 +128,12 @@ def read(
         decimal=decimal,
         sheet=sheet,
     )
+    for path in join or []:
+        flows = flows.join(path, origin=_id_columns(origin), destination=_id_columns(destination))
+    flows = flows.assign(**{name: gv.read_matrix(path) for name, path in matrices.items()})
+    if later and own_distance is not None:
+        flows = flows.with_own_distance(own_distance)
+    return flows.filter(max_distance=max_distance) if later and max_distance else flows
 
 
 def reads_flows(command: Callable[..., None]) -> Callable[..., None]:
@@ -116,7 +144,8 @@ def reads_flows(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**options: Any) -> None:
         given = {name: options.pop(name) for name in reading}
-        command(read(**given), [*given["files"], *filter(None, [given["locations"]])], **options)
+        others = [given["locations"], *(given["join"] or []), *_matrices(given["matrix"]).values()]
+        command(read(**given), [*given["files"], *filter(None, others)], **options)
 
     first = list(reading.values())
     parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in (*first[:5], *own, *first[5:])]
@@ -136,6 +165,13 @@ def _id_columns(text: str) -> "IdColumns":
     if all(name and width.isdigit() for name, _, width in parts):
         return {name: int(width) for name, _, width in parts}
     return [part.strip() for part in text.split("+")] if len(parts) > 1 else text
+
+
+def _matrices(texts: list[str] | None) -> dict[str, Path]:
+    parts = [text.partition("=") for text in texts or []]
+    if not all(name and path for name, _, path in parts):
+        raise gv.OptionError("Write --matrix NAME=FILE, as in --matrix minutes=times.csv.")
+    return {name: Path(path) for name, _, path in parts}
 
 
 def _by_period(files: list[Path], period: str | None) -> tuple[Any, str | None]:

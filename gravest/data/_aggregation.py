@@ -53,7 +53,7 @@ def aggregate(
     others = [name for name in flows.columns if name not in own]
     averaged = [name for name in others if pd.api.types.is_numeric_dtype(flows._frame[name])]
     groups = flows._frame.groupby(flows.period).indices if flows.period else {None: slice(None)}
-    parts = []
+    parts, partial = [], 0
     for period, rows in groups.items():
         ends, mass = (
             (origins[rows], destinations[rows]),
@@ -61,6 +61,8 @@ def aggregate(
         )
         held = _to_zones(np.ones(len(mass)), ends, shares).tocoo()
         held.sum_duplicates()
+        starts, stops = (shares.T @ (np.bincount(end, minlength=len(old)) > 0) for end in ends)
+        partial += int((held.data < (1 - 1e-9) * starts[held.row] * stops[held.col]).sum())
         part = {
             end: pd.Categorical.from_codes(codes, zones)
             for end, codes in zip(("origin", "destination"), held.coords, strict=True)
@@ -79,6 +81,12 @@ def aggregate(
         parts.append(pd.DataFrame(part))
     frame = pd.concat(parts, ignore_index=True)
     notes.append(f"Summed the flows of {len(old):,} locations to {len(zones):,}.")
+    if partial:
+        notes.append(
+            f"The flows of {counted(partial, 'pair')} of zones are partial sums: some of their "
+            "pairs of locations are unobserved or were filtered out."
+        )
+        warn(notes[-1])
     notes += [f"Averaged {listing(averaged)} by the sizes of both ends."] * bool(averaged)
     notes += _left_out(set(others) - set(averaged))
     notes += add_distances(frame, places, None) if has_coordinates(places) else []

@@ -31,6 +31,7 @@ from ._distance import (
 from ._ids import id_text, match_ids, one_spelling
 from ._listing import OWN_COLUMNS, Listing
 from ._memory import require_memory
+from ._periods import in_order, period_text
 
 # Peak bytes for each pair, from reading to a fit with one regressor.
 BYTES_PER_PAIR = 160
@@ -184,13 +185,8 @@ def _resolve_ids(
     listings: list[Listing], locations: pd.DataFrame | None, rules: Rules, notes: list[str]
 ) -> pd.DataFrame:
     """Put all listings on one sorted list of ids, in place, and give those locations."""
-    sides = [
-        pd.Index([], dtype="str")
-        .append([each.pairs[end].cat.categories for each in listings])
-        .unique()
-        for end in OWN_COLUMNS[:2]
-    ]
-    used = sides[0].union(sides[1])
+    sides = [each.pairs[end].cat.categories for each in listings for end in OWN_COLUMNS[:2]]
+    used = sorted(set().union(*sides))
     remarks: list[str] = []
     if locations is None:
         known, remarks = one_spelling(*sides)
@@ -257,7 +253,12 @@ def _period_codes(
 ) -> tuple[np.ndarray, pd.Index]:
     if period is None:
         return np.zeros(len(pairs), dtype=np.int64), pd.Index([0])
-    codes, periods = pd.factorize(pairs[period], sort=True)
+    column = pairs[period]
+    if column.dtype == object:
+        # Files disagree on the type, as with 2010 in one and 2011p in the next.
+        column = column.map(period_text, na_action="ignore").astype("str")
+    periods = pd.Index(in_order(column.dropna().unique()), dtype=column.dtype)
+    codes = periods.get_indexer(column)
     if (codes < 0).any():
         raise DataError(f"{_locate(listings, int(codes.argmin()))}: {period} is empty.")
     return codes, periods

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from gravest._errors import DataError, listing
+from gravest._errors import DataError, listing, warn
 from gravest.numerics._types import Codes, Floats
 
 from ._ids import align_series
@@ -95,6 +95,11 @@ def own_distances(locations: pd.DataFrame, given: OwnDistance) -> tuple[Floats |
             raise DataError(
                 f"The areas imply own distances {ratio:,.0f} times the distance to the nearest "
                 "neighbour, so their unit is wrong. Pass area_unit, such as 'm2'."
+            )
+        if ratio < 1e-3 and not is_spherical(locations):
+            warn(
+                f"The areas imply own distances {ratio:.1g} times the distance to the nearest "
+                "neighbour. If areas and coordinates differ in unit, name both units."
             )
     unit = "km²" if is_spherical(locations) else "squared units of distance"
     return values, f"Own distances are 2/3 of the radius of a disc with each area, in {unit}."

@@ -16,6 +16,7 @@ from ._listing import list_wide
 from ._locations import as_locations
 from ._matrices import values_by_pair
 from ._memory import require_memory
+from ._periods import in_order, period_text
 from ._tables import FileOptions
 
 ENDS = ("origin", "destination")
@@ -72,7 +73,7 @@ class Flows:
 
     @property
     def periods(self) -> list[Any]:
-        return [] if self.period is None else sorted(self._frame[self.period].unique().tolist())
+        return [] if self.period is None else in_order(self._frame[self.period].unique().tolist())
 
     @property
     def columns(self) -> list[str]:
@@ -134,7 +135,7 @@ class Flows:
             positive: True drops the zero flows.
             locations, origins, destinations: Ids to keep, at both ends or at one.
             periods: One period of a panel, or several.
-            where: A function from `to_frame()` to a boolean Series, or such a Series.
+            where: A function from `to_frame()` to a boolean Series.
         """
         frame, ids = self._frame, self._parts.locations.index
         keep = within_limits(frame, own, min_distance, max_distance)
@@ -151,9 +152,12 @@ class Flows:
                 )
                 keep &= frame[list(ends)].isin(labels).all(axis=1).to_numpy()
         if periods is not None:
-            keep &= frame[self.period].isin(self._find_periods(periods)).to_numpy()
+            chosen = self._find_periods(periods)
+            keep &= frame[self.period].isin(chosen).to_numpy()
         if where is not None:
-            keep &= self._by_row(where, "where").to_numpy(bool)
+            if (condition := self._by_row(where, "where")).hasnans:
+                raise DataError("where is missing for some pairs. Say what they mean with fillna.")
+            keep &= condition.to_numpy(bool)
         if not keep.any():
             raise DataError("No pair meets all the conditions of the filter.")
         return self._with(
@@ -163,8 +167,7 @@ class Flows:
     def assign(self, **columns: Any) -> "Flows":
         """Add or replace pair columns.
 
-        Each value is a labelled matrix, a number, a Series indexed like `to_frame()`, or a
-        function from `to_frame()` to such a Series.
+        Each value is a labelled matrix, a number, or a function from `to_frame()` to a Series.
         """
         flows = self
         for name, value in columns.items():
@@ -205,11 +208,11 @@ class Flows:
         """
         return _joins.join_pairs(self, source, (origin, destination), columns, symmetric, options)
 
-    def join_locations(self, values: Any) -> "Flows":
+    def join_locations(self, values: Any, *, id: str | None = None) -> "Flows":
         """Add `origin_<name>` and `destination_<name>` for columns of the locations, or for
-        a Series or data frame indexed by location.
+        a Series or data frame with the ids in its index or in its column `id`.
         """
-        return _joins.join_locations(self, values)
+        return _joins.join_locations(self, values, id)
 
     def aggregate(
         self,
@@ -340,7 +343,12 @@ class Flows:
         return self._frame[column].to_numpy(np.float64, na_value=np.nan)
 
     def _by_row(self, value: Any, name: str) -> pd.Series:
-        values = value(self.to_frame()) if callable(value) else value
+        if not callable(value):
+            raise DataError(
+                f"{name} must be a function of to_frame(), such as lambda rows: rows.flow > 0. "
+                "Reading reorders the rows, so a column of another table must come in by join()."
+            )
+        values = value(self.to_frame())
         if isinstance(values, np.ndarray) and values.shape == (len(self),):
             return pd.Series(values)
         if (
@@ -354,13 +362,15 @@ class Flows:
     def _find_periods(self, periods: Any) -> list[Any]:
         if self.period is None:
             raise OptionError("These flows are not a panel: read them with period=.")
-        wanted = [periods] if np.isscalar(periods) else list(periods)
-        known = {str(period): period for period in self.periods}
-        if unknown := [period for period in wanted if str(period) not in known]:
+        wanted = list(
+            map(period_text, periods if pd.api.types.is_list_like(periods) else [periods])
+        )
+        known = {period_text(period): period for period in self.periods}
+        if unknown := [period for period in wanted if period not in known]:
             raise DataError(
                 f"There is no {self.period} {listing(unknown)}; there are {listing(known, 30)}."
             )
-        return [known[str(period)] for period in wanted]
+        return [known[period] for period in wanted]
 
     def _require_one_period(self, subject: str) -> None:
         if len(self.periods) > 1:

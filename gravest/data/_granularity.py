@@ -10,6 +10,7 @@ import pandas as pd
 from gravest._errors import DataError, OptionError
 
 from ._assemble import is_own
+from ._periods import period_text
 
 if TYPE_CHECKING:
     from ._flows import Flows
@@ -101,7 +102,7 @@ def transitions(flows: "Flows", before: Any, after: Any, bins: Sequence[float]) 
     )
     table = pd.DataFrame(
         counts,
-        pd.Index(labels, name=str(first.periods[0])),
-        pd.Index(labels, name=str(second.periods[0])),
+        pd.Index(labels, name=period_text(first.periods[0])),
+        pd.Index(labels, name=period_text(second.periods[0])),
     )
     return table.div(table.sum(axis=1), axis=0)

@@ -118,14 +118,14 @@ def match_ids(ids: Iterable[str], known: Iterable[str]) -> tuple[dict[str, str],
     return matches | loose, [note]
 
 
-def one_spelling(origins: pd.Index, destinations: pd.Index) -> tuple[pd.Index, list[str]]:
-    """The list of locations, where one side may have lost leading zeros that the other has."""
+def one_spelling(*sides: pd.Index) -> tuple[pd.Index, list[str]]:
+    """The list of locations, where one column may have lost leading zeros that another has."""
     spellings = defaultdict(list)
-    for label in origins.union(destinations):
+    for label in sorted(set().union(*sides)):
         spellings[_loose(label)].append(label)
     kept, alike = [], []
     for labels in spellings.values():
-        if any(sum(label in side for label in labels) > 1 for side in (origins, destinations)):
+        if any(sum(label in side for label in labels) > 1 for side in sides):
             kept += labels
             alike.append(" and ".join(labels))
         else:
@@ -134,8 +134,20 @@ def one_spelling(origins: pd.Index, destinations: pd.Index) -> tuple[pd.Index, l
     return pd.Index(sorted(kept), dtype="str"), notes
 
 
+def are_row_numbers(labels: Any) -> bool:
+    """Whether an index is pandas' default one, perhaps shuffled."""
+    if not isinstance(labels, pd.Index) or labels.name is not None or labels.dtype.kind != "i":
+        return False
+    return len(labels) > 0 and np.array_equal(np.sort(labels), np.arange(len(labels)))
+
+
 def positions_of(labels: Any, ids: pd.Index, what: str) -> np.ndarray:
     """Where each id stands among `labels`, which must have every one exactly once."""
+    if are_row_numbers(labels) and "0" not in ids:
+        raise DataError(
+            f"{what} has row numbers for an index. Index it by location with set_index; if these "
+            "numbers are the ids, name the index with rename_axis."
+        )
     texts = pd.Index([id_text(label) for label in labels], dtype="str")
     if texts.has_duplicates:
         raise DataError(f"{what} lists {listing(texts[texts.duplicated()].unique())} twice.")

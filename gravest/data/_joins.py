@@ -9,6 +9,7 @@ import pandas as pd
 from gravest._errors import DataError, OptionError, counted, unknown_column, warn
 
 from ._ids import IdColumns, id_column_names, match_ids, positions_of
+from ._periods import period_text
 from ._tables import FileOptions, Table, load_table
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def join_pairs(
         else id_column_names(columns)
     )
     size, notes = len(flows._parts.locations), table.notes
-    origins, destinations = (_location_codes(table, end, flows, notes) for end in ends)
+    origins, destinations = (_location_codes(end, flows, notes) for end in table.pair_ids(*ends))
     our_times, their_times = _times(flows, table, period)
     known = np.flatnonzero((origins >= 0) & (destinations >= 0) & (their_times >= 0))
     theirs = pd.Index(((their_times * size + origins) * size + destinations)[known])
@@ -62,8 +63,8 @@ def join_pairs(
     return flows._with(frame, *notes)
 
 
-def _location_codes(table: Table, end: IdColumns, flows: "Flows", notes: list[str]) -> np.ndarray:
-    labels, ids = table.ids(end), flows._parts.locations.index
+def _location_codes(labels: pd.Categorical, flows: "Flows", notes: list[str]) -> np.ndarray:
+    ids = flows._parts.locations.index
     matches, loose = match_ids(labels.categories, ids)
     for note in set(loose) - set(notes):
         warn(note)
@@ -77,13 +78,15 @@ def _times(flows: "Flows", table: Table, period: str | None) -> tuple[np.ndarray
     if period is None:
         return np.zeros(len(flows), dtype=np.int64), np.zeros(len(table.frame), dtype=np.int64)
     codes, periods = pd.factorize(flows._frame[flows.period])
-    return codes, periods.astype("str").get_indexer(table.ids(period).astype("str"))
+    theirs, labels = pd.factorize(table.typed(period))
+    ours = pd.Index([period_text(each) for each in periods])
+    return codes, np.append(ours.get_indexer([period_text(each) for each in labels]), -1)[theirs]
 
 
-def join_locations(flows: "Flows", values: Any) -> "Flows":
+def join_locations(flows: "Flows", values: Any, id: str | None) -> "Flows":
     places = flows._parts.locations
     if isinstance(values, pd.Series | pd.DataFrame):
-        table = pd.DataFrame(values)
+        table = pd.DataFrame(values) if id is None else _indexed(pd.DataFrame(values), id)
         if isinstance(values, pd.Series) and values.name is None:
             raise OptionError("The Series needs a name, which the new columns will take.")
         table = table.iloc[positions_of(table.index, places.index, "The table of locations")]
@@ -98,6 +101,12 @@ def join_locations(flows: "Flows", values: Any) -> "Flows":
             _require_new(f"{end}_{name}", frame)
             frame[f"{end}_{name}"] = column.array.take(codes)
     return flows._with(frame)
+
+
+def _indexed(table: pd.DataFrame, id: str) -> pd.DataFrame:
+    if id not in table:
+        raise unknown_column(id, table.columns, "The table of locations")
+    return table.set_index(id)
 
 
 def _require_new(name: str, frame: pd.DataFrame) -> None:

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, counted
+from gravest._errors import DataError, counted, warn
+from gravest._errors import listing as quoted
 from gravest.numerics._types import Floats
 
 from ._ids import IdColumns, id_column_names, relabel
 from ._matrices import load_matrix
 from ._tables import FileOptions, Table, load_table
-from ._tidy import TOTAL
+from ._tidy import are_totals
 
 OWN_COLUMNS = ("origin", "destination", "flow")
 
@@ -52,8 +53,9 @@ def list_long(
         raise DataError(f"The origin and the destination are the same column, {origin!r}.")
     table = load_table(source, [*keys, *named.values()], options)
     values, unreadable = table.numbers(flow)
+    origins, destinations = table.pair_ids(origin, destination)
     pairs = pd.DataFrame(
-        {"origin": table.ids(origin), "destination": table.ids(destination), "flow": values},
+        {"origin": origins, "destination": destinations, "flow": values},
         table.frame.index.rename("line" if table.delimiter else "row"),
     )
     for name in table.other_columns([*keys, *named.values()]) if columns is None else columns:
@@ -90,8 +92,9 @@ def list_matrix(matrix: pd.DataFrame, table: Table, missing: str) -> Listing:
 def _refuse_totals(listing: Listing) -> None:
     for end in ("origin", "destination"):
         ids = listing.pairs[end]
-        # SUM is also the code of a place, so only whole words count here.
-        totals = [each for each in ids.cat.categories if TOTAL.fullmatch(each) and len(each) > 3]
+        codes, flows = ids.array.codes + 1, np.nan_to_num(listing.pairs["flow"].to_numpy())
+        sums = np.bincount(codes, flows, len(ids.cat.categories) + 1)[1:]
+        totals = list(ids.cat.categories[are_totals(ids.cat.categories, sums)])
         if totals:
             raise DataError(
                 f"{listing.where(int(ids.isin(totals).argmax()))}: the {end} {totals[0]!r} looks "
@@ -125,4 +128,8 @@ def _check_flows(listing: Listing, values: Floats, missing: str, cells: pd.Serie
             "missing='unobserved' leaves the pairs out, and missing='zero' counts them as zero."
         )
     listing.pairs["flow"] = np.where(absent, 0.0, values) if missing == "zero" else values
-    listing.notes.append(f"{listing.name}: took {count} without a number as {missing}.")
+    texts = [] if cells is None else [t for t in cells[absent].dropna().astype("str").unique() if t]
+    examples = f" They read {quoted(texts)}." if texts else ""
+    listing.notes.append(f"{listing.name}: took {count} without a number as {missing}.{examples}")
+    if any(text[0].isdigit() for text in texts):
+        warn(f"{listing.notes[-1]} Some begin with digits: are these numbers with a flag?")

@@ -9,7 +9,7 @@ from gravest._errors import DataError, OptionError, listing, require_choice, war
 
 from ._grids import header_key
 from ._ids import IdColumns, id_column_names
-from ._tables import FileOptions, Table, load_table
+from ._tables import FileOptions, Table, is_path, load_table
 
 _KM_PER_UNIT = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "ft": 0.0003048}
 _KM2_PER_UNIT = {"km2": 1.0, "m2": 1e-6, "ha": 0.01, "mi2": 1.609344**2}
@@ -68,6 +68,8 @@ def read_locations(
         raise DataError(f"{table.where(int(ids.isna().argmax()))}: the id is empty.")
     columns: dict[str, Any] = {role: table.complete_numbers(name) for role, name in names.items()}
     _check_coordinates(table, names, columns)
+    if is_path(source) and "x" in columns and not (x or unit):
+        _doubt_plane(table, names, columns)
     _convert_units(columns, unit, area_unit)
     for name in table.other_columns([*names.values(), *id_names[: len(id_names) == 1]]):
         columns[f"{name}_source" if name in _USUAL_NAMES else name] = table.typed(name).array
@@ -81,6 +83,12 @@ def as_locations(locations: Any) -> pd.DataFrame:
     if isinstance(locations, pd.DataFrame) and not isinstance(locations.index, pd.RangeIndex):
         named = locations.index.name is not None
         if named or not any(header_key(name) in _USUAL_NAMES["id"] for name in locations.columns):
+            others = [name for name in locations if header_key(name) not in _USUAL_NAMES]
+            if not named and others and locations.index.dtype.kind == "i":
+                raise DataError(
+                    "The locations' index may be row numbers or ids. Choose the ids with "
+                    "gv.read_locations(table, id=...), or name the index with rename_axis('id')."
+                )
             frame = locations.drop(columns="id", errors="ignore").rename_axis("id").reset_index()
             read = read_locations(frame, id="id")
             read.attrs["notes"] = [*locations.attrs.get("notes", []), *read.attrs["notes"]]
@@ -136,6 +144,15 @@ def _check_coordinates(table: Table, names: dict[str, str], columns: dict[str, A
         )
     if np.mean(columns["lat"] < -60) > 0.5 or np.mean(columns["lat"] > 72) > 0.5:
         warn(f"{table.name}: most locations are in the polar regions. {swap}")
+
+
+def _doubt_plane(table: Table, names: dict[str, str], columns: dict[str, Any]) -> None:
+    if not ((np.abs(columns["x"]) > 180) | (np.abs(columns["y"]) > 90)).any():
+        x, y = names["x"], names["y"]
+        warn(
+            f"{table.name}: {x} and {y} are taken as planar, but could be degrees. Say which, with "
+            f"lon={x!r} and lat={y!r}, or x={x!r} and y={y!r}."
+        )
 
 
 def _convert_units(columns: dict[str, Any], unit: str | None, area_unit: str | None) -> None:

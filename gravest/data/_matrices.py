@@ -8,9 +8,9 @@ import pandas as pd
 from gravest._errors import DataError, listing, require_choice, warn
 from gravest.numerics._types import Floats, Mask
 
-from ._ids import as_ids, match_ids, one_spelling, positions_of
+from ._ids import are_row_numbers, as_ids, match_ids, one_spelling, positions_of
 from ._tables import FileOptions, Table, is_path, load_table
-from ._tidy import TOTAL
+from ._tidy import are_totals
 
 
 def load_matrix(source: Any, rows: str, options: FileOptions) -> tuple[pd.DataFrame, Mask, Table]:
@@ -20,7 +20,7 @@ def load_matrix(source: Any, rows: str, options: FileOptions) -> tuple[pd.DataFr
         raise DataError("A matrix must be a labelled DataFrame: inputs align by label.")
     if isinstance(source, pd.DataFrame):
         table = Table("The matrix", source)
-        labels, cells = source.index, source
+        labels, cells = source.index, _with_plain_labels(source)
     else:
         table = load_table(source, [], options)
         labels, cells = table.frame.iloc[:, 0], table.frame.iloc[:, 1:]
@@ -35,9 +35,10 @@ def load_matrix(source: Any, rows: str, options: FileOptions) -> tuple[pd.DataFr
         )
         parsed = table.parse(stacked, "the matrix")
         values, unreadable = (each.reshape(cells.shape[::-1]).T for each in parsed)
-    kept = [~side.str.fullmatch(TOTAL.pattern, case=False) for side in sides]
+    finite = np.where(np.isfinite(values), values, 0)
+    kept = [~are_totals(side, finite.sum(axis=1 - axis)) for axis, side in enumerate(sides)]
     if not all(each.all() for each in kept):
-        table.notes.append(f"{table.name}: skipped the totals at the edge of the matrix.")
+        table.notes.append(f"{table.name}: skipped the totals of the matrix.")
     matrix = pd.DataFrame(values[np.ix_(*kept)], sides[0][kept[0]], sides[1][kept[1]])
     unreadable = unreadable[np.ix_(*kept)]
     if table.is_text:
@@ -45,6 +46,16 @@ def load_matrix(source: Any, rows: str, options: FileOptions) -> tuple[pd.DataFr
     if rows == "destination":
         matrix, unreadable = matrix.T, unreadable.T
     return matrix.rename_axis(index="origin", columns="destination"), unreadable, table
+
+
+def _with_plain_labels(matrix: pd.DataFrame) -> pd.DataFrame:
+    if matrix.columns.nlevels == 2 and matrix.columns.get_level_values(0).nunique() == 1:
+        matrix = matrix.droplevel(0, axis=1)  # As `pivot` leaves it.
+    if matrix.columns.nlevels > 1 or matrix.index.nlevels > 1:
+        raise DataError("The matrix must have one level of labels on each side.")
+    if are_row_numbers(matrix.index) and str(matrix.columns[0]) != "0":
+        raise DataError("The matrix's rows are numbered, not labelled. Use set_index on its ids.")
+    return matrix
 
 
 def _reconcile_sides(matrix: pd.DataFrame, table: Table) -> pd.DataFrame:
@@ -56,7 +67,7 @@ def _reconcile_sides(matrix: pd.DataFrame, table: Table) -> pd.DataFrame:
             f"{table.name}: the column labels found, {listing(others)}, are not those of the rows. "
             "Check that the header has a label for every column, and remove the lines above it."
         )
-    if others and matched:
+    if others:
         table.notes.append(
             f"{table.name}: {listing(others)} is among the columns but not the rows."
         )

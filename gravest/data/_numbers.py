@@ -42,6 +42,15 @@ def decimal_evidence(text: pd.Series) -> set[str]:
     return {mark for mark, other in (".,", ",.") if (valid[mark] & ~valid[other]).any()}
 
 
+def grouping_mark(text: pd.Series) -> str | None:
+    """The mark, if the column holds just numbers like 12.345 and whole ones below 1,000."""
+    pattern = rf"{_EITHER}|[+-]?[0-9]{{0,3}}"
+    if not all(part.str.fullmatch(pattern).all() for part in (text.iloc[:1000], text)):
+        return None
+    marks = set(text.str.extract(r"([.,])", expand=False).dropna())
+    return marks.pop() if len(marks) == 1 and text.str.fullmatch(r"[1-9][0-9]*").any() else None
+
+
 def parse_numbers(text: pd.Series, decimal: str | None) -> Numbers:
     """With no `decimal`, a cell such as 1,234 raises `AmbiguousNumberError`."""
     if decimal == "." and (plain := parse_plain(text)) is not None:

@@ -1,9 +1,6 @@
 """Any table a user may have, with its columns found by name and read as ids or numbers."""
 
-import io
 import os
-import struct
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,7 +9,6 @@ from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from gravest._errors import (
     DataError,
@@ -28,8 +24,16 @@ from ._bytes import read_bytes, to_utf8
 from ._frames import to_pandas
 from ._grids import header_key, split_text, split_workbook
 from ._ids import IdColumns, as_ids, id_column_names, join_ids
-from ._numbers import AmbiguousNumberError, Numbers, decimal_evidence, parse_numbers, parse_plain
+from ._numbers import (
+    AmbiguousNumberError,
+    Numbers,
+    decimal_evidence,
+    grouping_mark,
+    parse_numbers,
+    parse_plain,
+)
 from ._tidy import tidy
+from ._typed_files import codes_disagree, read_typed
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _EVIDENCE_ROWS = 2_000
@@ -53,6 +57,7 @@ class Table:
     decimal: str | None = None
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
+    labelled: pd.DataFrame | None = None
 
     def where(self, position: int) -> str:
         unit = "line" if self.delimiter else "row"
@@ -75,6 +80,18 @@ class Table:
     def ids(self, columns: IdColumns) -> pd.Categorical:
         parts = [as_ids(self.frame[self.column(name)]) for name in id_column_names(columns)]
         return join_ids(parts, columns)
+
+    def pair_ids(self, origin: IdColumns, destination: IdColumns) -> list[pd.Categorical]:
+        if self.labelled is not None and isinstance(origin, str) and isinstance(destination, str):
+            names = [self.column(origin), self.column(destination)]
+            if codes_disagree(self.frame[names], self.labelled[names]):
+                self.notes.append(
+                    f"{self.name}: {origin} and {destination} number the places differently, so "
+                    "their value labels serve as ids."
+                )
+                warn(self.notes[-1])
+                return [as_ids(self.labelled[name]) for name in names]
+        return [self.ids(origin), self.ids(destination)]
 
     def numbers(self, wanted: str) -> Numbers:
         name = self.column(wanted)
@@ -105,6 +122,10 @@ class Table:
 
     def _decimal_of(self, text: pd.Series, subject: str) -> str | None:
         may_be_european = self.is_text and self.delimiter in (";", None)
+        # Whole numbers beside groups of three suggest thousands, whatever other columns show.
+        mark = grouping_mark(text) if self.is_text else None
+        if mark and (mark in self._marks_elsewhere or not self._marks_elsewhere):
+            return "." if self.delimiter == "," and "," not in self._marks_elsewhere else None
         usual_point = not may_be_european and "," not in self._marks_elsewhere
         if usual_point and parse_plain(text) is not None:
             return "."
@@ -186,7 +207,8 @@ def load_table(source: Any, wanted: Sequence[str], options: FileOptions) -> Tabl
 def _load_file(path: Path, wanted: Sequence[str], options: FileOptions) -> Table:
     content, name = read_bytes(path), path.name
     if content.startswith((b"PAR1", b"<stata_dta>")) or ".dta" in name.lower():
-        return Table(name, _read_typed(content, name))
+        frame, labelled = read_typed(content, name)
+        return Table(name, frame, labelled=labelled)
     notes: list[str] = []
     if content.startswith(_WORKBOOKS):
         grid = split_workbook(content, name, wanted, options.get("sheet"))
@@ -198,22 +220,6 @@ def _load_file(path: Path, wanted: Sequence[str], options: FileOptions) -> Table
         warn(note)
     frame, skipped = tidy(grid, name)
     return Table(name, frame, is_text=True, delimiter=grid.delimiter, notes=notes + skipped)
-
-
-def _read_typed(content: bytes, name: str) -> pd.DataFrame:
-    kind = "Parquet" if content.startswith(b"PAR1") else "Stata"
-    try:
-        if kind == "Parquet":
-            frame = pd.read_parquet(io.BytesIO(content))
-            frame = frame.reset_index(drop=all(level is None for level in frame.index.names))
-        else:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UnicodeWarning)
-                # Stored codes, not their labels: they are what other files refer to.
-                frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
-    except (ValueError, OSError, struct.error, pa.ArrowException, StopIteration) as error:
-        raise DataError(f"{name} is not a readable {kind} file: {error}") from None
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
 def read_table(

@@ -10,7 +10,8 @@ from gravest._errors import DataError, counted
 from ._grids import Grid
 from ._numbers import looks_numeric
 
-TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|insgesamt|gesamt", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|insgesamt|gesamt", re.IGNORECASE)
+_PERHAPS_TOTAL = r"(?i)sum|wld|(all|world|total|totale|ensemble|gesamt\w*)\b.*"
 _REMARK = re.compile(r"[#*†©]|(sources?|notes?|footnotes?|quelle|fuente)\b.*[: ]", re.IGNORECASE)
 _MAX_FOOTER = 100
 
@@ -38,7 +39,15 @@ def tidy(grid: Grid, name: str) -> tuple[pd.DataFrame, list[str]]:
             example = " ".join(filter(None, body.iloc[int(rows.argmax())]))
             notes.append(_skip_note(name, kind, int(rows.sum()), example))
     keep = (filled > 0) & ~np.logical_or.reduce(list(skipped.values()))
-    return _name_columns(body if keep.all() else body[keep], header, name), notes
+    return _name_columns(body if keep.all() else body[keep], header, name, notes), notes
+
+
+def are_totals(labels: pd.Index, sums: np.ndarray) -> np.ndarray:
+    """Which labels name a total. SUM and ALL are also places, so their size must fit too."""
+    certain = labels.str.fullmatch(_TOTAL.pattern, case=False) & (labels.str.len() > 3)
+    perhaps = labels.str.fullmatch(_PERHAPS_TOTAL)
+    others = sums[~certain & ~perhaps].sum()
+    return certain | (perhaps & (sums >= 0.999 * others) & (others > 0))
 
 
 def _skip_note(name: str, kind: str, count: int, example: str) -> str:
@@ -69,10 +78,16 @@ def _footer_start(body: pd.DataFrame, filled: np.ndarray) -> int:
             is_prose = " " in cells[0] and not has_number and not looks_numeric(cells[0])
             is_lone = len(cells) == 1 and body.shape[1] > 1
             set_apart = position > 0 and filled[position - 1] == 0
-            is_total = bool(TOTAL.fullmatch(cells[0])) and all(map(looks_numeric, cells[1:]))
+            is_short = len(cells) < body.shape[1]
+            is_total = bool(_TOTAL.fullmatch(cells[0])) and all(map(looks_numeric, cells[1:]))
             is_rule = not set("".join(cells)) - set("-=_*`")
             marked = _REMARK.match(cells[0]) and (not has_number or ":" in cells[0] or set_apart)
-            if not (marked or is_total or is_rule or (is_prose and (is_lone or set_apart))):
+            if not (
+                marked
+                or is_total
+                or is_rule
+                or (is_prose and (is_lone or (set_apart and is_short)))
+            ):
                 break
         elif any(row) and start == len(body):
             break  # With no remark below it, a row of NAs may be Namibia's own flow.
@@ -80,15 +95,20 @@ def _footer_start(body: pd.DataFrame, filled: np.ndarray) -> int:
     return start
 
 
-def _name_columns(body: pd.DataFrame, header: list[str], name: str) -> pd.DataFrame:
+def _name_columns(
+    body: pd.DataFrame, header: list[str], name: str, notes: list[str]
+) -> pd.DataFrame:
     used = [(cells != "").to_numpy() for _, cells in body.items()]
     extra = np.logical_or.reduce([np.zeros(len(body), dtype=bool), *used[len(header) :]])
-    if len(body) and extra.all() and not any(rows.any() for rows in used[len(header) + 1 :]):
-        header = ["", *header]  # R writes row names under no heading.
+    one_more = len(body) and extra.all() and not any(rows.any() for rows in used[len(header) + 1 :])
+    if one_more and body[0].is_unique:
+        header = ["", *header]
+        notes.append(f"{name}: the header is one short, so the first column is taken as row names.")
     elif extra.any():
         raise DataError(
             f"{name}, line {body.index[int(extra.argmax())]}: there are more cells than the "
-            f"header's {len(header)}. Is there a separator inside a value that is not in quotes?"
+            f"header's {len(header)}. Is a name missing, or a separator inside a value that is not "
+            "in quotes?"
         )
     kept = [number for number, cell in enumerate(header) if cell or used[number].any()]
     return body[kept].set_axis([header[number] for number in kept], axis=1)

@@ -172,6 +172,8 @@ def _commuters(design: Design) -> Resampler:
         drawn[positive] = rng.multinomial(total, counts[positive] / total)
         if specification.parsed.outcome.bare:
             return replace(design, outcome=drawn)
-        return build_design(specification, design.frame.assign(**{columns[0]: drawn}))
+        return build_design(
+            specification, design.frame.assign(**{columns[0]: drawn}), design.status
+        )
 
     return resample

@@ -45,7 +45,8 @@ def log_scale(ax: Axes, which: Literal["x", "y"]) -> None:
     (ax.set_xscale if which == "x" else ax.set_yscale)("log")
     low, high = axis.get_view_interval()
     decades = np.log10(high / low)
-    if low >= 1e-5 and high <= 1e7:
+    crowded = which == "x" and decades > 4 and high > 1e5
+    if low >= 1e-5 and high <= 1e7 and not crowded:
         steps = (1.0,) if decades > 3 else (1.0, 2.0, 5.0) if decades > 0.8 else np.arange(1.0, 10)
         axis.set_major_locator(LogLocator(subs=list(steps)))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))

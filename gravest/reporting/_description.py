@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from gravest._output import PathLike, whole_folder
 from gravest.data._assemble import is_own
 from gravest.data._distance import has_coordinates
 from gravest.data._flows import Flows
+from gravest.data._periods import period_text, spread
 
 from . import _flow_plots, _maps
 from ._axes import detached_axes, save_figure
@@ -31,6 +33,8 @@ _FIGURES = (
     "flow_map",
     "employment_map",
 )
+_PERIODS_ON_A_PAGE = 3
+_SOME_PERIODS = "The CSV file has every period."
 DESCRIPTION_FILES = (
     *(f"{name}.{ending}" for name in _TABLES for ending in ("tex", "html", "md", "csv")),
     *(f"{name}.{ending}" for name in _FIGURES for ending in ("png", "pdf")),
@@ -44,14 +48,17 @@ def description_tables(flows: Flows, sampling_rate: float) -> dict[str, Table]:
         warnings.simplefilter("ignore", GravestWarning)
         summary = flows.describe(sampling_rate=sampling_rate)
     latest, is_panel = _latest(flows), len(flows.periods) > 1
-    when = f"In {flows.periods[-1]}." if is_panel else ""
+    when = f"In {period_text(flows.periods[-1])}." if is_panel else ""
+    shown = summary[spread(list(summary.columns), _PERIODS_ON_A_PAGE)].dropna(how="all")
+    remarks = [summary.attrs["warning"], shown.shape[1] < summary.shape[1] and _SOME_PERIODS]
     frames = {
-        "summary": (summary, summary.attrs["warning"] or ""),
+        "summary": (shown.rename(columns=period_text), " ".join(filter(None, remarks))),
         "openness": (percentiles(latest.by_location()), when),
     }
     if is_panel:
         before, after = flows.periods[-2:]
-        note = f"Of the pairs with each flow in {before} (rows), the shares by flow in {after}."
+        start, end = period_text(before), period_text(after)
+        note = f"Of the pairs with each flow in {start} (rows), the shares by flow in {end}."
         frames["transitions"] = flows.transitions(), note
     if _has_own_flows(flows):
         frames["decomposition"] = percentiles(latest.decompose_employment()), when
@@ -59,13 +66,14 @@ def description_tables(flows: Flows, sampling_rate: float) -> dict[str, Table]:
             flows.locations
         ):
             change = percentiles(flows.decompose_employment_change())
-            frames["decomposition_change"] = change, f"From {before} to {after}."
-    return {
+            frames["decomposition_change"] = change, f"From {start} to {end}."
+    tables = {
         name: frame_table(
             frame, None, 0 if "decomposition" in name else 3, _TABLES[name], note, None
         )
         for name, (frame, note) in frames.items()
     }
+    return tables | {"summary": replace(tables["summary"], _numbers=summary.reset_index())}
 
 
 def write_description(flows: Flows, tables: dict[str, Table], folder: PathLike) -> list[str]:

@@ -4,6 +4,8 @@ import re
 
 import pandas as pd
 
+from gravest._errors import warn
+
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -26,7 +28,13 @@ _GREEK = (
     "varsigma sigma tau upsilon phi chi psi omega"
 )
 _LATEX |= {chr(0x3B1 + n): f"$\\{name}$" for n, name in enumerate(_GREEK.split()) if name != "-"}
-_LATEX["\u0394"] = r"$\Delta$"
+_SYMBOLS = (
+    "ΓGamma ΔDelta ΘTheta ΛLambda ΞXi ΠPi ΣSigma ΦPhi ΨPsi ΩOmega ≈approx ≠neq ∞infty ∈in ∂partial "
+    "√surd →rightarrow ←leftarrow ↔leftrightarrow"
+)
+_LATEX |= {word[0]: f"$\\{word[1:]}$" for word in _SYMBOLS.split()}
+# Beyond Latin letters and common punctuation, pdflatex stops.
+_BEYOND_PDFLATEX = re.compile("[^\\x00-\u017f\u0218-\u021b\u2013-\u2022\u2026\u2030\u20ac]")
 
 
 def one_line(text: object) -> str:
@@ -34,7 +42,10 @@ def one_line(text: object) -> str:
 
 
 def for_latex(text: object) -> str:
-    return "".join(_LATEX.get(character, character) for character in one_line(text))
+    code = "".join(_LATEX.get(character, character) for character in one_line(text))
+    if _BEYOND_PDFLATEX.search(code):
+        warn(f"pdflatex cannot set {one_line(text)!r}: use LuaLaTeX or XeLaTeX, or relabel it.")
+    return code
 
 
 def for_markdown(text: object) -> str:

@@ -11,6 +11,7 @@ from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 from gravest._errors import DataError, require_choice
 from gravest.data._flows import Flows
 from gravest.data._openness import TERMS
+from gravest.data._periods import period_text, spread
 
 from ._axes import COLOURS, GREY, axes_or_new, finish
 from ._escape import for_figure
@@ -39,7 +40,10 @@ def flow_sizes(flows: Flows, *, ax: Axes | None = None) -> Axes:
         color=COLOURS[4],
         label="Share of the flow",
     )
-    ax.set_xticks(positions, names[: len(pairs)], fontsize="small")
+    tilt: dict[str, Any] = (
+        {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if len(pairs) > 7 else {}
+    )
+    ax.set_xticks(positions, names[: len(pairs)], fontsize="small", **tilt)
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     return finish(ax, "Flow of a pair", "")
 
@@ -76,7 +80,7 @@ def distribution(
     weights: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The kernel density across locations of a column of `Flows.by_location`, by period.
+    """The kernel density across locations of a column of `Flows.by_location`, in up to 4 periods.
 
     `weights` is another such column, such as "residents".
     """
@@ -91,7 +95,9 @@ def distribution(
     bounded = "share" in statistic or statistic == "grubel_lloyd"
     top = 1.0 if bounded and table[statistic].max() > 0.5 else table[statistic].quantile(0.995)
     grid, ax = np.linspace(0, top, 300), axes_or_new(ax)
-    parts: Any = table.groupby(level=0) if len(flows.periods) > 1 else [(None, table)]
+    parts: Any = [(None, table)]
+    if len(flows.periods) > 1:
+        parts = [(period_text(period), table.loc[period]) for period in spread(flows.periods, 4)]
     for number, (period, part) in enumerate(parts):
         density = gaussian_kde(part[statistic], weights=part[weights] if weights else None)
         # Reflection keeps the mass inside the range that the statistic can take.

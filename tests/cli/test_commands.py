@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -144,3 +145,14 @@ def test_help_loads_no_heavy_library():
         subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
         == "set()\n"
     )
+
+
+@pytest.mark.parametrize("option", [["--matrix", "distance=wide.csv"], ["--join", "long.csv"]])
+def test_distances_from_a_second_file(capsys, option):
+    long = pairs().assign(distance=lambda f: np.exp(f.x))[["o", "d", "distance"]]
+    long.to_csv("long.csv", index=False)
+    long.pivot(index="o", columns="d", values="distance").to_csv("wide.csv")
+    run(capsys, "estimate", "flows.csv", *COLUMNS, *option, "--out", "out")
+    data = long.merge(pd.read_csv("flows.csv"), how="left").fillna(0)
+    expected = gv.ppml("y ~ log(distance) | o + d", data).coef().iloc[0]
+    assert f"{expected:.3f}".lstrip("-") in next(Path("out").glob("*.md")).read_text()

@@ -1,0 +1,52 @@
+"""Parquet and Stata files, whose columns come with types."""
+
+import io
+import struct
+import warnings
+
+import pandas as pd
+import pyarrow as pa
+
+from gravest._errors import DataError
+
+
+def read_typed(content: bytes, name: str) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """The stored values; and Stata's value labels in their place, if columns may disagree."""
+    kind, labelled = "Parquet" if content.startswith(b"PAR1") else "Stata", None
+    try:
+        if kind == "Parquet":
+            frame = pd.read_parquet(io.BytesIO(content))
+            frame = frame.reset_index(drop=all(level is None for level in frame.index.names))
+        else:
+            frame, labelled = _read_stata(content)
+    except (ValueError, OSError, struct.error, pa.ArrowException, StopIteration) as error:
+        raise DataError(f"{name} is not a readable {kind} file: {error}") from None
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), labelled
+
+
+def _read_stata(content: bytes) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnicodeWarning)
+        with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+            # Stored codes, not their labels: they are what other files refer to.
+            frame = reader.read(convert_categoricals=False)
+            if len(reader.value_labels()) < 2:
+                return frame, None
+        try:
+            return frame, pd.read_stata(io.BytesIO(content))
+        except ValueError:
+            return frame, None  # Labels that repeat cannot serve as ids.
+
+
+def codes_disagree(codes: pd.DataFrame, labels: pd.DataFrame) -> bool:
+    """Whether two labelled columns number their labels differently, as after two `encode`s."""
+    if not all(isinstance(dtype, pd.CategoricalDtype) for dtype in labels.dtypes):
+        return False
+    meanings = pd.concat(
+        pd.DataFrame({"code": codes[name].array, "label": labels[name].array})
+        .drop_duplicates()
+        .astype({"label": "str"})
+        for name in codes
+    )
+    meanings = meanings.dropna().drop_duplicates()
+    return not (meanings["code"].is_unique and meanings["label"].is_unique)
