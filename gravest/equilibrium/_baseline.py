@@ -1,5 +1,6 @@
 """The flows that a model starts from: observed, or fitted."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,12 +14,15 @@ from gravest.data._flows import ENDS, Flows
 from gravest.data._ids import align_series
 from gravest.data._matrices import values_by_pair
 from gravest.data._read_flows import read_flows
-from gravest.estimation._design import missing_rows
+from gravest.estimation._design import missing_rows, numeric_column
 from gravest.estimation._fit import Fit
+from gravest.estimation._formula import split_formula
 from gravest.numerics._balance import balance
 from gravest.numerics._types import Codes, Floats
 
 _ROW = "row of the fit"
+_ORIGIN = re.compile(r"(?i)orig|export|home|resid|source|from|(^|_)o$")
+_DESTINATION = re.compile(r"(?i)dest|import|work|target|(^|_)(d|to)$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +71,10 @@ class Baseline:
         flow = self.flows._numbers("flow")
         return self.sum_by(0, flow), self.sum_by(1, flow)
 
+    @property
+    def has_own_pair(self) -> np.ndarray:
+        return self.sum_by(0, 1.0 * (self.ends[0] == self.ends[1])) > 0
+
     def sum_by(self, axis: int, values: Floats) -> np.ndarray:
         return np.bincount(self.ends[axis], values, len(self.ids))
 
@@ -88,7 +96,7 @@ class Baseline:
             return self
         frame = self.flows._frame
         if isinstance(costs, str):
-            values = self.flows._numbers(costs)
+            values = numeric_column(frame if self.covariates is None else self.covariates, costs)
         else:
             values = values_by_pair(costs, frame["origin"].array, frame["destination"].array, name)
         if (invalid := ~(values > 0) | (np.isinf(values) & (self.logs > -np.inf))).any():
@@ -122,6 +130,9 @@ class Baseline:
         frame, specification = self.covariates.copy(deep=False), self.fit._state.specification
         terms = specification.parsed.exogenous.columns + specification.parsed.endogenous.columns
         ends = [self.flows._frame[end].array for end in ENDS]
+        rows = self.covariates
+        if isinstance(self.fit._state.data, Flows):
+            rows = rows.astype(dict.fromkeys(ENDS, "str"))
         for name, value in changes.items():
             if name not in (used := [*terms, *specification.offset_columns]):
                 raise OptionError(
@@ -129,11 +140,14 @@ class Baseline:
                 )
             if isinstance(value, pd.DataFrame):
                 value = values_by_pair(value, ends[0], ends[1], name)
-            frame[name] = (
-                value(self.covariates.astype({e: "str" for e in ENDS if e in frame}))
-                if callable(value)
-                else value
-            )
+            elif callable(value):
+                value = value(rows.copy(deep=False))
+            elif not np.isscalar(value):
+                raise OptionError(
+                    f"The new {name} must be a number, a labelled matrix, or a function of the "
+                    "baseline's rows, which are not in the order of your data."
+                )
+            frame[name] = value
         change = self.fit._predictor.index_change(self.covariates, frame)
         if (unknown := np.isnan(change) & (self.logs > -np.inf)).any():
             pair = self.flows._frame.iloc[int(unknown.argmax())]
@@ -143,6 +157,8 @@ class Baseline:
                 f"such as {pair.origin} to {pair.destination}: a value is missing, or its term was "
                 "omitted."
             )
+        if changes and not np.nan_to_num(change).any():
+            warn("These covariates change no pair. In a function of Flows' rows, ids are text.")
         return np.nan_to_num(change), frame
 
     def moved(
@@ -167,11 +183,10 @@ def elasticity_of(source: Any, cost: str) -> float | None:
 
 def _fitted(fit: Fit, period: Any) -> Baseline:
     state = fit._state
-    formula = state.specification.parsed
-    if not (
-        state.specification.is_exponential or formula.outcome_name.startswith(("log(", "np.log("))
-    ):
-        raise OptionError("A model needs a fit of flows, or of their logs.")
+    column = r"(`[^`]+`|[\w.]+)"
+    outcome = column if state.specification.is_exponential else rf"(np\.)?log\({column}\)"
+    if not re.fullmatch(outcome, split_formula(fit.formula)[0].strip()):
+        raise OptionError("A model needs a PPML fit of flows, or a linear fit of their logs.")
     flows = _as_flows(fit)
     flows = Baseline.of(flows, period).flows
     rows = state.frame.iloc[flows._frame[_ROW].to_numpy()].reset_index(drop=True)
@@ -203,14 +218,30 @@ def _as_flows(fit: Fit) -> Flows:
             "The fit's first two fixed effects must be the origin's and the destination's, or "
             "its data must be Flows."
         )
+    origin, destination = _in_direction(ends[0][0], ends[1][0])
     columns = {
-        "origin": numbered[ends[0][0]],
-        "destination": numbered[ends[1][0]],
+        "origin": numbered[origin],
+        "destination": numbered[destination],
         _ROW: numbered[_ROW],
     }
     pairs = pd.DataFrame({**columns, "flow": 1.0, **{name: numbered[name] for name in shared}})
     pairs = pairs[~missing_rows(pairs, list(pairs.columns))].reset_index(drop=True)
+    if pairs.drop(columns=_ROW).duplicated().any():
+        raise DataError(
+            "The fit has several rows for a pair. For a panel, estimate on Flows read with period=."
+        )
     return read_flows(pairs, period=shared[0] if shared else None, absent="unobserved")
+
+
+def _in_direction(first: str, second: str) -> tuple[str, str]:
+    """The origin's and the destination's column, by their names if those tell."""
+
+    def lean(name: str) -> int:
+        return bool(_ORIGIN.search(name)) - bool(_DESTINATION.search(name))
+
+    if lean(first) == lean(second):
+        warn(f"{first!r} is taken as the origin and {second!r} as the destination, by their order.")
+    return (second, first) if lean(first) < lean(second) else (first, second)
 
 
 def _ease(fit: Fit, rows: pd.DataFrame, logs: Floats, flows: Flows) -> Floats | None:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from gravest._errors import OptionError, listing
+from gravest._errors import OptionError, listing, warn
 from gravest._progress import with_progress
 from gravest.data._flows import Flows
 from gravest.numerics import _fixed_point
@@ -95,6 +95,10 @@ class Model(Immutable, ABC):
 
     def _read_shock(self, given: Mapping[str, Any]) -> Shock:
         known = (*self._location_shocks, self._cost_shock, "covariates")
+        if not isinstance(given, Mapping):
+            raise OptionError(
+                f"A scenario is a mapping such as {{'productivity': 1.1}}, not {given!r}."
+            )
         if unknown := set(given) - set(known):
             raise OptionError(
                 f"There is no shock {listing(unknown)}; there are {listing(known, 10)}."
@@ -102,6 +106,9 @@ class Model(Immutable, ABC):
         baseline, parts, covariates = self._baseline, [], None
         if (costs := given.get(self._cost_shock)) is not None:
             logs = by_pair(costs, baseline.ids, baseline.ends, self._cost_shock, closed=np.inf)
+            idle = np.isneginf(baseline.logs[logs != 0]).all()
+            if idle and (logs.any() or (isinstance(costs, Mapping) and set(costs.values()) - {1})):
+                warn(f"{self._cost_shock} changes only pairs without flow, which stay without.")
             parts.append(-self._cost_elasticity * logs)
         if given.get("covariates") is not None:
             change, covariates = baseline.changed_covariates(given["covariates"])
@@ -151,3 +158,8 @@ def require_between(
         f"{'[' if 'low' in closed else '('}{low:g}, {high:g}{']' if 'high' in closed else ')'}"
     )
     raise OptionError(f"{name} must be a number in {interval}, not {value!r}.")
+
+
+def require_count(name: str, value: Any) -> None:
+    if not isinstance(value, int | np.integer) or value < 0:
+        raise OptionError(f"{name} must be a whole number, zero or more, not {value!r}.")

@@ -15,7 +15,7 @@ from gravest.numerics import _fixed_point
 from gravest.numerics._kernel import Kernel, log_sum_by
 from gravest.numerics._types import Floats
 
-from ._model import Immutable
+from ._model import Immutable, require_count
 from ._result import Counterfactual
 from ._shocks import by_location, by_pair, part_of
 
@@ -60,12 +60,9 @@ class ElasticitySystem(Immutable):
             raise DataError("Each equation's shares must be Flows or a labelled DataFrame.")
         ids = pd.Index(map(id_text, next(iter(tables.values())).index), dtype="str", name="id")
         kernels = [_kernel_of(table, ids, name) for name, table in tables.items()]
-        own = self._exponents(left, "left", len(tables)) - self._exponents(
-            local, "local", len(tables)
-        )
-        self._set_up(
-            list(tables), ids, kernels, own, self._exponents(partner, "partner", len(tables))
-        )
+        names = list(tables)
+        own = _exponents(left, "left", names) - _exponents(local, "local", names)
+        self._set_up(names, ids, kernels, own, _exponents(partner, "partner", names))
 
     def _set_up(
         self, names: list[str], ids: pd.Index, kernels: list[Kernel], own: Floats, partner: Floats
@@ -146,6 +143,12 @@ class ElasticitySystem(Immutable):
         changes = np.exp(self._table(self._split(None), composite))
         return Counterfactual(changes, None, self._with(shares=moved), residual, evaluations)
 
+    def counterfactuals(
+        self, scenarios: Mapping[Any, Shocks]
+    ) -> dict[Any, Counterfactual["ElasticitySystem"]]:
+        """Solve `{name: shocks}`, in turn: each scenario has shares of its own."""
+        return {name: self.counterfactual(shocks) for name, shocks in scenarios.items()}
+
     def first_order(self, shocks: Shocks) -> pd.DataFrame:
         """Log changes to first order, `A^-1 T` times the log shock, from products with vectors."""
         return self._table(self._split(None), self._first_order(self._impact(self._read(shocks))))
@@ -180,22 +183,11 @@ class ElasticitySystem(Immutable):
     def __repr__(self) -> str:
         return f"<ElasticitySystem of {len(self._ids):,} locations in {listing(self._names)}>"
 
-    @staticmethod
-    def _exponents(values: Any, name: str, size: int) -> Floats:
-        matrix = (
-            np.zeros((size, size))
-            if values is None
-            else np.atleast_2d(np.array(values, dtype=float))
-        )
-        if matrix.shape != (size, size) or not np.isfinite(matrix).all():
-            raise OptionError(f"{name} must be a {size} × {size} matrix: a row for each equation.")
-        return matrix
-
     def _split(self, held: Any) -> _Split:
         if isinstance(held, str):
             require_choice("held", held, ["others"])
             held = np.diag(np.diag(self._own)) - self._own
-        moved = self._exponents(held, "held", len(self._own))
+        moved = _exponents(held, "held", self._names)
         if np.linalg.cond(self._own + moved) > 1e12:
             raise OptionError(
                 "The exponents on a location's own variables must form an invertible matrix."
@@ -204,6 +196,8 @@ class ElasticitySystem(Immutable):
         return _Split(inverse, moved @ inverse, self._partner @ inverse)
 
     def _read(self, shocks: Shocks) -> list[Floats]:
+        if not isinstance(shocks, Mapping):
+            raise OptionError(f"A shock is a mapping from equations to ratios, not {shocks!r}.")
         if unknown := set(shocks) - set(self._names):
             raise OptionError(
                 f"There is no equation {listing(unknown)}; there are {listing(self._names, 10)}."
@@ -252,6 +246,7 @@ class ElasticitySystem(Immutable):
         return np.tensordot(split.to_variables, inverse.reshape(shape + shape), 1)
 
     def _neumann(self, impact: Floats, degrees: int, held: Any) -> pd.DataFrame:
+        require_count("degrees", degrees)
         split, terms = self._split(held), {}
         for degree in range(degrees + 1):
             terms[degree], impact = self._table(split, impact), self._propagate(split, impact)
@@ -316,6 +311,18 @@ class ElasticitySystem(Immutable):
             terms = np.where(involved[:, :, None], split.to_variables[:, :, None] * composite, 0)
         values = np.where(involved @ ~self._filled, np.nan, terms.sum(axis=1))
         return pd.DataFrame(values.T, self._ids, self._names)
+
+
+def _exponents(values: Any, name: str, names: list[str]) -> Floats:
+    size = len(names)
+    if isinstance(values, pd.DataFrame):
+        values = values.reindex(index=names, columns=names)
+    matrix = np.atleast_2d(np.array(np.zeros((size, size)) if values is None else values, float))
+    if matrix.shape != (size, size) or not np.isfinite(matrix).all():
+        raise OptionError(
+            f"{name} must be a {size} × {size} matrix, with rows and columns for {listing(names)}."
+        )
+    return matrix
 
 
 def _kernel_of(table: pd.DataFrame, ids: pd.Index, name: str) -> Kernel:

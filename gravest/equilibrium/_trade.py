@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, require_choice, warn
+from gravest._errors import DataError, OptionError, listing, require_choice, warn
+from gravest.data._assemble import is_own
 from gravest.data._flows import Flows
 from gravest.data._ids import find_ids
 from gravest.estimation._fit import Fit
@@ -63,8 +64,14 @@ class StructuralTrade(Model):
         require_between("sigma", sigma, 1)
         require_choice("deficits", deficits, ["additive", "proportional"])
         baseline = Baseline.of(source, period).with_costs(trade_cost, sigma - 1, "trade_cost")
-        if not np.isfinite(baseline.logs[baseline.ends[0] == baseline.ends[1]]).any():
-            warn("The baseline has no domestic sales, so gains from trade will be far from right.")
+        domestic = baseline.sum_by(
+            0, 1.0 * is_own(baseline.flows._frame) * np.isfinite(baseline.logs)
+        )
+        if (lacking := (domestic == 0) & (np.minimum(*baseline.totals) > 0)).any():
+            warn(
+                f"The baseline has no domestic sales in {listing(baseline.ids[lacking])}, so "
+                "their gains from trade will be far from right."
+            )
         reference = None if reference is None else find_ids(reference, baseline.ids, "reference")[0]
         if reference is not None and not baseline.totals[1][baseline.ids.get_loc(reference)] > 0:
             raise DataError(f"The reference {reference!r} buys nothing, so it has no price index.")

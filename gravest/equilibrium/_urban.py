@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, require_choice, warn
+from gravest._errors import DataError, OptionError, listing, require_choice, warn
 from gravest.data._flows import Flows
 from gravest.data._ids import align_series
 from gravest.data._network import Network
@@ -90,6 +90,11 @@ class UrbanCommuting(Model):
             baseline = Baseline(baseline.flows, None, baseline.fit, baseline.covariates)
         self._baseline = baseline = baseline.with_costs(commuting_cost, epsilon, "commuting_cost")
         homes, jobs = (total > 0 for total in baseline.totals)
+        if (lacking := homes & jobs & ~baseline.has_own_pair).any():
+            warn(
+                f"The flows leave out those who live and work in {listing(baseline.ids[lacking])}; "
+                "the model takes them to be nobody."
+            )
         self._observed_wages = wages is not None
         self._wages = None if wages is None else baseline.by_location(wages, "wages", jobs)
         if wages is None and p.has_floor_space and baseline.ease is not None:
@@ -290,11 +295,15 @@ class UrbanCommuting(Model):
             ]
         return rents[0], rents[-1]
 
-    def _equations(self, ease: Floats | float, shocks: dict[str, Floats]) -> UrbanEquations:
-        if shocks["floor_space"].any() and not self._parameters.has_floor_space:
+    def _read_shock(self, given: Mapping[str, Any]) -> Shock:
+        shock = super()._read_shock(given)
+        if shock.by_location["floor_space"].any() and not self._parameters.has_floor_space:
             raise OptionError(
                 "This city has no floor space: set goods_share or labor_share below one."
             )
+        return shock
+
+    def _equations(self, ease: Floats | float, shocks: dict[str, Floats]) -> UrbanEquations:
         return UrbanEquations(self._parameters, self._baseline, self._wages, ease, shocks)
 
     def _result(
@@ -353,7 +362,8 @@ def _check(p: UrbanParameters) -> None:
     require_between("housing_supply", p.housing_supply, 0, closed="low")
     require_choice("floor_space", p.floor_space, ["shared", "separate"])
     require_choice("city", p.city, ["closed", "open"])
-    if np.abs(np.diag(own_response(p, (1.0, 0.0)))).min() < 1e-9:
+    own = np.diag(own_response(p, (1.0, 0.0)))
+    if np.abs(own).min() < 1e-9:
         raise OptionError(
             "A spillover exactly cancels the dispersion forces, so sizes are not determined."
         )
@@ -361,4 +371,10 @@ def _check(p: UrbanParameters) -> None:
         raise OptionError(
             "An open city has a stable size only if welfare falls as it grows, but here the "
             f"elasticity is {p.scale_elasticities[2]:z.3g}. Add congestion or floor space."
+        )
+    dispersion = own * [1, p.wage_pass_through]
+    if dispersion.min() < 0 or dispersion.sum() <= 1:
+        warn(
+            "Spillovers outweigh the dispersion forces, so the baseline may be an unstable "
+            "equilibrium, at which effects can have the wrong sign. Lower them, or add floor space."
         )

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from gravest._errors import DataError
 from gravest.numerics._kernel import Kernel, log_sum
@@ -35,6 +36,11 @@ class UrbanParameters:
     @property
     def is_shared(self) -> bool:
         return self.floor_space == "shared" and max(self.goods_share, self.labor_share) < 1
+
+    @property
+    def wage_pass_through(self) -> float:
+        """The part of a rise in the wage that is left once the firms' rent responds to it."""
+        return 1 / (1 + (1 - self.labor_share) / (1 + self.housing_supply) / self.labor_share)
 
     @property
     def scale_elasticities(self) -> tuple[float, float, float]:
@@ -84,6 +90,8 @@ class UrbanEquations:
         if not len(self.kernel.logs):
             raise DataError("The shock closes every pair that has commuters.")
         self.filled = np.concatenate(self.kernel.filled)
+        sizes = block_diag(*baseline.totals) * self.filled
+        self.weights = sizes.T / sizes.sum(axis=1)
         self.total = np.log(baseline.totals[0].sum())
         wages = np.ones(self.size) if wages is None else np.nan_to_num(wages, nan=1.0)
         earnings = baseline.sum_by(0, baseline.flows._numbers("flow") * wages[baseline.ends[1]])
@@ -94,16 +102,26 @@ class UrbanEquations:
             self.uses = [np.log(np.nan_to_num(use / (homes + firms))) for use in (homes, firms)]
 
     def state(self, points: Floats, members: Codes) -> State:
-        p, kernel = self.parameters, self.kernel
-        origin, destination = points[:, : self.size], points[:, self.size :]
-        residents = origin + kernel.log_product(destination)
-        growth = log_sum(residents) - self.total
-        jobs = destination + kernel.log_product(origin, axis=1) - growth - self.before[1]
-        residents = residents - growth - self.before[0]
+        origin, destination = np.hsplit(points, 2)
+        pull = self.kernel.log_product(origin, axis=1)
+        return self._state(origin, destination, self._reach(destination), pull, members)
+
+    def _reach(self, destination: Floats) -> list[Floats]:
+        """Each home's sum of destination terms; with housing, also that weighted by wages."""
+        p = self.parameters
+        weights = [0.0] + [destination / p.epsilon + self.log_wages] * (p.goods_share < 1)
+        return [self.kernel.log_product(destination + weight) for weight in weights]
+
+    def _state(
+        self, origin: Floats, destination: Floats, reach: list[Floats], pull: Floats, members: Codes
+    ) -> State:
+        p = self.parameters
+        growth = log_sum(origin + reach[0]) - self.total
+        jobs = destination + pull - growth - self.before[1]
+        residents = origin + reach[0] - growth - self.before[0]
         wages, income = destination / p.epsilon, residents
         if p.goods_share < 1:
-            earned = kernel.log_product(destination + wages + self.log_wages)
-            income = origin + earned - growth - self.before[2]
+            income = origin + reach[1] - growth - self.before[2]
         spending: tuple[Floats, Floats] = (income, wages + jobs)
         homes: tuple[Floats | float, Floats | float] = (1.0, 0.0)
         if p.is_shared:
@@ -119,7 +137,19 @@ class UrbanEquations:
         return State(residents, jobs, income, (first, second), homes, growth[:, 0] / p.epsilon)
 
     def __call__(self, points: Floats, members: Codes) -> Floats:
-        p, state = self.parameters, self.state(points, members)
+        origin, destination = np.hsplit(points, 2)
+        reach = self._reach(destination)
+        if not self.parameters.is_shared:
+            # Homes do not depend on local jobs, so settle them first. That costs no product
+            # with the flows, and halves the iterations.
+            state = self._state(origin, destination, reach, self.before[1], members)
+            origin = self._improve(np.hstack([origin, destination]), state, members)[:, : self.size]
+        pull = self.kernel.log_product(origin, axis=1)
+        state = self._state(origin, destination, reach, pull, members)
+        return self._improve(np.hstack([origin, destination]), state, members)
+
+    def _improve(self, points: Floats, state: State, members: Codes) -> Floats:
+        p = self.parameters
         living = self.shocks["amenity"][members] + p.amenity_spillover * state.residents
         working = self.shocks["productivity"][members] + p.agglomeration * state.jobs
         implied = [
@@ -127,13 +157,15 @@ class UrbanEquations:
             (working - (1 - p.labor_share) * state.rents[1]) / p.labor_share,
         ]
         gaps = np.where(self.filled, p.epsilon * np.hstack(implied) - points, 0)
-        first, second = gaps[:, : self.size], gaps[:, self.size :]
+        # A gap that is the same everywhere moves nobody, so it meets no local response.
+        common = np.repeat(gaps @ self.weights, self.size, axis=1)
+        first, second = np.hsplit(gaps - common, 2)
         # Solving each location's own response at once leaves only spillovers to iterate on.
         (a, b), (c, d) = own_response(p, state.homes)
         steps = np.hstack([d * first - b * second, a * second - c * first]) / np.tile(
             a * d - b * c, 2 if p.is_shared else 1
         )
-        return np.where(self.filled, points + steps, 0)
+        return np.where(self.filled, points + steps + common, 0)
 
 
 def sensitivities(p: UrbanParameters, homes: tuple) -> list[list]:

@@ -12,7 +12,7 @@ from gravest.data._memory import require_memory
 from gravest.data._network import Network
 from gravest.numerics._types import Floats
 
-from ._model import require_between
+from ._model import require_between, require_count
 from ._urban_equations import floor_spending, sensitivities
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ def rank_links(
     model: "UrbanCommuting", improvement: float, symmetric: bool, exact: int
 ) -> pd.DataFrame:
     require_between("improvement", improvement, 0, 1)
+    require_count("exact", exact)
     p, ids, flow = model._parameters, model._baseline.ids, model.flows._numbers("flow")
     ends = np.sort(model._baseline.ends, axis=0) if symmetric else np.array(model._baseline.ends)
     table = pd.DataFrame(

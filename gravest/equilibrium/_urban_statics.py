@@ -20,23 +20,20 @@ if TYPE_CHECKING:
 _VARIABLES = ["residents", "employment"]
 
 
-def _exponents(model: "UrbanCommuting") -> tuple[float, float, float]:
-    """The elasticities of the origin term to residents and of the destination term to jobs, and
-    the part of the destination's implied change that is left once its rent responds.
-    """
+def _exponents(model: "UrbanCommuting") -> tuple[float, float]:
+    """The elasticities of the origin term to residents, and of the destination term to jobs."""
     p = model._parameters
     if p.goods_share < 1:
         raise OptionError(
             "With housing the model has no constant-elasticity form. Use counterfactual or "
             "rank_links, or goods_share=1 with a negative amenity_spillover in its place."
         )
-    kept = 1 / (1 + (1 - p.labor_share) / (1 + p.housing_supply) / p.labor_share)
     response = own_response(p, (1.0, 0.0))
-    return 1 - response[0][0], 1 - kept * response[1][1], kept
+    return 1 - response[0][0], 1 - p.wage_pass_through * response[1][1]
 
 
 def system(model: "UrbanCommuting") -> ElasticitySystem:
-    homes, work, _ = _exponents(model)
+    homes, work = _exponents(model)
     baseline = model._baseline
     kernels = [
         Kernel(rows, columns, baseline.logs, len(baseline.ids))
@@ -61,7 +58,7 @@ def _shift(model: "UrbanCommuting", shock: Shock) -> Floats:
     )
     shift = (
         logs["amenity"][baseline.ends[0]]
-        + (working * _exponents(model)[2] / p.labor_share)[baseline.ends[1]]
+        + (working * p.wage_pass_through / p.labor_share)[baseline.ends[1]]
     )
     return (p.epsilon * shift + (0 if shock.ease is None else shock.ease))[baseline.logs > -np.inf]
 
@@ -118,7 +115,7 @@ def effects_by_degree(
 
 
 def link_effects(model: "UrbanCommuting", symmetric: bool) -> pd.DataFrame:
-    homes, work, _ = _exponents(model)
+    homes, work = _exponents(model)
     epsilon, (residents, jobs) = model._parameters.epsilon, model._baseline.totals
     matrix = np.nan_to_num(model.flows.to_matrix().to_numpy())
     linked = (
