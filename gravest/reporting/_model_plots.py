@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from gravest._errors import DataError, OptionError, require_choice
-from gravest.data._distance import is_spherical, pair_distances
+from gravest.data._distance import has_coordinates, is_spherical, pair_distances
 from gravest.data._flows import Flows
 from gravest.data._ids import find_ids
 
@@ -54,17 +54,14 @@ def direct_effects(table: pd.DataFrame, *, exact: bool = False, ax: Axes | None 
 
 def degrees(terms: pd.DataFrame, locations: Any = None, *, ax: Axes | None = None) -> Axes:
     """The effect as it builds up over degrees of separation, from `effects_by_degree` or one
-    variable of `neumann_terms`. By default, for the three largest gains and losses.
+    variable of `neumann_terms`. By default, for the five largest effects.
     """
     if isinstance(terms.columns, pd.MultiIndex):
         raise OptionError("Choose one variable of the terms, as in terms['residents'].")
     sums = terms.dropna().cumsum(axis=1)
-    ranked = sums.iloc[:, -1].sort_values(ascending=False).index
-    chosen = (
-        ranked[:3].union(ranked[-3:], sort=False)
-        if locations is None
-        else find_ids(locations, sums.index, "locations")
-    )
+    chosen = sums.iloc[:, -1].abs().nlargest(5).index
+    if locations is not None:
+        chosen = pd.Index(find_ids(locations, sums.index, "locations"))
     ax = axes_or_new(ax)
     ax.axhline(0, color=GREY, lw=0.8)
     for number, place in enumerate(chosen):
@@ -105,7 +102,7 @@ def density_gradient(
         flows._require_one_period("A density gradient")
         places = flows.locations
         hub = places.index.get_loc(find_ids(center, places.index, "center")[0])
-        distance = pair_distances(places, np.full(len(places), hub), np.arange(len(places)))
+        distance = _distances_from(flows, hub)
         # Rings widen outward, as locations do.
         ring = np.minimum(rings * (distance / distance.max()) ** 0.7, rings - 1).astype(int)
         table = pd.DataFrame(
@@ -125,3 +122,14 @@ def density_gradient(
     km = is_spherical(places)
     per = "per location" if "area" not in places else "per km²" if km else "per unit of area"
     return finish(ax, "Distance from the centre" + " (km)" * km, f"{variable.capitalize()} {per}")
+
+
+def _distances_from(flows: Flows, hub: int) -> np.ndarray:
+    places = flows._parts.locations
+    if has_coordinates(places) or "distance" not in flows.columns:
+        return pair_distances(places, np.full(len(places), hub), np.arange(len(places)))
+    distance = flows.to_matrix("distance").to_numpy()[hub]
+    distance = np.where(np.arange(len(places)) == hub, 0, distance)
+    if np.isnan(distance).any():
+        raise DataError("Some locations have no distance from the centre. Give their coordinates.")
+    return distance
