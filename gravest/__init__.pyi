@@ -17,6 +17,8 @@ from .data._matrices import read_matrix as read_matrix
 from .data._network import Network as Network
 from .data._read_flows import read_flows as read_flows
 from .data._tables import read_table as read_table
+from .equilibrium._partial_elasticities import partial_elasticities as partial_elasticities
+from .equilibrium._regional import TradeCommuting as TradeCommuting
 from .equilibrium._result import Counterfactual as Counterfactual
 from .equilibrium._system import ElasticitySystem as ElasticitySystem
 from .equilibrium._trade import StructuralTrade as StructuralTrade
@@ -48,6 +50,13 @@ from .estimation._shift_share import exposure_robust as exposure_robust
 from .estimation._variants import compare_zeros as compare_zeros
 from .estimation._variants import fit_by as fit_by
 from .estimation._variants import reset_test as reset_test
+from .inversion._ease import decompose_ease as decompose_ease
+from .inversion._ease import invert_ease as invert_ease
+from .inversion._epsilon import EpsilonEstimate as EpsilonEstimate
+from .inversion._epsilon import estimate_epsilon as estimate_epsilon
+from .inversion._goods import apportion_deficits as apportion_deficits
+from .inversion._goods import invert_productivity as invert_productivity
+from .inversion._goods import trade_costs as trade_costs
 from .reporting._folder import write_results as write_results
 from .reporting._regression_table import table as table
 from .reporting._table import Table as Table

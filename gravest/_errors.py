@@ -1,6 +1,8 @@
 """The errors and the warning that gravest raises, and the wording they share."""
 
 import difflib
+import math
+import numbers
 import sys
 import warnings
 from collections.abc import Iterable
@@ -75,3 +77,22 @@ def require_keywords(given: Iterable[str], known: type) -> None:
             f"There is no keyword {listing(unknown)}. Others include "
             f"{listing(known.__annotations__, 10)}."
         )
+
+
+def require_between(
+    name: str, value: object, low: float, high: float = math.inf, closed: str = ""
+) -> None:
+    """`closed` names the ends that are allowed: "low", "high", or both."""
+    if isinstance(value, numbers.Real) and math.isfinite(value):
+        above = float(value) > low or (value == low and "low" in closed)
+        if above and (float(value) < high or (value == high and "high" in closed)):
+            return
+    interval = (
+        f"{'[' if 'low' in closed else '('}{low:g}, {high:g}{']' if 'high' in closed else ')'}"
+    )
+    raise OptionError(f"{name} must be a number in {interval}, not {value!r}.")
+
+
+def require_count(name: str, value: object) -> None:
+    if not isinstance(value, numbers.Integral) or int(value) < 0:
+        raise OptionError(f"{name} must be a whole number, zero or more, not {value!r}.")

@@ -1,6 +1,7 @@
 """Figures. Each function takes `ax=` and returns the matplotlib Axes."""
 
 from .reporting._coefficient_plots import binned, coefficients, fixed_effects
+from .reporting._elasticity_plots import deviations, elasticities
 from .reporting._fit_plots import fitted, gravity
 from .reporting._flow_plots import decomposition, distribution, flow_sizes, transitions
 from .reporting._maps import choropleth, flow_map
@@ -13,8 +14,10 @@ __all__ = [
     "decomposition",
     "degrees",
     "density_gradient",
+    "deviations",
     "direct_effects",
     "distribution",
+    "elasticities",
     "fitted",
     "fixed_effects",
     "flow_map",

@@ -74,3 +74,32 @@ def nyc_visits(folder):
 
 def shift_share(folder):
     return gv.read_table(folder / "shift_share/adh_regions.csv")
+
+
+@cache
+def german_model(folder, **options):
+    flows = germany(folder)
+    wages = gv.read_table(folder / "germany/labor_tidy.csv").set_index("region_id")
+    return gv.TradeCommuting(
+        flows,
+        wages=wages["median_income_workplace"],
+        trade_cost=flows.distances() ** 0.42,
+        goods_share=0.7,
+        sigma=4,
+        epsilon=4.6,
+        housing_supply=0.38,
+        agglomeration=0.05,
+        **options,
+    )
+
+
+@cache
+def us_commuting(folder):
+    """Commutes within 120 km among the counties of 48 states and DC with a wage, and the wages."""
+    places = gv.read_gazetteer(folder / "us_counties/Gaz_counties_national.txt")
+    areas = gv.read_table(folder / "us_counties/area_data.csv").query("Type == 'County'")
+    wages = areas.set_index(areas.area_fips.astype(str).str.zfill(5))["avg_wkly_wage_2015"]
+    wages = wages[wages > 0]
+    places = places[~places.USPS.isin(["AK", "HI", "PR"]) & places.index.isin(wages.index)]
+    path = folder / "us_counties/jtw2009_2013.csv"
+    return gv.read_acs_commuting(path, places, max_distance=120, unlocated="drop"), wages

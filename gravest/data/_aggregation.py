@@ -30,7 +30,7 @@ def aggregate(
     unlocated: str,
 ) -> "Flows":
     require_choice("unlocated", unlocated, ["error", "drop"])
-    shares, zones, notes = _read_crosswalk(flows, crosswalk, source, target, weight)
+    shares, zones, notes = read_crosswalk(flows, crosswalk, source, target, weight)
     old = flows._parts.locations
     (origins, destinations), flow = flows._codes(), flows._numbers("flow")
     if (outside := shares.sum(axis=1) == 0).any():
@@ -100,7 +100,7 @@ def _to_zones(values: Floats, ends: tuple[np.ndarray, np.ndarray], shares: Any) 
     ).tocsr()
 
 
-def _read_crosswalk(
+def read_crosswalk(
     flows: "Flows",
     crosswalk: Any,
     source: IdColumns | None,

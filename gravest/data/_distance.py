@@ -103,3 +103,15 @@ def own_distances(locations: pd.DataFrame, given: OwnDistance) -> tuple[Floats |
             )
     unit = "km²" if is_spherical(locations) else "squared units of distance"
     return values, f"Own distances are 2/3 of the radius of a disc with each area, in {unit}."
+
+
+def complete_distances(held: pd.DataFrame | None, locations: pd.DataFrame) -> pd.DataFrame:
+    size, ids = len(locations), locations.index
+    values = np.full((size, size), np.nan) if held is None else held.to_numpy(copy=True)
+    origins, destinations = np.nonzero(np.isnan(values) & ~np.eye(size, dtype=bool))
+    if len(origins):
+        values[origins, destinations] = pair_distances(locations, origins, destinations)
+    lacking = np.flatnonzero(~(np.diag(values) > 0))
+    if len(lacking) and (own := own_distances(locations, None)[0]) is not None:
+        values[lacking, lacking] = own[lacking]
+    return pd.DataFrame(values, ids.rename("origin"), ids.rename("destination"))

@@ -10,7 +10,7 @@ from gravest._errors import DataError, OptionError, counted, listing, unknown_co
 
 from . import _aggregation, _granularity, _joins, _openness, _travel
 from ._assemble import Assembled, Rules, add_distances, assemble, is_own, within_limits
-from ._distance import OwnDistance
+from ._distance import OwnDistance, complete_distances
 from ._ids import IdColumns, find_ids
 from ._listing import list_wide
 from ._locations import as_locations
@@ -113,6 +113,14 @@ class Flows:
         values = np.full((len(ids), len(ids)), np.nan)
         values[self._codes()] = self._numbers(column)
         return pd.DataFrame(values, ids.rename("origin"), ids.rename("destination"))
+
+    def distances(self) -> pd.DataFrame:
+        """The distances between all locations: the flows' own, and from coordinates for the pairs
+        that they lack. A location's distance to itself may be NaN.
+        """
+        latest = self.filter(periods=self.periods[-1]) if len(self.periods) > 1 else self
+        held = latest.to_matrix("distance") if "distance" in self._frame else None
+        return complete_distances(held, latest._parts.locations)
 
     def filter(
         self,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, counted, listing, warn
+from gravest._errors import DataError, counted, listing, unknown_column, warn
 
 # One column, several to join, or several with the width to pad each to.
 IdColumns = str | Sequence[str] | Mapping[str, int]
@@ -173,6 +173,20 @@ def align_series(values: Any, ids: pd.Index, what: str) -> pd.Series:
         raise DataError(f"{what} must hold numbers.")
     numbers = series.to_numpy(np.float64, na_value=np.nan)
     return pd.Series(numbers[positions_of(series.index, ids, what)], ids)
+
+
+def positive_by_location(
+    values: Any, places: pd.DataFrame, name: str, needed: np.ndarray
+) -> np.ndarray:
+    """Positive numbers where they are `needed`, from a Series or a column of the locations."""
+    if isinstance(values, str) and values not in places:
+        raise unknown_column(values, places.columns, "The table of locations")
+    given = align_series(
+        places[values] if isinstance(values, str) else values, places.index[needed], name
+    )
+    if (invalid := ~(np.isfinite(given) & (given > 0))).any():
+        raise DataError(f"{name} is missing or not positive in {listing(given.index[invalid])}.")
+    return given.reindex(places.index).to_numpy()
 
 
 def find_ids(wanted: Any, ids: pd.Index, what: str) -> list[str]:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, counted, listing, unknown_column, warn
+from gravest._errors import DataError, OptionError, counted, listing, warn
 from gravest.data._flows import ENDS, Flows
-from gravest.data._ids import align_series
+from gravest.data._ids import positive_by_location
 from gravest.data._matrices import values_by_pair
 from gravest.data._read_flows import read_flows
 from gravest.estimation._design import missing_rows, numeric_column
@@ -71,9 +71,13 @@ class Baseline:
         flow = self.flows._numbers("flow")
         return self.sum_by(0, flow), self.sum_by(1, flow)
 
-    @property
-    def has_own_pair(self) -> np.ndarray:
-        return self.sum_by(0, 1.0 * (self.ends[0] == self.ends[1])) > 0
+    def warn_of_missing_own_pairs(self) -> None:
+        listed = self.sum_by(0, 1.0 * (self.ends[0] == self.ends[1])) > 0
+        if (lacking := (np.minimum(*self.totals) > 0) & ~listed).any():
+            warn(
+                f"The flows leave out those who live and work in {listing(self.ids[lacking])}; "
+                "the model takes them to be nobody."
+            )
 
     def sum_by(self, axis: int, values: Floats) -> np.ndarray:
         return np.bincount(self.ends[axis], values, len(self.ids))
@@ -108,18 +112,7 @@ class Baseline:
         return replace(self, ease=-elasticity * np.log(values))
 
     def by_location(self, values: Any, name: str, needed: np.ndarray) -> Floats:
-        """Positive numbers wherever they are `needed`: a Series, or a column of the locations."""
-        places = self.flows._parts.locations
-        if isinstance(values, str) and values not in places:
-            raise unknown_column(values, places.columns, "The table of locations")
-        given = align_series(
-            places[values] if isinstance(values, str) else values, self.ids[needed], name
-        )
-        if (invalid := ~(np.isfinite(given) & (given > 0))).any():
-            raise DataError(
-                f"{name} is missing or not positive in {listing(given.index[invalid])}."
-            )
-        return given.reindex(self.ids).to_numpy()
+        return positive_by_location(values, self.flows._parts.locations, name, needed)
 
     def changed_covariates(self, changes: Any) -> tuple[Floats, pd.DataFrame]:
         """The change in each pair's ease when the fit's regressors change, and the new rows."""
@@ -170,15 +163,6 @@ class Baseline:
         return Baseline(
             flows, ease, self.fit, self.covariates if covariates is None else covariates
         )
-
-
-def elasticity_of(source: Any, cost: str) -> float | None:
-    """Minus a fit's coefficient on the log of a cost, if it has that term."""
-    if isinstance(source, Fit):
-        for term in (f"log({cost})", f"np.log({cost})"):
-            if term in source.coef():
-                return -float(source.coef()[term])
-    return None
 
 
 def _fitted(fit: Fit, period: Any) -> Baseline:

@@ -37,6 +37,7 @@ class Immutable:
 class Model(Immutable, ABC):
     _location_shocks: ClassVar[tuple[str, ...]]
     _cost_shock: ClassVar[str]
+    _other_shocks: ClassVar[tuple[str, ...]] = ()
     _baseline: Baseline
     _parameters: Any
 
@@ -57,17 +58,19 @@ class Model(Immutable, ABC):
         model.counterfactuals({place: {"productivity": {place: 1.05}} for place in places})
         """
         shocks = {name: self._read_shock(given) for name, given in scenarios.items()}
-        shared = [name for name, shock in shocks.items() if shock.ease is None]
+        shared = [name for name, shock in shocks.items() if not shock.changes_costs]
         step = max(1, _UNKNOWNS_IN_A_BATCH // self._unknowns)
         batches = [shared[start : start + step] for start in range(0, len(shared), step)]
-        batches += [[name] for name, shock in shocks.items() if shock.ease is not None]
+        batches += [[name] for name, shock in shocks.items() if shock.changes_costs]
         results: dict[Any, Any] = {}
         for names in with_progress(batches, "Solving"):
             results |= dict(zip(names, self._solve([shocks[name] for name in names]), strict=True))
         return {name: results[name] for name in shocks}
 
     def __repr__(self) -> str:
-        parameters = ", ".join(f"{name}={value!r}" for name, value in self.parameters.items())
+        parameters = ", ".join(
+            f"{name}={value!r}" for name, value in self.parameters.items() if np.isscalar(value)
+        )
         return f"<{type(self).__name__} of {len(self._baseline.ids):,} locations: {parameters}>"
 
     @property
@@ -94,7 +97,7 @@ class Model(Immutable, ABC):
         """Why an equilibrium might not be found."""
 
     def _read_shock(self, given: Mapping[str, Any]) -> Shock:
-        known = (*self._location_shocks, self._cost_shock, "covariates")
+        known = (*self._location_shocks, self._cost_shock, *self._other_shocks, "covariates")
         if not isinstance(given, Mapping):
             raise OptionError(
                 f"A scenario is a mapping such as {{'productivity': 1.1}}, not {given!r}."
@@ -122,11 +125,12 @@ class Model(Immutable, ABC):
         """The shocks of a batch share their change in costs."""
         ease = shocks[0].ease
         stacked = {
-            name: np.array([s.by_location[name] for s in shocks]) for name in self._location_shocks
+            name: np.array([s.by_location[name] for s in shocks]) for name in shocks[0].by_location
         }
 
         def equations(fraction: float) -> Any:
             vectors = {name: fraction * logs for name, logs in stacked.items()}
+            vectors |= {name: part_of(logs, fraction) for name, logs in shocks[0].shared.items()}
             return self._equations(0.0 if ease is None else part_of(ease, fraction), vectors)
 
         whole, start = equations(1.0), np.zeros((len(shocks), self._unknowns))
@@ -144,22 +148,3 @@ class Model(Immutable, ABC):
             residual, evaluations = float(solved.residuals[member]), int(solved.evaluations[member])
             results.append(Counterfactual(changes, welfare, model, residual, evaluations, totals))
         return results
-
-
-def require_between(
-    name: str, value: Any, low: float, high: float = np.inf, closed: str = ""
-) -> None:
-    """`closed` names the ends that are allowed: "low", "high", or both."""
-    if isinstance(value, int | float | np.number) and np.isfinite(value):
-        above = value > low or (value == low and "low" in closed)
-        if above and (value < high or (value == high and "high" in closed)):
-            return
-    interval = (
-        f"{'[' if 'low' in closed else '('}{low:g}, {high:g}{']' if 'high' in closed else ')'}"
-    )
-    raise OptionError(f"{name} must be a number in {interval}, not {value!r}.")
-
-
-def require_count(name: str, value: Any) -> None:
-    if not isinstance(value, int | np.integer) or value < 0:
-        raise OptionError(f"{name} must be a whole number, zero or more, not {value!r}.")

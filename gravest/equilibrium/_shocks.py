@@ -1,7 +1,7 @@
 """Read a shock: a ratio of new to old, as a number, by location or by pair."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,19 @@ from gravest.numerics._types import Codes, Floats
 
 @dataclass(frozen=True, eq=False)
 class Shock:
-    """Logs of ratios by location, the change in each pair's ease, and the fit's new rows."""
+    """Logs of ratios by location, the change in each pair's ease, and the fit's new rows.
+
+    `shared` holds a model's other changes by pair, which members of a batch cannot differ in.
+    """
 
     by_location: dict[str, Floats]
     ease: Floats | None = None
     covariates: pd.DataFrame | None = None
+    shared: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def changes_costs(self) -> bool:
+        return self.ease is not None or bool(self.shared)
 
 
 def part_of(logs: Floats, fraction: float) -> Floats:

@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import LinearOperator, eigs
 
-from gravest._errors import ConvergenceError, DataError, OptionError, listing, require_choice
+from gravest._errors import (
+    ConvergenceError,
+    DataError,
+    OptionError,
+    listing,
+    require_choice,
+    require_count,
+)
 from gravest.data._flows import Flows
 from gravest.data._ids import id_text, positions_of
 from gravest.data._memory import require_memory
@@ -15,7 +22,7 @@ from gravest.numerics import _fixed_point
 from gravest.numerics._kernel import Kernel, log_sum_by
 from gravest.numerics._types import Floats
 
-from ._model import Immutable, require_count
+from ._model import Immutable
 from ._result import Counterfactual
 from ._shocks import by_location, by_pair, part_of
 

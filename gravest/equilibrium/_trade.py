@@ -6,18 +6,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, listing, require_choice, warn
+from gravest._errors import DataError, OptionError, listing, require_between, require_choice, warn
 from gravest.data._assemble import is_own
 from gravest.data._flows import Flows
 from gravest.data._ids import find_ids
 from gravest.estimation._fit import Fit
-from gravest.inversion._gravity import normalised, resistances
+from gravest.inversion._gravity import elasticity_of, normalised, resistances
 from gravest.numerics._balance import balance
 from gravest.numerics._kernel import log_sum_by
 from gravest.numerics._types import Floats
 
-from ._baseline import Baseline, elasticity_of
-from ._model import Model, require_between
+from ._baseline import Baseline
+from ._model import Model
 from ._result import Counterfactual
 from ._shocks import Shock
 from ._trade_equations import TradeEquations, TradeParameters

@@ -6,18 +6,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, listing, require_choice, warn
+from gravest._errors import DataError, OptionError, require_between, require_choice, warn
 from gravest.data._flows import Flows
 from gravest.data._ids import align_series
 from gravest.data._network import Network
 from gravest.estimation._fit import Fit
-from gravest.inversion._gravity import normalised, urban_amenity, urban_productivity
+from gravest.inversion._gravity import elasticity_of, normalised, urban_amenity, urban_productivity
 from gravest.numerics._balance import balance
 from gravest.numerics._types import Floats
 
 from . import _urban_links, _urban_statics
-from ._baseline import Baseline, elasticity_of
-from ._model import Model, require_between
+from ._baseline import Baseline
+from ._model import Model
 from ._result import Counterfactual
 from ._shocks import Shock
 from ._system import ElasticitySystem
@@ -90,11 +90,7 @@ class UrbanCommuting(Model):
             baseline = Baseline(baseline.flows, None, baseline.fit, baseline.covariates)
         self._baseline = baseline = baseline.with_costs(commuting_cost, epsilon, "commuting_cost")
         homes, jobs = (total > 0 for total in baseline.totals)
-        if (lacking := homes & jobs & ~baseline.has_own_pair).any():
-            warn(
-                f"The flows leave out those who live and work in {listing(baseline.ids[lacking])}; "
-                "the model takes them to be nobody."
-            )
+        baseline.warn_of_missing_own_pairs()
         self._observed_wages = wages is not None
         self._wages = None if wages is None else baseline.by_location(wages, "wages", jobs)
         if wages is None and p.has_floor_space and baseline.ease is not None:

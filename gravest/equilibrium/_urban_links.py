@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import OptionError
+from gravest._errors import OptionError, require_between, require_count
 from gravest._progress import with_progress
 from gravest.data._memory import require_memory
 from gravest.data._network import Network
 from gravest.numerics._types import Floats
 
-from ._model import require_between, require_count
 from ._urban_equations import floor_spending, sensitivities
 
 if TYPE_CHECKING:

@@ -12,13 +12,13 @@ import numpy as np
 
 from gravest._errors import ConvergenceError
 
+from ._anderson import History
 from ._types import Codes, Floats
 
 # Takes one row of unknowns for each listed member of the batch, and gives their images.
 Mapping = Callable[[Floats, Codes], Floats]
 
 TOLERANCE = 1e-12
-_MEMORY = 15
 _MAX_ITERATIONS = 1_000
 # Give up after this many iterations without a better point.
 _PATIENCE = 40
@@ -71,10 +71,8 @@ def _anderson(mapping: Mapping, start: Floats, members: Codes) -> FixedPoints:
     best = FixedPoints(start.copy(), np.full(count, np.inf), np.zeros(count, dtype=np.intp))
     best_steps, damping, idle = np.zeros_like(start), np.ones(count), np.zeros(count, dtype=int)
     active, points = np.arange(count), start.copy()
-    # Recent changes in the steps and in the images; a row of zeros takes no part.
-    history = np.zeros((2, count, min(_MEMORY, size), size))
-    last = np.full((2, count, size), np.nan)
-    for iteration in range(_MAX_ITERATIONS):
+    history = History(count, size)
+    for _ in range(_MAX_ITERATIONS):
         steps = mapping(points, members[active]) - points
         sizes = _size(steps, points)
         best.evaluations[active] += 1
@@ -89,22 +87,14 @@ def _anderson(mapping: Mapping, start: Floats, members: Codes) -> FixedPoints:
         if not going.any():
             break
         if not going.all():
-            active, sizes = active[going], sizes[going]
-            points, steps = points[going], steps[going]
-            history, last = history[:, going], last[:, going]
+            kept = history.keep(going)
+            active, sizes, points, steps = active[kept], sizes[kept], points[kept], steps[kept]
         if (setback := sizes > _SETBACK * best.residuals[active]).any():
             rows = active[setback]
             points[setback], steps[setback] = best.points[rows], best_steps[rows]
-            history[:, setback], last[:, setback] = 0, np.nan
+            history.forget(setback)
             damping[rows] /= 3
-        current = np.array([steps, points + damping[active, None] * steps])
-        changes = np.nan_to_num(current - last)
-        lengths = np.linalg.norm(changes[0], axis=1, keepdims=True)
-        history[:, :, iteration % history.shape[2]] = changes / np.where(lengths > 0, lengths, 1)
-        last = current
-        gram = history[0] @ history[0].mT + 1e-13 * np.eye(history.shape[2])
-        weights = np.linalg.solve(gram, history[0] @ steps[:, :, None])
-        points = current[1] - (weights.mT @ history[1])[:, 0]
+        points = history.extrapolate(steps, points + damping[active, None] * steps)
     return best
 
 

@@ -128,8 +128,4 @@ def _distances_from(flows: Flows, hub: int) -> np.ndarray:
     places = flows._parts.locations
     if has_coordinates(places) or "distance" not in flows.columns:
         return pair_distances(places, np.full(len(places), hub), np.arange(len(places)))
-    distance = flows.to_matrix("distance").to_numpy()[hub]
-    distance = np.where(np.arange(len(places)) == hub, 0, distance)
-    if np.isnan(distance).any():
-        raise DataError("Some locations have no distance from the centre. Give their coordinates.")
-    return distance
+    return np.where(np.arange(len(places)) == hub, 0, flows.distances().to_numpy()[hub])

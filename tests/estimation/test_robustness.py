@@ -174,12 +174,13 @@ def test_an_indefinite_covariance_is_repaired_with_a_warning():
         data = pairs(seed, n=5)
         by_origin, by_destination, by_pair = two_way_by_hand(data, ["x", "z"])
         raw = by_origin + by_destination - by_pair
-        values, vectors = np.linalg.eigh(raw)
+        unit = np.sqrt(np.maximum(np.diag(by_origin), np.diag(by_destination)))
+        values, vectors = np.linalg.eigh(raw / np.outer(unit, unit))
         if values[0] < 0 < np.diag(raw).min():
             with pytest.warns(gv.GravestWarning, match="not positive semi-definite"):
                 fit = gv.ols("y ~ x + z", data, vcov={"CRV1": "o+d"}, ssc="none")
             order = ["x", "z", "Intercept"]
-            expected = vectors * np.maximum(values, 0) @ vectors.T
+            expected = vectors * np.maximum(values, 0) @ vectors.T * np.outer(unit, unit)
             assert_allclose(fit.vcov().loc[order, order], expected, atol=1e-10)
             clipped += 1
     assert clipped > 5

@@ -1,0 +1,119 @@
+"""Shock each location's productivity in turn, in general equilibrium."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from gravest._errors import OptionError, require_between
+from gravest._progress import with_progress
+from gravest.data._ids import find_ids
+from gravest.data._memory import require_memory
+from gravest.numerics import _fixed_point
+from gravest.numerics._types import Codes, Floats
+
+from ._regional_equations import RegionalEquations
+
+if TYPE_CHECKING:
+    from ._regional import TradeCommuting
+
+_BATCH = 128
+# For central differences, whose error is then about 1e-10.
+_STEP = 1e-5
+Batch = tuple[Codes, Floats]
+
+
+class Responses(NamedTuple):
+    """Each shocked location's `own` elasticities, and its row of everyone's in `employment`."""
+
+    own: pd.DataFrame
+    employment: Floats
+
+
+def responses(
+    model: "TradeCommuting", shock: float, locations: Any, first_order: bool
+) -> Responses:
+    """The model keeps the last result, which the comparison with regressions needs again."""
+    require_between("shock", shock, -1)
+    if shock == 0:
+        raise OptionError("shock must not be zero; for its limit, pass first_order=True.")
+    ids = model._baseline.ids
+    places = (
+        np.arange(len(ids))
+        if locations is None
+        else ids.get_indexer(find_ids(locations, ids, "locations"))
+    )
+    key = (None if first_order else shock, places.tobytes())
+    if key not in model._responses:
+        own, employment = [np.empty((0, 3))], [np.empty((0, len(ids)))]
+        with np.errstate(all="ignore"):
+            for batch, logs in (
+                _first_order(model, places)
+                if first_order
+                else _exact(model, places, np.log1p(shock))
+            ):
+                own.append(logs[:, np.arange(len(batch)), batch].T)
+                employment.append(logs[0].copy())
+        table = pd.DataFrame(np.vstack(own), ids[places], ["employment", "residents", "wage"])
+        table.loc[model._baseline.totals[1][places] == 0] = np.nan
+        model._responses = {key: Responses(table, np.vstack(employment))}
+    return model._responses[key]
+
+
+def _batches(places: Codes, description: str) -> Any:
+    return with_progress(
+        [places[start : start + _BATCH] for start in range(0, len(places), _BATCH)], description
+    )
+
+
+def _units(batch: Codes, size: int) -> Floats:
+    return (batch[:, None] == np.arange(size)).astype(np.float64)
+
+
+def _outcomes(equations: RegionalEquations, points: Floats) -> Floats:
+    people = equations.people(points, np.arange(len(points)))
+    residents, jobs = equations.economy.baseline.totals
+    return np.array(
+        [np.log(people.jobs / jobs), np.log(people.residents / residents), people.wages]
+    )
+
+
+def _exact(model: "TradeCommuting", places: Codes, shock: float) -> Iterator[Batch]:
+    for batch in _batches(places, "Solving"):
+        shocks = shock * _units(batch, len(model._baseline.ids))
+
+        def problem(fraction: float, shocks: Floats = shocks) -> RegionalEquations:
+            return model._equations(0.0, {"productivity": fraction * shocks})
+
+        start = np.zeros((len(batch), model._unknowns))
+        points = _fixed_point.solve_fixed_points(problem, start, model._likely_cause()).points
+        yield batch, _outcomes(problem(1.0), points) / shock
+
+
+def _slope(function: Callable[[Floats], Floats], directions: Floats) -> Floats:
+    return (function(_STEP * directions) - function(-_STEP * directions)) / (2 * _STEP)
+
+
+def _first_order(model: "TradeCommuting", places: Codes) -> Iterator[Batch]:
+    """Differentiate the equations that the exact solution uses, so every option carries over."""
+    size, unknowns, equations = len(model._baseline.ids), model._unknowns, model._equations(0.0, {})
+    require_memory(16 * unknowns**2, "The first-order elasticities", "Use the exact ones.")
+
+    def image(points: Floats) -> Floats:
+        return equations(points, np.arange(len(points)))
+
+    def impact(shocks: Floats) -> Floats:
+        shocked = model._equations(0.0, {"productivity": shocks})
+        return shocked(np.zeros((len(shocks), unknowns)), np.arange(len(shocks)))
+
+    transposed = np.eye(unknowns)
+    for batch in _batches(np.arange(unknowns), "Differentiating"):
+        transposed[batch] -= _slope(image, _units(batch, unknowns))
+    factors = linalg.lu_factor(transposed.T, overwrite_a=True)
+    for batch in _batches(places, "Solving"):
+        moves = linalg.lu_solve(
+            factors, _slope(impact, _units(batch, size)).T, check_finite=False
+        ).T
+        yield batch, _slope(lambda points: _outcomes(equations, points), moves)

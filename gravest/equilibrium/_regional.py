@@ -1,0 +1,362 @@
+"""Trade and commuting, after the online appendix of Monte, Redding and Rossi-Hansberg (2018)."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gravest._errors import DataError, OptionError, listing
+from gravest.data._flows import Flows
+from gravest.data._ids import IdColumns, align_series
+from gravest.estimation._fit import Fit
+from gravest.inversion._ease import invert_ease
+from gravest.inversion._goods import checked_deficits, trade_kernel
+from gravest.inversion._gravity import elasticity_of
+from gravest.numerics._types import Floats
+
+from . import _elasticity_regressions, _local_elasticities, _partial_elasticities, _regional_levels
+from ._baseline import Baseline
+from ._model import Model
+from ._regional_economy import Economy, RegionalParameters
+from ._regional_equations import RegionalEquations
+from ._result import Counterfactual
+from ._shocks import Shock, by_pair
+
+
+class TradeCommuting(Model):
+    """Places trade goods, and people choose where to live and where to work.
+
+        model = gv.TradeCommuting(flows, wages=w, trade_cost=km**0.43, epsilon=3.3)
+        model.local_elasticities(shock=0.05)
+
+    Args:
+        source: Commuters: `Flows` for the observed shares, or a `Fit` for the fitted ones.
+        wages: Mean earnings by workplace: a Series, or a column of the locations.
+        trade_cost: A labelled matrix with sellers in rows; see `gv.trade_costs`.
+        epsilon: The elasticity of commuters to the real wage; see `gv.estimate_epsilon`. A fit
+            on `log(commuting_cost)` gives it.
+        sigma: The elasticity of substitution, or one plus Eaton and Kortum's theta.
+        goods_share: What households do not spend on housing.
+        deficits: Amounts by location that sum to zero; see `gv.apportion_deficits`.
+        land, rents: Either gives the other. Land defaults to the locations' `area`, or to one.
+        housing_supply: The supply elasticity of land: a number, or by location.
+        agglomeration: The elasticity of productivity to jobs, on top of any love of variety.
+        trade_model: "krugman", "armington" or "eaton_kortum".
+        congestion: Minus the elasticity of a pair's ease to its commuters.
+        nontraded_share: The part of `goods_share` that goes to goods made by local labour.
+        land_share, capital_share, intermediate_share: Of the cost of traded goods.
+        effective_labor: "commuting" if `commuting_cost` is paid in labour, or "draws" if
+            people differ in their labour on a pair and not in their taste for it.
+        commuting_cost: A labelled matrix or a column of the flows, needed only for that.
+        landowners: "local" keeps deficits fixed. With "portfolio", they are rents paid into a
+            national fund that all residents share.
+        numeraire: Holds total labour "income", or the unweighted "mean_wage".
+        period: The baseline, in a panel.
+    """
+
+    _location_shocks = ("productivity", "amenity", "land")
+    _cost_shock = "commuting_cost"
+    _other_shocks = ("trade_cost",)
+    _parameters: RegionalParameters
+
+    def __init__(
+        self,
+        source: Flows | Fit,
+        *,
+        wages: Any,
+        trade_cost: pd.DataFrame,
+        epsilon: float | None = None,
+        sigma: float = 4.0,
+        goods_share: float = 0.6,
+        deficits: Any = None,
+        land: Any = None,
+        rents: Any = None,
+        housing_supply: Any = 0.0,
+        agglomeration: float = 0.0,
+        trade_model: str = "krugman",
+        congestion: float = 0.0,
+        nontraded_share: float = 0.0,
+        land_share: float = 0.0,
+        capital_share: float = 0.0,
+        intermediate_share: float = 0.0,
+        effective_labor: str | None = None,
+        commuting_cost: Any = None,
+        landowners: str = "local",
+        numeraire: str = "income",
+        period: Any = None,
+    ) -> None:
+        if epsilon is None:
+            if (slope := elasticity_of(source, "commuting_cost")) is None:
+                raise OptionError("Give epsilon; gv.estimate_epsilon estimates it.")
+            epsilon = slope * (1 + congestion)
+        self._parameters = p = RegionalParameters(
+            epsilon,
+            sigma,
+            goods_share,
+            housing_supply,
+            agglomeration,
+            trade_model,
+            congestion,
+            nontraded_share,
+            land_share,
+            capital_share,
+            intermediate_share,
+            effective_labor,
+            landowners,
+            numeraire,
+        )
+        if (effective_labor == "commuting") != (commuting_cost is not None):
+            raise OptionError("commuting_cost and effective_labor='commuting' go together.")
+        if land is not None and rents is not None:
+            raise OptionError("Give land or rents, not both: each follows from the other.")
+        self._baseline = baseline = Baseline.of(source, period)
+        baseline.warn_of_missing_own_pairs()
+        ids, places = baseline.ids, baseline.flows._parts.locations
+        jobs, used = baseline.totals[1], np.maximum(*baseline.totals) > 0
+        labor = baseline.flows._numbers("flow")
+        paid = np.nan_to_num(baseline.by_location(wages, "wages", jobs > 0), nan=1.0)
+        if commuting_cost is not None:
+            ease = baseline.with_costs(commuting_cost, 1, "commuting_cost").ease
+            assert ease is not None
+            labor = labor * np.exp(ease)
+            paid[jobs > 0] *= jobs[jobs > 0] / baseline.sum_by(1, labor)[jobs > 0]
+        supply = (
+            places.get(housing_supply, housing_supply)
+            if isinstance(housing_supply, str)
+            else housing_supply
+        )
+        supply = align_series(supply, ids, "housing_supply").to_numpy()
+        if (invalid := ~(np.isfinite(supply) & (supply >= 0))).any():
+            raise DataError(f"housing_supply is missing or negative in {listing(ids[invalid])}.")
+        unknown, kernel = np.zeros(len(ids)), trade_kernel(trade_cost, ids, sigma)
+        economy = Economy(p, baseline, paid, labor, unknown, supply, kernel, unknown, unknown)
+        economy = replace(economy, deficits=checked_deficits(deficits, ids, economy.income))
+        if rents is None:
+            land = places.get("area", 1.0) if land is None else land
+            self._economy = economy.calibrated(baseline.by_location(land, "land", used))
+        else:
+            self._economy = replace(
+                economy, rents=baseline.by_location(rents, "rents", used)
+            ).calibrated(None)
+        self._responses: dict[Any, Any] = {}
+
+    @classmethod
+    def from_fundamentals(
+        cls,
+        *,
+        productivity: Any,
+        ease: pd.DataFrame,
+        trade_cost: pd.DataFrame,
+        epsilon: float,
+        land: Any = 1.0,
+        population: float = 1.0,
+        mean_wage: float = 1.0,
+        locations: Any = None,
+        **options: Any,
+    ) -> Self:
+        """The equilibrium in levels (B.46 to B.52). `ease` has homes in its rows.
+
+        `mean_wage`, the mean over all workers, sets the unit of money. `options` are the model's.
+        """
+        options |= {"trade_cost": trade_cost, "epsilon": epsilon, "land": land}
+        return _regional_levels.from_fundamentals(
+            cls, productivity, ease, population, mean_wage, locations, options
+        )
+
+    @property
+    def fundamentals(self) -> pd.DataFrame:
+        """The baseline by location, with productivity (net of agglomeration), prices and rents.
+
+        Productivity and the price index have geometric mean one. `income` is per resident.
+        """
+        return self._economy.fundamentals()
+
+    @property
+    def ease(self) -> Flows:
+        """The flows with a column `ease`, from `gv.invert_ease`; `gv.decompose_ease` splits it."""
+        p, table = self._parameters, self.fundamentals
+        return invert_ease(
+            self.flows,
+            wages=table["wage"],
+            living_cost=table["living_cost"],
+            epsilon=p.epsilon,
+            congestion=p.congestion,
+        )
+
+    @property
+    def trade(self) -> pd.DataFrame:
+        """The value of traded goods, with sellers in rows. Each column over its sum is shares."""
+        ids = self._baseline.ids
+        return pd.DataFrame(self._economy.trade(), ids.rename("origin"), ids.rename("destination"))
+
+    @property
+    def uniqueness_radius(self) -> float:
+        """Section B.3's radius, for the model without options. Up to one, the equilibrium is
+        unique; the paper's own parameters give 1.041.
+        """
+        p = self._parameters
+        sigma, e, goods = p.sigma, p.flow_elasticity, p.goods_share * p.flow_elasticity
+        left = [
+            [1 - sigma, 0, 0, 0],
+            [0, sigma, 0, 0],
+            [0, -1 - e, 1, 0],
+            [goods, 0, 0, 1 + e - goods],
+        ]
+        right = [
+            [0, -sigma, 1, 0],
+            [sigma - 1, 0, 0, 1],
+            [-goods, 0, 0, goods - e],
+            [0, 1 + e, 0, 0],
+        ]
+        return float(np.abs(np.linalg.eigvals(np.abs(right @ np.linalg.inv(left)))).max())
+
+    def counterfactual(
+        self,
+        *,
+        productivity: Any = None,
+        amenity: Any = None,
+        land: Any = None,
+        commuting_cost: Any = None,
+        trade_cost: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> Counterfactual[Self]:
+        """The new equilibrium. Each shock is a ratio of new to old.
+
+        The first three are a number, or a mapping or Series by location; `amenity` multiplies
+        residents' utility. A cost is a labelled matrix, `{(origin, destination): ratio}`, or one
+        number for all pairs of distinct locations: `commuting_cost=np.inf` ends all commuting.
+        """
+        shocks = {
+            "productivity": productivity,
+            "amenity": amenity,
+            "land": land,
+            "covariates": covariates,
+        }
+        shocks |= {"commuting_cost": commuting_cost, "trade_cost": trade_cost}
+        return self._solve([self._read_shock(shocks)])[0]
+
+    def local_elasticities(
+        self, shock: float = 0.05, *, locations: Any = None, first_order: bool = False
+    ) -> pd.DataFrame:
+        """Raise productivity by the share `shock` in one location at a time, in general
+        equilibrium. Each elasticity is a log change there over `log(1 + shock)`.
+
+        `first_order` gives their limit for small shocks, from one factorisation.
+        """
+        return _local_elasticities.responses(self, shock, locations, first_order).own.copy()
+
+    def partial_elasticities(self) -> pd.DataFrame:
+        """Those of `gv.partial_elasticities`, and that of the `wage` to productivity (B.85)."""
+        return _partial_elasticities.of_model(self._economy)
+
+    def explain_elasticities(
+        self,
+        elasticities: pd.DataFrame,
+        *,
+        clusters: Any = None,
+        within: float = 120,
+        standardize: bool = True,
+    ) -> dict[str, Fit]:
+        """The nine regressions of Table C.1, for `gv.table`.
+
+        `clusters` is a Series or a column of the locations, such as states. Neighbours are the
+        locations `within` a distance.
+        """
+        return _elasticity_regressions.explain(self, elasticities, clusters, within, standardize)
+
+    def difference_in_differences(
+        self,
+        shock: float = 0.05,
+        *,
+        within: float = 120,
+        first_order: bool = False,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """What a regression on treated and control locations would make of each employment
+        elasticity (Section C.3), for five control groups and two sets of regressors.
+        """
+        responses = _local_elasticities.responses(self, shock, None, first_order)
+        return _elasticity_regressions.difference_in_differences(self, responses, within, seed)
+
+    def aggregate(
+        self,
+        crosswalk: Any,
+        *,
+        source: IdColumns | None = None,
+        target: IdColumns | None = None,
+        weight: str | None = None,
+    ) -> Self:
+        """The model on larger zones, with a crosswalk as in `Flows.aggregate`.
+
+        Commuters, wage bills, deficits and land add up. Trade costs are averaged with the
+        weights that make trade add up too.
+        """
+        return _regional_levels.aggregate(self, crosswalk, source, target, weight)
+
+    @property
+    def _unknowns(self) -> int:
+        return (2 + bool(self._parameters.intermediate_share)) * len(self._baseline.ids)
+
+    @property
+    def _cost_elasticity(self) -> float:
+        return self._parameters.flow_elasticity
+
+    def _read_shock(self, given: Mapping[str, Any]) -> Shock:
+        shock, ids = super()._read_shock(given), self._baseline.ids
+        if (ratios := given.get("trade_cost")) is None:
+            return shock
+        sellers, buyers = np.indices((len(ids),) * 2).reshape(2, -1)
+        logs = by_pair(ratios, ids, (sellers, buyers), "trade_cost", closed=np.inf)
+        return replace(
+            shock, shared={"trade": (1 - self._parameters.sigma) * logs.reshape(len(ids), -1)}
+        )
+
+    def _equations(self, ease: Floats | float, shocks: dict[str, Floats]) -> RegionalEquations:
+        return RegionalEquations(self._economy, ease, shocks)
+
+    def _result(
+        self, equations: RegionalEquations, point: Floats, member: int, shock: Shock
+    ) -> tuple[pd.DataFrame, float, Self, dict[str, float]]:
+        old, baseline, e = self._economy, self._baseline, self._cost_elasticity
+        people = equations.people(point[None], np.array([member]))
+        markets = equations.markets(people, point[None], np.array([member]))
+        residents, jobs, income, _, wages, _, growth = (each[0] for each in people)
+        homes, works = (np.where(filled, 1, np.nan) for filled in equations.commuters.filled)
+        changes = {
+            "wage": works * np.exp(wages),
+            "income": homes * income / residents / (old.income / baseline.totals[0]),
+            "rent": np.where(equations.occupied, np.exp(markets.rents[0]), np.nan),
+            "price_index": np.exp(markets.prices[0]),
+            "residents": residents / baseline.totals[0],
+            "employment": jobs / baseline.totals[1],
+        }
+        origin = point[: len(wages)] - np.log(growth)
+        destination = e * (wages + shock.by_location.get("workplace_amenity", 0))
+        terms = origin[baseline.ends[0]] + destination[baseline.ends[1]]
+        ease = 0.0 if shock.ease is None else shock.ease
+        moved = baseline.moved(baseline.logs + ease + terms, ease, shock.covariates)
+        labor = moved.flows._numbers("flow")
+        if self._parameters.effective_labor:
+            labor = old.labor * np.exp(equations.labor_ease + equations.selection * terms)
+        economy = replace(
+            old,
+            baseline=moved,
+            wages=old.wages * np.exp(wages),
+            labor=labor,
+            deficits=old.deficits + shock.by_location.get("deficit", 0)
+            if old.portfolio is None
+            else markets.spending[0] - income,
+            kernel=equations.kernel,
+            advantage=markets.advantage[0],
+            rents=old.rents * changes["rent"],
+        )
+        model = self._with(baseline=moved, economy=economy, responses={})
+        return pd.DataFrame(changes, baseline.ids), float(growth[0] ** (1 / e)), model, {}
+
+    def _likely_cause(self) -> str:
+        return (
+            "Agglomeration may outweigh the dispersion from housing and tastes, or the shock may "
+            "leave a location unable to pay its surplus."
+        )
