@@ -21,7 +21,7 @@ WEIGHT, TOLERANCE, MUNICH, SINGLES = 0.25, 1e-10, "09162", 40
 
 
 def papers_algorithm(model: gv.TradeCommuting, productivity: np.ndarray) -> tuple[np.ndarray, int]:
-    """B.24 to B.33 on N × N arrays, with housing supply and agglomeration: the change in jobs."""
+    """B.24 to B.33 as printed, with housing supply and agglomeration: the change in jobs."""
     p, table = model.parameters, model.fundamentals
     alpha, sigma, epsilon = p["goods_share"], p["sigma"], p["epsilon"]
     wage, income, residents, jobs = (
@@ -30,22 +30,22 @@ def papers_algorithm(model: gv.TradeCommuting, productivity: np.ndarray) -> tupl
     commuting, trade = model.flows.to_matrix().to_numpy(), model.trade.to_numpy().T
     shares, buying = commuting / jobs.sum(), trade / trade.sum(axis=1, keepdims=True)
     wage_hat, shares_hat = np.ones(len(wage)), np.ones(shares.shape)
+    amenity_hat, commuting_cost_hat, trade_cost_hat = np.ones((3, *shares.shape))
     for iteration in range(1, 100_000):
-        pull = shares * wage_hat**epsilon
+        pull = amenity_hat * shares * (wage_hat / commuting_cost_hat) ** epsilon
         income_hat = (pull * wage_hat * wage).sum(axis=1) / pull.sum(axis=1) / income
         jobs_hat = jobs.sum() * (shares * shares_hat).sum(axis=0) / jobs
         residents_hat = jobs.sum() * (shares * shares_hat).sum(axis=1) / residents
         rent_hat = (income_hat * residents_hat) ** (1 / (1 + p["housing_supply"]))
         cost_hat = wage_hat / (productivity * jobs_hat ** p["agglomeration"])
-        offer = jobs_hat * cost_hat ** (1 - sigma)
+        offer = jobs_hat * (trade_cost_hat * cost_hat) ** (1 - sigma)
         buying_hat = offer / (buying * offer).sum(axis=1, keepdims=True)
         price_hat = (jobs_hat / np.diag(buying_hat)) ** (1 / (1 - sigma)) * cost_hat
         spending = income_hat * residents_hat * income * residents
         new_wage = (buying * buying_hat * spending[:, None]).sum(axis=0) / (wage * jobs * jobs_hat)
         new_wage *= wage @ jobs / ((new_wage * jobs_hat * wage) @ jobs)
-        new_shares = (price_hat**alpha * rent_hat ** (1 - alpha))[
-            :, None
-        ] ** -epsilon * wage_hat**epsilon
+        living = (price_hat**alpha * rent_hat ** (1 - alpha))[:, None]
+        new_shares = amenity_hat * living**-epsilon * (wage_hat / commuting_cost_hat) ** epsilon
         new_shares /= (shares * new_shares).sum()
         if (
             max(np.abs(new_wage - wage_hat).max(), np.abs(new_shares - shares_hat).max())

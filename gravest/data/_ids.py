@@ -94,7 +94,7 @@ def match_ids(ids: Iterable[str], known: Iterable[str]) -> tuple[dict[str, str],
 
     Ids that find none are left out. The note says what was matched loosely.
     """
-    ids, exact = list(ids), set(known)
+    ids, exact = list(ids), set(known.tolist() if isinstance(known, pd.Index) else known)
     matches = {label: label for label in ids if label in exact}
     if len(matches) == len(ids):
         return matches, []
@@ -193,6 +193,8 @@ def find_ids(wanted: Any, ids: pd.Index, what: str) -> list[str]:
     """The location that each wanted label names; an unknown label is an error."""
     single = isinstance(wanted, str) or not isinstance(wanted, Iterable)
     labels = [id_text(label) for label in ([wanted] if single else wanted)]
+    if len(labels) < len(ids) / 10 and all(label in ids for label in labels):
+        return labels
     matches, notes = match_ids(dict.fromkeys(labels), ids)
     if unknown := [label for label in dict.fromkeys(labels) if label not in matches]:
         raise DataError(f"{what} names locations that are not in the data: {listing(unknown)}.")

@@ -66,6 +66,11 @@ class Baseline:
             return np.log(self.flows._numbers("flow"))
 
     @cached_property
+    def live(self) -> Codes:
+        """The pairs that have a flow."""
+        return np.flatnonzero(self.logs > -np.inf)
+
+    @cached_property
     def totals(self) -> tuple[Floats, Floats]:
         """What each location sends, and what it receives."""
         flow = self.flows._numbers("flow")
@@ -158,7 +163,12 @@ class Baseline:
         self, logs: Floats, ease_change: Floats | float, covariates: pd.DataFrame | None
     ) -> "Baseline":
         """The baseline of the next counterfactual."""
-        flows = Flows(self.flows._parts._replace(frame=self.flows._frame.assign(flow=np.exp(logs))))
+        return self.with_flow(np.exp(logs), ease_change, covariates)
+
+    def with_flow(
+        self, flow: Floats, ease_change: Floats | float, covariates: pd.DataFrame | None
+    ) -> "Baseline":
+        flows = Flows(self.flows._parts._replace(frame=self.flows._frame.assign(flow=flow)))
         ease = None if self.ease is None else self.ease + ease_change
         return Baseline(
             flows, ease, self.fit, self.covariates if covariates is None else covariates

@@ -14,7 +14,7 @@ from gravest.estimation._fit import Fit
 from gravest.inversion._ease import invert_ease
 from gravest.inversion._goods import checked_deficits, trade_kernel
 from gravest.inversion._gravity import elasticity_of
-from gravest.numerics._types import Floats
+from gravest.numerics._types import Codes, Floats
 
 from . import _elasticity_regressions, _local_elasticities, _partial_elasticities, _regional_levels
 from ._baseline import Baseline
@@ -334,12 +334,15 @@ class TradeCommuting(Model):
         }
         origin = point[: len(wages)] - np.log(growth)
         destination = e * (wages + shock.by_location.get("workplace_amenity", 0))
-        terms = origin[baseline.ends[0]] + destination[baseline.ends[1]]
-        ease = 0.0 if shock.ease is None else shock.ease
-        moved = baseline.moved(baseline.logs + ease + terms, ease, shock.covariates)
-        labor = moved.flows._numbers("flow")
+        # Most pairs have no commuters, and keep none.
+        (starts, stops), live = old.commuters.ends, baseline.live
+        terms, ease = origin[starts] + destination[stops], 0.0 if shock.ease is None else shock.ease
+        flow = np.zeros(len(baseline.logs))
+        flow[live] = np.exp(old.commuters.logs + terms + _among(ease, live))
+        moved, labor = baseline.with_flow(flow, ease, shock.covariates), flow
         if self._parameters.effective_labor:
-            labor = old.labor * np.exp(equations.labor_ease + equations.selection * terms)
+            labor = old.labor.copy()
+            labor[live] *= np.exp(_among(equations.labor_ease, live) + equations.selection * terms)
         economy = replace(
             old,
             baseline=moved,
@@ -353,10 +356,15 @@ class TradeCommuting(Model):
             rents=old.rents * changes["rent"],
         )
         model = self._with(baseline=moved, economy=economy, responses={})
-        return pd.DataFrame(changes, baseline.ids), float(growth[0] ** (1 / e)), model, {}
+        table = pd.DataFrame(np.transpose(list(changes.values())), baseline.ids, list(changes))
+        return table, float(growth[0] ** (1 / e)), model, {}
 
     def _likely_cause(self) -> str:
         return (
             "Agglomeration may outweigh the dispersion from housing and tastes, or the shock may "
             "leave a location unable to pay its surplus."
         )
+
+
+def _among(values: Floats | float, rows: Codes) -> Floats | float:
+    return values[rows] if isinstance(values, np.ndarray) else values

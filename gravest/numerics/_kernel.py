@@ -26,19 +26,18 @@ class Kernel:
             self._matrix[self.ends] = values
         else:
             self._matrix = sparse.csr_array((values, self.ends), shape=(size, size))
+        self._sides, self._scale = (self._matrix, self._matrix.T), np.exp(self._shift)
 
     def product(self, vectors: Floats, axis: int = 0) -> Floats:
         """Sums by origin (axis 0) or by destination of entries times the other end's value."""
-        matrix = self._matrix.T if axis else self._matrix
-        return (matrix @ vectors.T).T * np.exp(self._shift)
+        return (self._sides[axis] @ vectors.T).T * self._scale
 
     def log_product(self, logs: Floats, axis: int = 0) -> Floats:
         """`log(product(exp(logs)))` for each row of `logs`, whatever their size."""
         logs = np.where(self.filled[1 - axis], logs, -np.inf)
         shifts = logs.max(axis=1, keepdims=True)
         shifts[np.isneginf(shifts)] = 0
-        matrix = self._matrix.T if axis else self._matrix
-        sums = (matrix @ np.exp(logs - shifts).T).T
+        sums = (self._sides[axis] @ np.exp(logs - shifts).T).T
         with np.errstate(divide="ignore"):
             result = np.log(sums) + (shifts + self._shift)
             for row in np.flatnonzero(((sums < _TOO_SMALL) & self.filled[axis]).any(axis=1)):
@@ -48,7 +47,7 @@ class Kernel:
 
     def to_array(self) -> Floats:
         dense = self._matrix if isinstance(self._matrix, np.ndarray) else self._matrix.toarray()
-        return dense * np.exp(self._shift)
+        return dense * self._scale
 
 
 def log_sum_by(logs: Floats, groups: Codes, size: int) -> Floats:
