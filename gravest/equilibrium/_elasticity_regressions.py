@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _STANDARD = ["log_employment", "log_wage", "log_land", "log_employment_nearby", "log_wage_nearby"]
 _PARTIAL = ["commuting", "migration", "wage_elasticity"]
-_PRODUCTS = ["commuting_times_wage_elasticity", "migration_times_wage_elasticity"]
+_PRODUCTS = ["commuting_x_wage", "migration_x_wage"]
 _COLUMNS = [
     [],
     _STANDARD[:1],
@@ -59,7 +59,7 @@ def explain(
     clusters: Any,
     within: float,
     standardize: bool,
-) -> dict[str, Fit]:
+) -> list[Fit]:
     if not isinstance(elasticities, pd.DataFrame) or "employment" not in elasticities:
         raise DataError("Expected the result of local_elasticities.")
     places = model.flows.locations
@@ -75,10 +75,7 @@ def explain(
         groups = pd.Series(places[clusters] if isinstance(clusters, str) else clusters)
         frame[name] = groups.array[positions_of(groups.index, frame.index, "clusters")]
     vcov = "hetero" if clusters is None else {"CRV1": f"`{name}`"}
-    return {
-        f"({number})": ols(f"elasticity ~ {' + '.join(terms) or 1}", frame, vcov=vcov)
-        for number, terms in enumerate(_COLUMNS, 1)
-    }
+    return [ols(f"elasticity ~ {' + '.join(terms) or 1}", frame, vcov=vcov) for terms in _COLUMNS]
 
 
 def difference_in_differences(

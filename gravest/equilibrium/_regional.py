@@ -258,7 +258,7 @@ class TradeCommuting(Model):
         clusters: Any = None,
         within: float = 120,
         standardize: bool = True,
-    ) -> dict[str, Fit]:
+    ) -> list[Fit]:
         """The nine regressions of Table C.1, for `gv.table`.
 
         `clusters` is a Series or a column of the locations, such as states. Neighbours are the

@@ -173,7 +173,7 @@ def test_all_us_counties_land_near_the_paper(data_folder):
     assert_allclose(table.employment.quantile([0, 1]), [0.5, 2.5], atol=0.15)
     fits = model.explain_elasticities(table, clusters="USPS")
     assert_allclose(
-        [fits[f"({n})"].r2 for n in (3, 4, 5, 6, 7, 8)],
+        [fits[n - 1].r2 for n in (3, 4, 5, 6, 7, 8)],
         [0.40, 0.51, 0.89, 0.93, 0.93, 0.95],
         atol=0.06,
     )
