@@ -393,6 +393,12 @@ def _require_free(name: str, period: str | None) -> None:
         raise OptionError(f"The column {name!r} defines the pairs and cannot be replaced.")
 
 
+def require_flows(flows: Flows) -> Flows:
+    if not isinstance(flows, Flows):
+        raise OptionError(f"Expected Flows, as gv.read_flows returns, not {type(flows).__name__}.")
+    return flows
+
+
 def require_distances(flows: Flows) -> None:
     """A model that uses the distance needs one for every pair, own pairs included."""
     frame = flows._frame

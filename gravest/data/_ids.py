@@ -175,15 +175,18 @@ def align_series(values: Any, ids: pd.Index, what: str) -> pd.Series:
     return pd.Series(numbers[positions_of(series.index, ids, what)], ids)
 
 
+def column_or_series(values: Any, places: pd.DataFrame) -> pd.Series:
+    if isinstance(values, str) and values not in places:
+        raise unknown_column(values, places.columns, "The table of locations")
+    return pd.Series(places[values] if isinstance(values, str) else values)
+
+
 def positive_by_location(
     values: Any, places: pd.DataFrame, name: str, needed: np.ndarray
 ) -> np.ndarray:
     """Positive numbers where they are `needed`, from a Series or a column of the locations."""
-    if isinstance(values, str) and values not in places:
-        raise unknown_column(values, places.columns, "The table of locations")
-    given = align_series(
-        places[values] if isinstance(values, str) else values, places.index[needed], name
-    )
+    values = column_or_series(values, places) if isinstance(values, str) else values
+    given = align_series(values, places.index[needed], name)
     if (invalid := ~(np.isfinite(given) & (given > 0))).any():
         raise DataError(f"{name} is missing or not positive in {listing(given.index[invalid])}.")
     return given.reindex(places.index).to_numpy()

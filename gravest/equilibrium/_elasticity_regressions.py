@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, counted, require_between, unknown_column, warn
-from gravest.data._ids import find_ids, positions_of
+from gravest._errors import DataError, counted, require_between, warn
+from gravest.data._ids import column_or_series, find_ids, positions_of
 from gravest.estimation._estimators import ols
 from gravest.estimation._fit import Fit
 from gravest.numerics._types import Floats
@@ -60,7 +60,11 @@ def explain(
     within: float,
     standardize: bool,
 ) -> list[Fit]:
-    if not isinstance(elasticities, pd.DataFrame) or "employment" not in elasticities:
+    if (
+        not isinstance(elasticities, pd.DataFrame)
+        or "employment" not in elasticities
+        or "rent" in elasticities
+    ):
         raise DataError("Expected the result of local_elasticities.")
     places = model.flows.locations
     rows = find_ids(elasticities.index, places.index, "The table of elasticities")
@@ -68,11 +72,9 @@ def explain(
     frame["elasticity"] = elasticities["employment"].to_numpy()
     if standardize:
         frame = (frame - frame.mean()) / frame.std().where(frame.nunique() > 1, np.inf)
-    if isinstance(clusters, str) and clusters not in places:
-        raise unknown_column(clusters, places.columns, "The table of locations")
     name = clusters if isinstance(clusters, str) else "cluster"
     if clusters is not None:
-        groups = pd.Series(places[clusters] if isinstance(clusters, str) else clusters)
+        groups = column_or_series(clusters, places)
         frame[name] = groups.array[positions_of(groups.index, frame.index, "clusters")]
     vcov = "hetero" if clusters is None else {"CRV1": f"`{name}`"}
     return [ols(f"elasticity ~ {' + '.join(terms) or 1}", frame, vcov=vcov) for terms in _COLUMNS]

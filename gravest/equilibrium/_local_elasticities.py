@@ -14,6 +14,7 @@ from gravest.data._memory import require_memory
 from gravest.numerics import _fixed_point
 from gravest.numerics._types import Codes, Floats
 
+from ._regional_checks import warn_if_split
 from ._regional_equations import RegionalEquations
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ def responses(
     )
     key = (None if first_order else shock, places.tobytes())
     if key not in model._responses:
+        warn_if_split(model._equations(0.0, {}))
         own, employment = [np.empty((0, 3))], [np.empty((0, len(ids)))]
         with np.errstate(all="ignore"):
             for batch, logs in (

@@ -14,7 +14,7 @@ from ._regional_economy import Economy
 
 
 def partial_elasticities(
-    flows: Flows | Mapping[Any, Flows], *, epsilon: Any = 1.0, wages: Any = None
+    flows: Flows | Mapping[Any, Flows], *, epsilon: Any = 1.0, wages: Any = None, period: Any = None
 ) -> pd.DataFrame:
     """The elasticities of `employment` and `residents` to the local wage (B.86, B.87).
 
@@ -25,13 +25,16 @@ def partial_elasticities(
     rise by the same share or, given `wages` by type, by the same amount.
     """
     if not isinstance(flows, Mapping):
-        return _of_one_type(Baseline.of(flows, None), epsilon)
+        if wages is not None:
+            raise OptionError("wages weight several types of worker; with one they play no part.")
+        return _of_one_type(Baseline.of(flows, period), epsilon)
+    epsilon = epsilon if isinstance(epsilon, Mapping) else dict.fromkeys(flows, epsilon)
     for name, given in (("epsilon", epsilon), ("wages", flows if wages is None else wages)):
         if not isinstance(given, Mapping) or set(given) != set(flows):
             raise OptionError(f"{name} must be a mapping with the types {listing(flows)}.")
     parts = []
     for kind, commutes in flows.items():
-        baseline = Baseline.of(commutes, None)
+        baseline = Baseline.of(commutes, period)
         residents, jobs = baseline.totals
         paid = 1.0 if wages is None else baseline.by_location(wages[kind], "wages", jobs > 0)
         table = _of_one_type(baseline, epsilon[kind])

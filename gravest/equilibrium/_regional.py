@@ -9,7 +9,7 @@ import pandas as pd
 
 from gravest._errors import DataError, OptionError, listing
 from gravest.data._flows import Flows
-from gravest.data._ids import IdColumns, align_series
+from gravest.data._ids import IdColumns, align_series, column_or_series
 from gravest.estimation._fit import Fit
 from gravest.inversion._ease import invert_ease
 from gravest.inversion._goods import checked_deficits, trade_kernel
@@ -19,6 +19,7 @@ from gravest.numerics._types import Codes, Floats
 from . import _elasticity_regressions, _local_elasticities, _partial_elasticities, _regional_levels
 from ._baseline import Baseline
 from ._model import Model
+from ._regional_checks import warn_if_split, warn_if_unstable
 from ._regional_economy import Economy, RegionalParameters
 from ._regional_equations import RegionalEquations
 from ._result import Counterfactual
@@ -123,7 +124,7 @@ class TradeCommuting(Model):
             labor = labor * np.exp(ease)
             paid[jobs > 0] *= jobs[jobs > 0] / baseline.sum_by(1, labor)[jobs > 0]
         supply = (
-            places.get(housing_supply, housing_supply)
+            column_or_series(housing_supply, places)
             if isinstance(housing_supply, str)
             else housing_supply
         )
@@ -135,11 +136,13 @@ class TradeCommuting(Model):
         economy = replace(economy, deficits=checked_deficits(deficits, ids, economy.income))
         if rents is None:
             land = places.get("area", 1.0) if land is None else land
-            self._economy = economy.calibrated(baseline.by_location(land, "land", used))
+            land = baseline.by_location(land, "land", used)
         else:
-            self._economy = replace(
-                economy, rents=baseline.by_location(rents, "rents", used)
-            ).calibrated(None)
+            land = economy.accounts.land / baseline.by_location(rents, "rents", used) ** (
+                1 + supply
+            )
+        self._economy = replace(economy, land=land).calibrated()
+        warn_if_unstable(self._economy)
         self._responses: dict[Any, Any] = {}
 
     @classmethod
@@ -147,7 +150,7 @@ class TradeCommuting(Model):
         cls,
         *,
         productivity: Any,
-        ease: pd.DataFrame,
+        ease: pd.DataFrame | Flows,
         trade_cost: pd.DataFrame,
         epsilon: float,
         land: Any = 1.0,
@@ -156,10 +159,12 @@ class TradeCommuting(Model):
         locations: Any = None,
         **options: Any,
     ) -> Self:
-        """The equilibrium in levels (B.46 to B.52). `ease` has homes in its rows.
+        """The equilibrium in levels (B.46 to B.52). `ease` has homes in its rows, or is
+        a model's `ease`.
 
         `mean_wage`, the mean over all workers, sets the unit of money. `options` are the model's.
         """
+        ease = ease.to_matrix("ease").fillna(0) if isinstance(ease, Flows) else ease
         options |= {"trade_cost": trade_cost, "epsilon": epsilon, "land": land}
         return _regional_levels.from_fundamentals(
             cls, productivity, ease, population, mean_wage, locations, options
@@ -290,14 +295,13 @@ class TradeCommuting(Model):
     ) -> Self:
         """The model on larger zones, with a crosswalk as in `Flows.aggregate`.
 
-        Commuters, wage bills, deficits and land add up. Trade costs are averaged with the
-        weights that make trade add up too.
+        Commuters, their earnings, deficits, land and trade all add up.
         """
         return _regional_levels.aggregate(self, crosswalk, source, target, weight)
 
     @property
     def _unknowns(self) -> int:
-        return (2 + bool(self._parameters.intermediate_share)) * len(self._baseline.ids)
+        return self._parameters.unknowns * len(self._baseline.ids)
 
     @property
     def _cost_elasticity(self) -> float:
@@ -320,6 +324,7 @@ class TradeCommuting(Model):
         self, equations: RegionalEquations, point: Floats, member: int, shock: Shock
     ) -> tuple[pd.DataFrame, float, Self, dict[str, float]]:
         old, baseline, e = self._economy, self._baseline, self._cost_elasticity
+        warn_if_split(equations)
         people = equations.people(point[None], np.array([member]))
         markets = equations.markets(people, point[None], np.array([member]))
         residents, jobs, income, _, wages, _, growth = (each[0] for each in people)
@@ -340,7 +345,7 @@ class TradeCommuting(Model):
         flow = np.zeros(len(baseline.logs))
         flow[live] = np.exp(old.commuters.logs + terms + _among(ease, live))
         moved, labor = baseline.with_flow(flow, ease, shock.covariates), flow
-        if self._parameters.effective_labor:
+        if old.counts_units:
             labor = old.labor.copy()
             labor[live] *= np.exp(_among(equations.labor_ease, live) + equations.selection * terms)
         economy = replace(
@@ -353,7 +358,7 @@ class TradeCommuting(Model):
             else markets.spending[0] - income,
             kernel=equations.kernel,
             advantage=markets.advantage[0],
-            rents=old.rents * changes["rent"],
+            land=old.land * np.exp(shock.by_location.get("land", 0)),
         )
         model = self._with(baseline=moved, economy=economy, responses={})
         table = pd.DataFrame(np.transpose(list(changes.values())), baseline.ids, list(changes))
@@ -361,7 +366,8 @@ class TradeCommuting(Model):
 
     def _likely_cause(self) -> str:
         return (
-            "Agglomeration may outweigh the dispersion from housing and tastes, or the shock may "
+            "Agglomeration, intermediate inputs or an elastic supply of housing may outweigh the "
+            "dispersion forces, or the shock may "
             "leave a location unable to pay its surplus."
         )
 

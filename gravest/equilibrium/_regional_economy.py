@@ -70,6 +70,11 @@ class RegionalParameters:
         return 1 - self.land_share - self.capital_share - self.intermediate_share
 
     @property
+    def unknowns(self) -> int:
+        """For each location: its origin term, its wage, and prices if firms buy goods too."""
+        return 2 + bool(self.intermediate_share)
+
+    @property
     def flow_elasticity(self) -> float:
         """Of commuters to the real wage, once congestion has responded (B.112)."""
         return self.epsilon / (1 + self.congestion)
@@ -125,12 +130,12 @@ class Economy:
     housing_supply: Floats
     kernel: Floats
     advantage: Floats
-    rents: Floats
+    land: Floats
     portfolio: Floats | None = None
 
-    def calibrated(self, land: Floats | None) -> "Economy":
-        """Fill in the sellers' terms, the rents that go with this `land`, and the portfolio."""
-        output, demand, spent, *_ = self.accounts
+    def calibrated(self) -> "Economy":
+        """Fill in the sellers' terms and the portfolio."""
+        output, demand, *_ = self.accounts
         if (
             short := (output <= 0)
             & (self.bill + self.spending > 0)
@@ -141,11 +146,9 @@ class Economy:
                 "non-traded goods bought there. Lower nontraded_share, or use larger locations."
             )
         firms = np.where(output > 0, output, 1) ** self.parameters.variety
-        rents = self.rents if land is None else (spent / land) ** (1 / (1 + self.housing_supply))
         return replace(
             self,
             advantage=seller_terms(self.kernel, output, demand) / firms,
-            rents=np.where(spent > 0, rents, np.nan),
             portfolio=self._portfolio() if self.parameters.landowners == "portfolio" else None,
         )
 
@@ -180,6 +183,17 @@ class Economy:
     @cached_property
     def accounts(self) -> Accounts:
         return self.parameters.accounts(self.bill, self.spending)
+
+    @cached_property
+    def rents(self) -> Floats:
+        spent = np.where(self.accounts.land > 0, self.accounts.land, np.nan)
+        return (spent / self.land) ** (1 / (1 + self.housing_supply))
+
+    @cached_property
+    def counts_units(self) -> bool:
+        """Whether labour has to be followed apart from people."""
+        flow = self.baseline.flows._numbers("flow")
+        return bool(self.parameters.effective_labor) or not np.array_equal(self.labor, flow)
 
     @cached_property
     def sellers(self) -> Floats:
@@ -222,7 +236,7 @@ class Economy:
                 ),
                 **prices,
                 "rent": self.rents,
-                "land": self.accounts.land / self.rents ** (1 + self.housing_supply),
+                "land": self.land,
                 "living_cost": living
                 * wages**p.nontraded_share
                 * self.rents ** (1 - p.goods_share),

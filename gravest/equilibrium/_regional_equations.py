@@ -54,7 +54,7 @@ class RegionalEquations:
         self.labor_ease = ease * (
             self.selection + (p.effective_labor == "commuting") / p.flow_elasticity
         )
-        if p.effective_labor:
+        if economy.counts_units:
             with np.errstate(divide="ignore"):
                 self.labor = Kernel(
                     *baseline.ends, np.log(economy.labor) + self.labor_ease, self.size
@@ -82,7 +82,7 @@ class RegionalEquations:
         growth = residents.sum(axis=1, keepdims=True) / economy.baseline.totals[0].sum()
         origin /= growth
         units = jobs = destination * self.commuters.product(origin, axis=1)
-        if p.effective_labor:
+        if economy.counts_units:
             origin, destination = origin**self.selection, destination**self.selection
             units = destination * self.labor.product(origin, axis=1)
         paid = economy.wages * np.exp(wages)

@@ -1,19 +1,22 @@
 """Other ways to a trade and commuting model: from fundamentals, or from a finer one."""
 
+import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from gravest._errors import require_between
+from gravest._errors import DataError, GravestWarning, listing, require_between
 from gravest.data._aggregation import read_crosswalk
 from gravest.data._flows import Flows
 from gravest.data._ids import IdColumns
 from gravest.inversion._goods import checked_deficits
 from gravest.numerics._balance import balance
+from gravest.numerics._types import Floats
 
 from ._baseline import Baseline
+from ._regional_economy import Economy
 from ._shocks import Shock
 
 if TYPE_CHECKING:
@@ -49,7 +52,9 @@ def from_fundamentals(
         "numeraire": "income",
         "effective_labor": None if labor == "draws" else labor,
     }
-    start = kind(even.flows, wages=mean_wage, **options | plain)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", GravestWarning)  # They would be about the stand-in.
+        start = kind(even.flows, wages=mean_wage, **options | plain)
     start = start._with(economy=replace(start._economy, portfolio=None))
     table, e = start.fundamentals, start._cost_elasticity
     shocks = {
@@ -76,35 +81,50 @@ def aggregate(
     target: IdColumns | None,
     weight: str | None,
 ) -> Regional:
-    economy, p, (residents, jobs) = model._economy, model._parameters, model._baseline.totals
+    old, baseline = model._economy, model._baseline
     members, zones, _ = read_crosswalk(model.flows, crosswalk, source, target, weight)
+    if (outside := members.sum(axis=1) == 0).any():
+        raise DataError(f"The crosswalk lacks {listing(baseline.ids[outside])}. Add them.")
+    earnings = old.labor * old.wages[baseline.ends[1]]
     counted = Flows(
-        model.flows._parts._replace(frame=model.flows._frame.assign(labor=economy.labor))
+        model.flows._parts._replace(frame=model.flows._frame.assign(_earnings=earnings))
     )
     flows = counted.aggregate(
-        crosswalk, source=source, target=target, weight=weight, summed=["labor"]
+        crosswalk, source=source, target=target, weight=weight, summed=["_earnings"]
     )
+    merged = Baseline(flows._with(flows._frame.drop(columns="_earnings")))
 
-    def total(values: Any) -> pd.Series:
-        return pd.Series(members.T @ np.nan_to_num(values), zones)
+    def total(values: Floats) -> Floats:
+        return members.T @ np.nan_to_num(values)
 
-    trade = members.T @ economy.trade() @ members
-    buyers = economy.accounts.demand / np.maximum(economy.supply, np.finfo(float).tiny)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        kernel = trade / np.outer(total(economy.sellers), total(buyers))
-        costs = np.nan_to_num(kernel, nan=1.0) ** (1 / (1 - p.sigma))
-    options = model.parameters | {
-        "housing_supply": total(economy.housing_supply * (residents + jobs))
-        / total(residents + jobs)
-    }
-    if p.effective_labor == "commuting":
-        flows = flows.assign(commuting_cost=lambda rows: (rows.flow / rows.labor).fillna(1))
-        options["commuting_cost"] = "commuting_cost"
-    return type(model)(
-        flows._with(flows._frame.drop(columns="labor")),
-        wages=total(economy.bill) / total(jobs),
-        trade_cost=pd.DataFrame(costs, zones, zones),
-        deficits=total(economy.deficits),
-        land=total(model.fundamentals["land"]) if economy.accounts.land.any() else None,
-        **options,
+    def ratio(top: Floats, bottom: Floats, otherwise: float = 1.0) -> Floats:
+        return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), otherwise)
+
+    # Commuters from different homes earn different amounts in a zone: count that as labour.
+    wages = ratio(total(old.bill), total(baseline.sum_by(1, old.labor)))
+    people, output = sum(baseline.totals, np.zeros(len(old.wages))), total(old.accounts.output)
+    sellers, buyers = total(old.sellers), total(ratio(old.accounts.demand, old.supply, 0.0))
+    kernel = ratio(members.T @ old.trade() @ members, np.outer(sellers, buyers), np.nan)
+    plain = ratio(members.T @ old.kernel @ members, np.outer(*[total(np.ones(len(people)))] * 2))
+    economy = Economy(
+        old.parameters,
+        merged,
+        wages,
+        labor=flows._numbers("_earnings") / wages[merged.ends[1]],
+        deficits=total(old.deficits),
+        housing_supply=ratio(total(old.housing_supply * people), total(people), 0.0),
+        kernel=np.where(np.isnan(kernel), plain, kernel),
+        advantage=np.where(
+            output > 0, ratio(sellers, output**old.parameters.variety), total(old.advantage)
+        ),
+        land=total(old.land),
+        portfolio=None
+        if old.portfolio is None
+        else ratio(total(old.portfolio * old.spending), total(old.spending), 0.0),
+    )
+    if not np.isscalar(old.parameters.housing_supply):
+        supply = pd.Series(economy.housing_supply, zones)
+        economy = replace(economy, parameters=replace(old.parameters, housing_supply=supply))
+    return model._with(
+        baseline=merged, economy=economy, parameters=economy.parameters, responses={}
     )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gravest._errors import require_between
-from gravest.data._flows import Flows
+from gravest.data._flows import Flows, require_flows
 from gravest.data._ids import positive_by_location
 from gravest.estimation._estimators import ols
 from gravest.estimation._fit import Fit
@@ -23,7 +23,7 @@ def invert_ease(
     """
     require_between("epsilon", epsilon, 0)
     require_between("congestion", congestion, -1)
-    flows._require_one_period("The inversion")
+    require_flows(flows)._require_one_period("The inversion")
     places, flow = flows._parts.locations, flows._numbers("flow")
     living, paid = (
         positive_by_location(values, places, name, np.bincount(end, flow, len(places)) > 0)[end]

@@ -6,8 +6,15 @@ import numpy as np
 import pandas as pd
 
 from gravest._errors import DataError, OptionError, listing, require_between
-from gravest.data._flows import Flows
-from gravest.data._ids import align_series, find_ids, id_text, positions_of, positive_by_location
+from gravest.data._flows import Flows, require_flows
+from gravest.data._ids import (
+    align_series,
+    column_or_series,
+    find_ids,
+    id_text,
+    positions_of,
+    positive_by_location,
+)
 from gravest.data._matrices import read_matrix
 from gravest.data._memory import require_memory
 from gravest.estimation._fit import Fit
@@ -28,7 +35,7 @@ def trade_costs(flows: Flows, gravity: Fit | float, *, sigma: float) -> pd.DataF
             raise OptionError("The fit of trade has no term log(distance).")
         gravity = -decay
     require_between("The coefficient on log distance", gravity, -np.inf, 0)
-    distances = flows.distances()
+    distances = require_flows(flows).distances()
     if not (np.diag(distances) > 0).all():
         raise DataError("Trade within a location needs a distance: give areas or own_distance.")
     return distances ** (gravity / (1 - sigma))
@@ -81,7 +88,7 @@ def checked_deficits(deficits: Any, ids: pd.Index, income: Floats) -> Floats:
 
 def incomes(flows: Flows, wages: Any) -> tuple[Floats, np.ndarray, np.ndarray]:
     """Wages, and what they sum to by workplace and by home."""
-    flows._require_one_period("The inversion")
+    require_flows(flows)._require_one_period("The inversion")
     places, (homes, workplaces) = flows._parts.locations, flows._codes()
     flow = flows._numbers("flow")
     paid = positive_by_location(
@@ -104,7 +111,7 @@ def invert_productivity(
     and prices have geometric mean one.
     """
     require_between("sigma", sigma, 1)
-    ids, (paid, bill, income) = flows._parts.locations.index, incomes(flows, wages)
+    (paid, bill, income), ids = incomes(flows, wages), flows._parts.locations.index
     kernel = trade_kernel(trade_cost, ids, sigma)
     sellers = seller_terms(kernel, bill, income + checked_deficits(deficits, ids, income))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -125,10 +132,10 @@ def apportion_deficits(flows: Flows, *, wages: Any, trade: Flows, regions: Any) 
         trade: Flows of goods between the regions, those within each included.
         regions: `{location: region}`, or a column of the locations.
     """
-    places, (_, bill, income) = flows._parts.locations, incomes(flows, wages)
-    regions = pd.Series(places.get(regions, regions) if isinstance(regions, str) else regions)
+    (_, bill, income), places = incomes(flows, wages), flows._parts.locations
+    regions = column_or_series(regions, places)
     labels = regions.iloc[positions_of(regions.index, places.index, "regions")].map(id_text)
-    sales = trade.to_matrix().fillna(0)
+    sales = require_flows(trade).to_matrix().fillna(0)
     codes = sales.index.get_indexer(find_ids(labels, sales.index, "regions"))
     earned, received = (np.bincount(codes, each, len(sales)) for each in (bill, income))
     if (idle := (received == 0) | (sales.sum(axis=1) == 0)).any():

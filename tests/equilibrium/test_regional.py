@@ -1,5 +1,7 @@
 """Trade and commuting against its own equations in levels, and against outside results."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -138,20 +140,40 @@ def test_places_without_jobs_or_without_residents():
 
 @each_option
 def test_zones_add_up_their_members(options):
-    model = Region.random(9, **options).model()
+    model = Region.random(9, **options).model().counterfactual(**random_shocks(0)).model
     zones = dict(zip(model.fundamentals.index, "aabbc", strict=True))
-    merged, before = model.aggregate(zones), model.fundamentals
+    merged = model.aggregate(zones)
 
     def totals(economy):
-        table = economy.fundamentals[["residents", "employment", "deficit", "land"]]
-        plain = not options.keys() & {"nontraded_share", "effective_labor"}
-        return table.assign(sales=economy.trade.sum(axis=1)) if plain else table
+        table = economy.fundamentals
+        sums = {"income": table.income * table.residents, "sales": economy.trade.sum(axis=1)}
+        return table[["residents", "employment", "deficit", "land"]].assign(**sums)
 
     assert_allclose(totals(merged), totals(model).groupby(zones).sum(), atol=1e-10)
-    same = model.aggregate({place: place for place in before.index})
+    assert_allclose(merged.counterfactual().changes, 1, atol=1e-9)
+    same = model.aggregate({place: place for place in zones})
     assert_allclose(
         *(m.counterfactual(**random_shocks(9)).changes for m in (same, model)), rtol=1e-8
     )
+
+
+@each_option
+def test_stable_baselines_give_no_warning(options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", gv.GravestWarning)
+        assert (Region.random(0, **options).model().local_elasticities().employment > 0).all()
+
+
+def test_numbers_that_would_mislead_come_with_a_warning():
+    region = Region.random(0)
+    table, flows, _ = region.solve()
+    with pytest.warns(gv.GravestWarning, match="unstable"):
+        unstable = gv.TradeCommuting(
+            gv.Flows.from_matrix(flows), wages=table.wage, **region.options() | {"agglomeration": 1}
+        )
+    assert (unstable.local_elasticities(first_order=True).employment < 0).any()
+    with pytest.warns(gv.GravestWarning, match="arbitrary"):
+        region.model().counterfactual(trade_cost=np.inf, commuting_cost=np.inf)
 
 
 def test_a_place_can_lose_all_its_traded_goods():
