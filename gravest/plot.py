@@ -4,6 +4,7 @@ from .reporting._coefficient_plots import binned, coefficients, fixed_effects
 from .reporting._elasticity_plots import deviations, elasticities
 from .reporting._fit_plots import fitted, gravity
 from .reporting._flow_plots import decomposition, distribution, flow_sizes, transitions
+from .reporting._granular_plots import events, granular_noise
 from .reporting._maps import choropleth, flow_map
 from .reporting._model_plots import degrees, density_gradient, direct_effects
 
@@ -18,10 +19,12 @@ __all__ = [
     "direct_effects",
     "distribution",
     "elasticities",
+    "events",
     "fitted",
     "fixed_effects",
     "flow_map",
     "flow_sizes",
+    "granular_noise",
     "gravity",
     "transitions",
 ]

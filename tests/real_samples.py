@@ -103,3 +103,13 @@ def us_commuting(folder):
     places = places[~places.USPS.isin(["AK", "HI", "PR"]) & places.index.isin(wages.index)]
     path = folder / "us_counties/jtw2009_2013.csv"
     return gv.read_acs_commuting(path, places, max_distance=120, unlocated="drop"), wages
+
+
+@cache
+def detroit_panel(folder, years):
+    return gv.read_lodes(
+        {year: folder / f"detroit/mi_od_main_JT00_{year}.csv.gz" for year in years},
+        folder / "detroit/tri_county_hex_xwalk.csv.gz",
+        unlocated="drop",
+        own_distance=0.85,
+    )

@@ -11,16 +11,15 @@ from gravest._errors import OptionError, require_between
 from gravest._progress import with_progress
 from gravest.data._ids import find_ids
 from gravest.data._memory import require_memory
-from gravest.numerics import _fixed_point
 from gravest.numerics._types import Codes, Floats
 
+from ._matching import BATCH, solve_each, units
 from ._regional_checks import warn_if_split
 from ._regional_equations import RegionalEquations
 
 if TYPE_CHECKING:
     from ._regional import TradeCommuting
 
-_BATCH = 128
 # For central differences, whose error is then about 1e-10.
 _STEP = 1e-5
 Batch = tuple[Codes, Floats]
@@ -36,7 +35,6 @@ class Responses(NamedTuple):
 def responses(
     model: "TradeCommuting", shock: float, locations: Any, first_order: bool
 ) -> Responses:
-    """The model keeps the last result, which the comparison with regressions needs again."""
     require_between("shock", shock, -1)
     if shock == 0:
         raise OptionError("shock must not be zero; for its limit, pass first_order=True.")
@@ -47,7 +45,8 @@ def responses(
         else ids.get_indexer(find_ids(locations, ids, "locations"))
     )
     key = (None if first_order else shock, places.tobytes())
-    if key not in model._responses:
+    if key not in (known := model._economy.responses):
+        known.clear()
         warn_if_split(model._equations(0.0, {}))
         own, employment = [np.empty((0, 3))], [np.empty((0, len(ids)))]
         with np.errstate(all="ignore"):
@@ -60,18 +59,14 @@ def responses(
                 employment.append(logs[0].copy())
         table = pd.DataFrame(np.vstack(own), ids[places], ["employment", "residents", "wage"])
         table.loc[model._baseline.totals[1][places] == 0] = np.nan
-        model._responses = {key: Responses(table, np.vstack(employment))}
-    return model._responses[key]
+        known[key] = Responses(table, np.vstack(employment))
+    return known[key]
 
 
 def _batches(places: Codes, description: str) -> Any:
     return with_progress(
-        [places[start : start + _BATCH] for start in range(0, len(places), _BATCH)], description
+        [places[start : start + BATCH] for start in range(0, len(places), BATCH)], description
     )
-
-
-def _units(batch: Codes, size: int) -> Floats:
-    return (batch[:, None] == np.arange(size)).astype(np.float64)
 
 
 def _outcomes(equations: RegionalEquations, points: Floats) -> Floats:
@@ -84,14 +79,7 @@ def _outcomes(equations: RegionalEquations, points: Floats) -> Floats:
 
 def _exact(model: "TradeCommuting", places: Codes, shock: float) -> Iterator[Batch]:
     for batch in _batches(places, "Solving"):
-        shocks = shock * _units(batch, len(model._baseline.ids))
-
-        def problem(fraction: float, shocks: Floats = shocks) -> RegionalEquations:
-            return model._equations(0.0, {"productivity": fraction * shocks})
-
-        start = np.zeros((len(batch), model._unknowns))
-        points = _fixed_point.solve_fixed_points(problem, start, model._likely_cause()).points
-        yield batch, _outcomes(problem(1.0), points) / shock
+        yield batch, _outcomes(model._equations(0.0, {}), solve_each(model, batch, shock)) / shock
 
 
 def _slope(function: Callable[[Floats], Floats], directions: Floats) -> Floats:
@@ -112,10 +100,8 @@ def _first_order(model: "TradeCommuting", places: Codes) -> Iterator[Batch]:
 
     transposed = np.eye(unknowns)
     for batch in _batches(np.arange(unknowns), "Differentiating"):
-        transposed[batch] -= _slope(image, _units(batch, unknowns))
+        transposed[batch] -= _slope(image, units(batch, unknowns))
     factors = linalg.lu_factor(transposed.T, overwrite_a=True)
     for batch in _batches(places, "Solving"):
-        moves = linalg.lu_solve(
-            factors, _slope(impact, _units(batch, size)).T, check_finite=False
-        ).T
+        moves = linalg.lu_solve(factors, _slope(impact, units(batch, size)).T, check_finite=False).T
         yield batch, _slope(lambda points: _outcomes(equations, points), moves)

@@ -35,17 +35,17 @@ class RegionalParameters:
     epsilon: float
     sigma: float
     goods_share: float
-    housing_supply: Any
-    agglomeration: float
-    trade_model: str
-    congestion: float
-    nontraded_share: float
-    land_share: float
-    capital_share: float
-    intermediate_share: float
-    effective_labor: str | None
-    landowners: str
-    numeraire: str
+    housing_supply: Any = 0.0
+    agglomeration: float = 0.0
+    trade_model: str = "krugman"
+    congestion: float = 0.0
+    nontraded_share: float = 0.0
+    land_share: float = 0.0
+    capital_share: float = 0.0
+    intermediate_share: float = 0.0
+    effective_labor: str | None = None
+    landowners: str = "local"
+    numeraire: str = "income"
 
     def __post_init__(self) -> None:
         require_between("epsilon", self.epsilon, 0)
@@ -132,6 +132,8 @@ class Economy:
     advantage: Floats
     land: Floats
     portfolio: Floats | None = None
+    # Whether agglomeration responds to a workplace's labour, and not to its number of jobs.
+    labor_spillovers: bool = False
 
     def calibrated(self) -> "Economy":
         """Fill in the sellers' terms and the portfolio."""
@@ -190,6 +192,11 @@ class Economy:
         return (spent / self.land) ** (1 / (1 + self.housing_supply))
 
     @cached_property
+    def responses(self) -> dict[Any, Any]:
+        """The last local elasticities, which the comparison with regressions needs again."""
+        return {}
+
+    @cached_property
     def counts_units(self) -> bool:
         """Whether labour has to be followed apart from people."""
         flow = self.baseline.flows._numbers("flow")
@@ -224,6 +231,7 @@ class Economy:
             cost = wages**p.labor_share * self.rents**p.land_share
             cost *= prices["price_index"] ** p.intermediate_share
             advantage = self.advantage * cost ** (p.sigma - 1 + p.variety)
+            scale = self.bill / wages if self.labor_spillovers else jobs
             living = prices["price_index"] ** (p.goods_share - p.nontraded_share)
             table = {
                 "residents": residents,
@@ -232,7 +240,7 @@ class Economy:
                 "income": self.income / residents,
                 "deficit": self.deficits,
                 "productivity": normalised(
-                    np.log(advantage) / p.productivity_power - p.agglomeration * np.log(jobs)
+                    np.log(advantage) / p.productivity_power - p.agglomeration * np.log(scale)
                 ),
                 **prices,
                 "rent": self.rents,

@@ -126,6 +126,8 @@ class RegionalEquations:
         )
         if p.agglomeration:
             jobs = _log_ratio(people.jobs, economy.baseline.totals[1], self.works)
+            if economy.labor_spillovers:
+                jobs = _log_ratio(people.bill, economy.bill, self.works) - people.wages
             gain += p.productivity_power * p.agglomeration * jobs
         advantage = economy.advantage * self.works * np.exp(gain)
         supply = np.maximum(

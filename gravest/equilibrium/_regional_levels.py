@@ -125,6 +125,4 @@ def aggregate(
     if not np.isscalar(old.parameters.housing_supply):
         supply = pd.Series(economy.housing_supply, zones)
         economy = replace(economy, parameters=replace(old.parameters, housing_supply=supply))
-    return model._with(
-        baseline=merged, economy=economy, parameters=economy.parameters, responses={}
-    )
+    return model._with(baseline=merged, economy=economy, parameters=economy.parameters)

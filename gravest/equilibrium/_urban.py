@@ -84,10 +84,7 @@ class UrbanCommuting(Model):
             city,
         )
         _check(p)
-        baseline = Baseline.of(source, period)
-        if baseline.fit is not None and len(baseline.fit.fixef()) > 2:
-            # Pair effects can trade any amount with the destination effects, which are the wages.
-            baseline = Baseline(baseline.flows, None, baseline.fit, baseline.covariates)
+        baseline = Baseline.of(source, period).without_pair_effects()
         self._baseline = baseline = baseline.with_costs(commuting_cost, epsilon, "commuting_cost")
         homes, jobs = (total > 0 for total in baseline.totals)
         baseline.warn_of_missing_own_pairs()

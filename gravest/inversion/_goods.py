@@ -59,6 +59,8 @@ def trade_kernel(trade_cost: Any, ids: pd.Index, sigma: float) -> Floats:
 
 def seller_terms(kernel: Floats, output: Floats, spending: Floats) -> Floats:
     """The factors s with which shares `s_i K_in / sum_k s_k K_kn` clear every market."""
+    if (kernel == 1).all():
+        return output / output.max()
     sellers, buyers = np.indices(kernel.shape).reshape(2, -1)
     with np.errstate(divide="ignore"):
         logs = balance((sellers, buyers), np.log(kernel).ravel(), (output, spending)).rows

@@ -1,0 +1,246 @@
+"""A city of finitely many people, after Dingel and Tintelnot's "Spatial Economics for Granular
+Settings". Its continuum limit is the trade and commuting economy with Armington goods.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gravest._errors import OptionError, require_between, require_choice, require_count
+from gravest.data._flows import Flows
+from gravest.estimation._fit import Fit
+from gravest.inversion._goods import trade_kernel
+from gravest.inversion._gravity import elasticity_of, normalised
+from gravest.numerics._types import Floats
+
+from ._baseline import Baseline
+from ._matching import match_employment
+from ._regional_checks import warn_if_unstable
+from ._regional_economy import Economy, RegionalParameters
+from ._regional_equations import RegionalEquations
+from ._regional_model import RegionalModel
+from ._result import Counterfactual
+from ._shocks import Shock, by_location
+
+if TYPE_CHECKING:
+    from ._granular_simulation import Simulation
+
+
+@dataclass(frozen=True)
+class GranularParameters:
+    epsilon: float
+    sigma: float
+    goods_share: float
+    agglomeration: float
+    land_share: float
+    costs_in: str
+
+
+class GranularCity(RegionalModel):
+    """People choose a pair with odds `(wage / (rent^(1 - goods_share) * cost))^epsilon`.
+
+        city = gv.GranularCity(gv.ppml("flow ~ log(commuting_cost) | origin + destination", flows))
+        city.simulate(1000, productivity={"26163520700": 1.2}, seed=0).changes("rent")
+
+    Args:
+        source: A `Fit` with origin and destination effects, for the paper's estimated model. Or
+            `Flows`: with `wages` alone, that is the calibrated-shares procedure.
+        epsilon: The commuting elasticity. A fit on `log(commuting_cost)` gives it.
+        sigma: The elasticity of substitution between workplaces' goods.
+        goods_share: What households do not spend on land.
+        agglomeration: The elasticity of productivity to a workplace's labour.
+        land_share: Land's share of firms' costs.
+        trade_cost: A labelled matrix with sellers in rows. Trade is free by default.
+        commuting_cost: A labelled matrix or a column of the flows. A fit implies it.
+        costs_in: Whether commuting costs "labor" or "utility". The default is labour if the
+            costs are known.
+        wages: Per unit of labour, by workplace. They are inverted if the costs are known.
+        period: The baseline, in a panel.
+    """
+
+    _parameters: GranularParameters
+
+    def __init__(
+        self,
+        source: Flows | Fit,
+        *,
+        epsilon: float | None = None,
+        sigma: float = 4.0,
+        goods_share: float = 0.76,
+        agglomeration: float = 0.0,
+        land_share: float = 0.0,
+        trade_cost: pd.DataFrame | None = None,
+        commuting_cost: Any = None,
+        costs_in: str | None = None,
+        wages: Any = None,
+        period: Any = None,
+    ) -> None:
+        epsilon = elasticity_of(source, "commuting_cost") if epsilon is None else epsilon
+        if epsilon is None:
+            raise OptionError("Give epsilon. Only a fit on log(commuting_cost) identifies it.")
+        require_between("epsilon", epsilon, 0)
+        require_between("goods_share", goods_share, 0, 1)
+        baseline = Baseline.of(source, period).without_pair_effects()
+        self._baseline = baseline = baseline.with_costs(commuting_cost, epsilon, "commuting_cost")
+        baseline.warn_of_missing_own_pairs()
+        costs_in = costs_in or ("utility" if baseline.ease is None else "labor")
+        require_choice("costs_in", costs_in, ["labor", "utility"])
+        if baseline.ease is None and (wages is None or costs_in == "labor"):
+            raise OptionError(
+                "Give commuting_cost, or a fit with origin and destination effects; or, for "
+                "calibrated shares, wages and costs_in='utility'."
+            )
+        self._parameters = GranularParameters(
+            epsilon, sigma, goods_share, agglomeration, land_share, costs_in
+        )
+        parameters = RegionalParameters(
+            epsilon,
+            sigma,
+            goods_share,
+            agglomeration=agglomeration,
+            land_share=land_share,
+            trade_model="armington",
+            effective_labor="commuting" if costs_in == "labor" else None,
+        )
+        self._economy = _invert(parameters, baseline, wages, trade_cost)
+        if agglomeration > 0:
+            warn_if_unstable(self._economy)
+
+    @property
+    def fundamentals(self) -> pd.DataFrame:
+        """The continuum equilibrium, whose `wage` and `rent` are people's beliefs, and the
+        `productivity` and `land` behind it. Without commuting costs, land is taken to be equal.
+        """
+        names = ["residents", "employment", "wage", "rent", "price_index", "productivity", "land"]
+        return self._economy.fundamentals()[names]
+
+    def counterfactual(
+        self,
+        *,
+        productivity: Any = None,
+        land: Any = None,
+        commuting_cost: Any = None,
+        trade_cost: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> Counterfactual[Self]:
+        """The new continuum equilibrium, with goods as the numeraire. Each shock is a ratio."""
+        shocks = {"productivity": productivity, "land": land, "covariates": covariates}
+        return self._solve(
+            [
+                self._read_shock(
+                    shocks | {"commuting_cost": commuting_cost, "trade_cost": trade_cost}
+                )
+            ]
+        )[0]
+
+    def match_employment(self, ratios: Mapping[Any, float] | pd.Series) -> pd.Series:
+        """For each location, the ratio of productivity that on its own changes its jobs so."""
+        logs = by_location(pd.Series(ratios), self._baseline.ids, "ratios")
+        places = self._baseline.positions(pd.Series(ratios).index, "ratios")
+        shocks = match_employment(self, places, logs[places])[0]
+        return pd.Series(np.exp(shocks), self._baseline.ids[places], name="productivity")
+
+    def simulate(
+        self,
+        draws: int = 1000,
+        *,
+        seed: int | None = None,
+        population: int | None = None,
+        percentiles: Sequence[float] = (5, 50, 95),
+        workers: int = 1,
+        **shocks: Any,
+    ) -> "Simulation":
+        """Draw the population and clear the markets, before and after the `shocks`.
+
+        `population` defaults to the baseline's; land is scaled with it. `workers` are threads,
+        and their number does not change the result.
+        """
+        from ._granular_simulation import FiniteCity, Simulation, summarise
+
+        for name, count in (("draws", draws), ("workers", workers)):
+            require_count(name, count)
+            require_between(name, count, 0)
+        for percent in percentiles:
+            require_between("A percentile", percent, 0, 100)
+        cities = [self, *([self._solve([self._read_shock(shocks)])[0].model] if shocks else [])]
+        tables = [
+            summarise(
+                FiniteCity(city._economy, self._population(population)),
+                draws,
+                stream,
+                percentiles,
+                workers,
+            )
+            for city, stream in zip(cities, np.random.SeedSequence(seed).spawn(2), strict=False)
+        ]
+        return Simulation(tables[0], tables[1] if shocks else None, draws)
+
+    def draw(self, *, seed: Any = None, population: int | None = None) -> Flows:
+        """One simulated set of commuter counts."""
+        flow = self.flows._numbers("flow")
+        counts = np.random.default_rng(seed).multinomial(
+            self._population(population), flow / flow.sum()
+        )
+        return self.flows._with(
+            self.flows._frame.assign(flow=counts.astype(np.float64)), "These counts are simulated."
+        )
+
+    def _population(self, given: int | None) -> int:
+        people = round(self._baseline.totals[0].sum()) if given is None else given
+        require_count("population", people)
+        require_between("population", people, 1)
+        return people
+
+    def _result(
+        self, equations: RegionalEquations, point: Floats, member: int, shock: Shock
+    ) -> tuple[pd.DataFrame, float, Self, dict[str, float]]:
+        changes, welfare, model, totals = super()._result(equations, point, member, shock)
+        level = np.exp(np.average(np.log(changes["price_index"]), weights=self._economy.income))
+        changes[["wage", "income", "rent", "price_index"]] /= level
+        new = model._economy
+        real = replace(
+            new,
+            wages=new.wages / level,
+            advantage=new.advantage * level ** (new.parameters.sigma - 1),
+        )
+        return changes, welfare, model._with(economy=real), totals
+
+
+def _invert(p: RegionalParameters, baseline: Baseline, wages: Any, trade_cost: Any) -> Economy:
+    """Section 4.1: beliefs from the two terms of the gravity equation, then what supports them."""
+    size, labor = len(baseline.ids), baseline.flows._numbers("flow")
+    if wages is None:
+        paid = normalised(baseline.terms[1] / p.epsilon)
+    else:
+        paid = baseline.by_location(wages, "wages", baseline.totals[1] > 0)
+    if p.effective_labor and baseline.ease is not None:
+        labor = labor * np.exp((baseline.ease - baseline.ease[baseline.live].max()) / p.epsilon)
+    kernel = (
+        np.ones((size, size))
+        if trade_cost is None
+        else trade_kernel(trade_cost, baseline.ids, p.sigma)
+    )
+    none, equal = np.zeros(size), np.ones(size)
+    economy = Economy(
+        p,
+        baseline,
+        np.nan_to_num(paid, nan=1.0),
+        labor,
+        none,
+        none,
+        kernel,
+        none,
+        equal,
+        labor_spillovers=True,
+    ).calibrated()
+    if baseline.ease is None:
+        return economy
+    living = -baseline.terms[0] / p.epsilon - p.goods_share * np.log(economy.supply) / (1 - p.sigma)
+    # Where nobody lives, nothing reveals the rent: it is taken to be the average.
+    rents = np.nan_to_num(normalised(living / (1 - p.goods_share)), nan=1.0)
+    return replace(
+        economy, land=np.where(economy.accounts.land > 0, economy.accounts.land / rents, np.nan)
+    )
