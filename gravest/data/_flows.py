@@ -341,6 +341,11 @@ class Flows:
         if (before is None) != (after is None):
             raise OptionError("Give both periods, or neither for the last two.")
         before, after = self.periods[-2:] if before is None else (before, after)
+        first, second = (self.periods.index(each) for each in self._find_periods([before, after]))
+        if first >= second:
+            raise OptionError(
+                f"The first period must come before the second, not {before} and {after}."
+            )
         return self.filter(periods=before), self.filter(periods=after)
 
     def _numbers(self, column: str) -> np.ndarray:

@@ -127,7 +127,7 @@ class Baseline:
         return positive_by_location(values, self.flows._parts.locations, name, needed)
 
     def changed_covariates(self, changes: Any) -> tuple[Floats, pd.DataFrame]:
-        """The change in each pair's ease when the fit's regressors change, and the new rows."""
+        """The change in each pair's ease when the fit's regressors change, and their new values."""
         if self.fit is None or self.covariates is None:
             raise OptionError("covariates= needs a model that was built from a fit.")
         if not isinstance(changes, Mapping):
@@ -164,7 +164,17 @@ class Baseline:
             )
         if changes and not np.nan_to_num(change).any():
             warn("These covariates change no pair. In a function of Flows' rows, ids are text.")
-        return np.nan_to_num(change), frame
+        return np.nan_to_num(change), frame[list(changes)]
+
+    def scaled_column(
+        self, name: str, ratios: Floats, changed: pd.DataFrame | None
+    ) -> pd.DataFrame | None:
+        """Add a column of costs, if there is one of that name, to those that a shock changes."""
+        for frame in (changed, self.covariates, self.flows._frame):
+            if frame is not None and name in frame:
+                column = {name: numeric_column(frame, name) * ratios}
+                return pd.DataFrame(column) if changed is None else changed.assign(**column)
+        return changed
 
     def moved(
         self, logs: Floats, ease_change: Floats | float, covariates: pd.DataFrame | None
@@ -175,10 +185,16 @@ class Baseline:
     def with_flow(
         self, flow: Floats, ease_change: Floats | float, covariates: pd.DataFrame | None
     ) -> "Baseline":
-        flows = Flows(self.flows._parts._replace(frame=self.flows._frame.assign(flow=flow)))
+        def updated(frame: pd.DataFrame) -> pd.DataFrame:
+            new = {} if covariates is None else covariates
+            return frame.assign(**{name: new[name] for name in new if name in frame})
+
+        flows = Flows(
+            self.flows._parts._replace(frame=updated(self.flows._frame).assign(flow=flow))
+        )
         ease = None if self.ease is None else self.ease + ease_change
         return Baseline(
-            flows, ease, self.fit, self.covariates if covariates is None else covariates
+            flows, ease, self.fit, None if self.covariates is None else updated(self.covariates)
         )
 
 

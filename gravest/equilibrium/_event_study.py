@@ -17,11 +17,13 @@ from gravest._errors import (
     require_between,
     require_choice,
     require_count,
+    warn,
 )
 from gravest._progress import with_progress
+from gravest._seeds import streams
 from gravest.data._flows import Flows, require_flows
 from gravest.data._ids import find_ids
-from gravest.estimation._baselines import Smoother
+from gravest.estimation._baselines import Smoother, kinds_listed
 from gravest.estimation._variants import GRAVITY
 
 from ._granular import GranularCity
@@ -86,6 +88,7 @@ def event_study(
     events: Any = None,
     baselines: Sequence[str] | Mapping[str, Flows] = ("fitted", "observed"),
     rank: int = 5,
+    growth: float | None = None,
     **options: Any,
 ) -> EventStudy:
     """Match each boom with a productivity shock, and predict its commuters by origin.
@@ -94,7 +97,7 @@ def event_study(
         events: The treated workplaces; by default those of `find_booms`.
         baselines: Kinds of `gv.baseline`, made from the period `before`, or `{name: Flows}`.
             "fitted" is the estimated `GranularCity`; the rest are calibrated shares at its wages.
-            The strength of "shrinkage" is chosen for booms of the median size.
+        rank, growth: As in `gv.baseline`. `growth` defaults to that of the median event.
         options: For `GranularCity`, such as `epsilon`.
     """
     first, second = require_flows(flows)._two_periods(before, after)
@@ -112,10 +115,9 @@ def event_study(
             f"Some commuters to {listing(treated[unequal])} are unobserved in one period."
         )
     observed = new - old
-    growth = (observed.sum(axis=1) / old.sum(axis=1)).median()
-    smoother = Smoother(
-        flows, formula, first.periods[0], rank, growth=growth if 0 < growth < np.inf else None
-    )
+    typical = (observed.sum(axis=1) / old.sum(axis=1)).median()
+    growth = typical if growth is None and 0 < typical < np.inf else growth
+    smoother = Smoother(flows, formula, first.periods[0], rank, growth=growth)
     estimated = GranularCity(smoother.fit, **options)
     calibrated: dict[str, Any] = options | {
         "epsilon": estimated.parameters["epsilon"],
@@ -124,7 +126,7 @@ def event_study(
     }
     wages = estimated.fundamentals["wage"].fillna(1.0)
     changes, results = {"actual": observed}, {}
-    for name in with_progress(list(baselines), "Baselines"):
+    for name in with_progress(kinds_listed(baselines), "Baselines"):
         city = estimated
         if isinstance(baselines, Mapping) or name != "fitted":
             shares = baselines[name] if isinstance(baselines, Mapping) else smoother.flows(name)
@@ -188,6 +190,9 @@ def simulated_event_study(
     if not isinstance(city, GranularCity) or city._baseline.ease is None:
         raise OptionError("The Monte Carlo needs a GranularCity whose commuting costs are known.")
     ease, options = city._baseline.ease, city.parameters
+    if len(places := find_ids(location, city._baseline.ids, "location")) != 1:
+        raise OptionError("The Monte Carlo treats one location.")
+    location = places[0]
     after = city.counterfactual(productivity={location: productivity}).model
     cost = np.exp((ease[city._baseline.live].max() - ease) / options.pop("epsilon"))
     if not (city._economy.kernel == 1).all():
@@ -196,13 +201,13 @@ def simulated_event_study(
                 city._economy.kernel ** (1 / (1 - options["sigma"])), *[city._baseline.ids] * 2
             )
     studies = {}
-    for rep, stream in enumerate(
-        with_progress(np.random.SeedSequence(seed).spawn(reps), "Monte Carlo")
-    ):
+    for rep, stream in enumerate(with_progress(streams(seed, reps), "Monte Carlo")):
         draws = [
             each.draw(seed=own)._frame
             for each, own in zip((city, after), stream.spawn(2), strict=True)
         ]
+        if not all(frame.flow[frame.destination == location].any() for frame in draws):
+            continue
         frames = [
             frame[["origin", "destination", "flow"]]
             .assign(commuting_cost=cost, period=period)
@@ -220,6 +225,13 @@ def simulated_event_study(
                 rank=rank,
                 **options,
             )
+    if not studies:
+        raise DataError(f"{location!r} has too few jobs: no replication has some in both periods.")
+    if len(studies) < reps:
+        warn(
+            f"Left out {reps - len(studies)} of {reps} replications, in which {location!r} had no "
+            "jobs."
+        )
     results, changes = (
         pd.concat(
             {rep: getattr(study, part).droplevel("event") for rep, study in studies.items()},
@@ -227,4 +239,4 @@ def simulated_event_study(
         )
         for part in ("results", "changes")
     )
-    return EventStudy(results.swaplevel().loc[list(baselines)], changes)
+    return EventStudy(results.swaplevel().loc[kinds_listed(baselines)], changes)

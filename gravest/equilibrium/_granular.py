@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._errors import OptionError, require_between, require_choice, require_count
+from gravest._seeds import streams
 from gravest.data._flows import Flows
 from gravest.estimation._fit import Fit
 from gravest.inversion._goods import trade_kernel
@@ -126,7 +127,9 @@ class GranularCity(RegionalModel):
         trade_cost: Any = None,
         covariates: Mapping[str, Any] | None = None,
     ) -> Counterfactual[Self]:
-        """The new continuum equilibrium, with goods as the numeraire. Each shock is a ratio."""
+        """The new continuum equilibrium, with goods as the numeraire. Each shock is a ratio,
+        but `covariates` gives new values to a fit's regressors.
+        """
         shocks = {"productivity": productivity, "land": land, "covariates": covariates}
         return self._solve(
             [
@@ -163,6 +166,7 @@ class GranularCity(RegionalModel):
         for name, count in (("draws", draws), ("workers", workers)):
             require_count(name, count)
             require_between(name, count, 0)
+        percentiles = np.ravel(percentiles).tolist()
         for percent in percentiles:
             require_between("A percentile", percent, 0, 100)
         cities = [self, *([self._solve([self._read_shock(shocks)])[0].model] if shocks else [])]
@@ -174,7 +178,7 @@ class GranularCity(RegionalModel):
                 percentiles,
                 workers,
             )
-            for city, stream in zip(cities, np.random.SeedSequence(seed).spawn(2), strict=False)
+            for city, stream in zip(cities, streams(seed, 2), strict=False)
         ]
         return Simulation(tables[0], tables[1] if shocks else None, draws)
 

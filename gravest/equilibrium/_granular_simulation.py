@@ -34,12 +34,15 @@ class Simulation:
     draws: int
 
     def changes(self, variable: str = "rent") -> pd.DataFrame:
-        """The mean and percentiles after the shock, as ratios to the mean before it."""
+        """The mean and percentiles after the shock, as ratios to the mean before it; and the
+        `continuum` ratio, which has no simulation error.
+        """
         require_choice("variable", variable, VARIABLES)
         if self.after is None:
             raise OptionError("This simulation had no shock; see its table `before`.")
-        after = self.after[variable].drop(columns="continuum")
-        return after.div(self.before[variable]["mean"].where(lambda mean: mean > 0), axis=0)
+        before, after = self.before[variable].where(lambda x: x > 0), self.after[variable]
+        ratios = after.div(before["mean"], axis=0)
+        return ratios.assign(continuum=after["continuum"] / before["continuum"])
 
     def __repr__(self) -> str:
         shocked = "" if self.after is None else ", before and after a shock"
@@ -111,10 +114,10 @@ def summarise(
     percentiles: Sequence[float],
     workers: int,
 ) -> pd.DataFrame:
-    centres = city.continuum()
+    centres, p = city.continuum(), city.economy.parameters
     residents, jobs = np.maximum(centres[2:], 1)
     spreads = [
-        centres[0] / np.sqrt(jobs) / city.economy.parameters.sigma,
+        centres[0] / np.sqrt(jobs) * max(abs((p.sigma - 1) * p.agglomeration - 1), 0.02) / p.sigma,
         centres[1] / np.sqrt(residents),
         np.sqrt(residents),
         np.sqrt(jobs),

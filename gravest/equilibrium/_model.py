@@ -107,15 +107,16 @@ class Model(Immutable, ABC):
                 f"There is no shock {listing(unknown)}; there are {listing(known, 10)}."
             )
         baseline, parts, covariates = self._baseline, [], None
+        if given.get("covariates") is not None:
+            change, covariates = baseline.changed_covariates(given["covariates"])
+            parts.append(change)
         if (costs := given.get(self._cost_shock)) is not None:
             logs = by_pair(costs, baseline.ids, baseline.ends, self._cost_shock, closed=np.inf)
             idle = np.isneginf(baseline.logs[logs != 0]).all()
             if idle and (logs.any() or (isinstance(costs, Mapping) and set(costs.values()) - {1})):
                 warn(f"{self._cost_shock} changes only pairs without flow, which stay without.")
             parts.append(-self._cost_elasticity * logs)
-        if given.get("covariates") is not None:
-            change, covariates = baseline.changed_covariates(given["covariates"])
-            parts.append(change)
+            covariates = baseline.scaled_column(self._cost_shock, np.exp(logs), covariates)
         vectors = {
             name: by_location(given.get(name), baseline.ids, name) for name in self._location_shocks
         }

@@ -14,7 +14,7 @@ from gravest.numerics._types import Codes, Floats
 
 @dataclass(frozen=True, eq=False)
 class Shock:
-    """Logs of ratios by location, the change in each pair's ease, and the fit's new rows.
+    """Logs of ratios by location, the change in each pair's ease, and the columns that change.
 
     `shared` holds a model's other changes by pair, which members of a batch cannot differ in.
     """

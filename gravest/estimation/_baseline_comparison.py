@@ -11,7 +11,7 @@ from gravest._progress import with_progress
 from gravest.data._flows import Flows, require_flows
 from gravest.numerics._types import Floats
 
-from ._baselines import KINDS, Smoother
+from ._baselines import KINDS, Smoother, kinds_listed
 from ._variants import GRAVITY
 
 
@@ -47,6 +47,7 @@ def compare_baselines(
         kinds = [
             k for k in KINDS if k != "pooled" or smoother.observed.periods != flows.periods[:1]
         ]
+    kinds = kinds_listed(kinds)
     candidates = [smoother.flows(kind) for kind in with_progress(kinds, "Baselines")]
     actual, *predicted = on_common_pairs([held_out, *candidates])
     rows = []
@@ -79,6 +80,7 @@ def compare_small_counts(
     first, later = require_flows(flows)._two_periods(before, after)
     fitted = Smoother(first, formula, None, 0).flows("fitted")
     actual, observed, mean = on_common_pairs([later, first, fitted])
+    limits = np.ravel(limits).tolist()
     masks = [observed <= limit for limit in limits]
     rows = [
         (small.mean(), *(_r2(x[small], actual[small]) for x in (mean, observed))) for small in masks

@@ -1,6 +1,6 @@
 """Smooth granular counts into flows from which a model can start."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,14 @@ import numpy as np
 from scipy import optimize, special
 from scipy.sparse.linalg import svds
 
-from gravest._errors import DataError, OptionError, require_between, require_choice, require_count
+from gravest._errors import (
+    DataError,
+    OptionError,
+    require_between,
+    require_choice,
+    require_count,
+    warn,
+)
 from gravest.data._flows import Flows, require_flows
 from gravest.numerics._balance import balance
 from gravest.numerics._interactive import fit_interactive
@@ -46,6 +53,13 @@ def baseline(
         growth: Estimates it to predict changes in flows instead, when they grow by this share.
     """
     return Smoother(require_flows(flows), formula, period, rank, strength, growth).flows(kind)
+
+
+def kinds_listed(kinds: Iterable[str]) -> list[str]:
+    listed = [kinds] if isinstance(kinds, str) else list(kinds)
+    if not listed or "actual" in listed:
+        raise OptionError("Give at least one baseline, and call none of them 'actual'.")
+    return listed
 
 
 @dataclass
@@ -142,6 +156,11 @@ class Smoother:
         counts, mean = self.observed._numbers("flow"), self.fitted
         strength = self.strength
         if strength is None:
+            if (counts != counts.round()).any():
+                warn(
+                    "The strength is estimated as if these flows were counts, but they are not "
+                    "whole."
+                )
             strength = _gamma_shape(counts[mean > 0], mean[mean > 0])
             if self.growth is not None:
                 strength = _strength_for_changes(counts, mean, strength, self.growth)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from gravest._errors import DataError, OptionError, warn
 from gravest._progress import with_progress
+from gravest._seeds import streams
 from gravest.data._flows import Flows
 
 from ._covariance import Clustered, Covariance, CovarianceType, Dyadic, Robust, shared_locations
@@ -61,7 +62,7 @@ def bootstrap(
     fit._require_unadjusted("A bootstrap")
     resample, what, dof = _choose_resampler(fit, by)
     terms, rows = fit.coef().index, []
-    for stream in with_progress(np.random.SeedSequence(seed).spawn(reps), "Bootstrap"):
+    for stream in with_progress(streams(seed, reps), "Bootstrap"):
         rows.append(estimate_coefficients(resample(np.random.default_rng(stream)), terms))
     draws = pd.DataFrame(rows, columns=terms).rename_axis("replication")
     complete = draws.dropna()

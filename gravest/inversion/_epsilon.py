@@ -9,6 +9,7 @@ import pandas as pd
 
 from gravest._errors import DataError, GravestWarning, OptionError, require_choice, require_count
 from gravest._progress import with_progress
+from gravest._seeds import streams
 from gravest.data._flows import Flows, require_distances
 from gravest.estimation._estimators import iv, ols
 from gravest.estimation._fit import Fit
@@ -99,7 +100,7 @@ def estimate_epsilon(
     flow, draws = flows._numbers("flow"), []
     if reps and by == "commuters" and (flow != flow.round()).any():
         raise DataError("Commuters can be redrawn only if the flows are whole numbers.")
-    for stream in with_progress(np.random.SeedSequence(seed).spawn(reps), "Bootstrap"):
+    for stream in with_progress(streams(seed, reps), "Bootstrap"):
         rng, weights = np.random.default_rng(stream), None
         if by == "commuters":
             counts = rng.multinomial(int(flow.sum()), flow / flow.sum()).astype(np.float64)

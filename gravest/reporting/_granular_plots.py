@@ -14,11 +14,11 @@ _LINES = ("-", "--", "-.", ":")
 
 
 def granular_noise(simulation: Any, variable: str = "rent", *, ax: Axes | None = None) -> Axes:
-    """Each location's mean change, inside the band between its lowest and highest percentile."""
+    """Each location's predicted change, inside the band between its lowest and highest percentile."""
     if not hasattr(simulation, "draws") or not hasattr(simulation, "changes"):
         raise OptionError("Expected the result of GranularCity.simulate.")
-    table = 100 * (simulation.changes(variable).dropna().sort_values("mean") - 1)
-    percents = sorted(table.columns.drop("mean"), key=lambda name: float(name[1:]))
+    table = 100 * (simulation.changes(variable).dropna().sort_values("continuum") - 1)
+    percents = sorted(table.columns.drop(["mean", "continuum"]), key=lambda name: float(name[1:]))
     if len(percents) < 2:
         raise DataError("A band needs a simulation with two percentiles or more.")
     ax, ranks, low, high = axes_or_new(ax), np.arange(1, len(table) + 1), percents[0], percents[-1]
@@ -27,17 +27,17 @@ def granular_noise(simulation: Any, variable: str = "rent", *, ax: Axes | None =
         ranks, table[low], table[high], step="mid", color=COLOURS[0], alpha=0.3, lw=0, label=label
     )
     ax.axhline(0, color=GREY, lw=0.8)
-    ax.plot(ranks, table["mean"], color=COLOURS[1], label="Mean")
+    ax.plot(ranks, table["continuum"], color=COLOURS[1], label="Predicted")
     # The bands of nearly empty places would flatten all the others.
     bottom, top = (
-        min(table[low].quantile(0.1), table["mean"].min()),
-        max(table[high].quantile(0.9), table["mean"].max()),
+        min(table[low].quantile(0.1), table["continuum"].min()),
+        max(table[high].quantile(0.9), table["continuum"].max()),
     )
     ax.set(
         xlim=(0.5, len(table) + 0.5),
         ylim=(bottom - 0.1 * (top - bottom), top + 0.1 * (top - bottom)),
     )
-    finish(ax, "Locations, ranked by their mean change", f"Change in {variable} (%)")
+    finish(ax, "Locations, ranked by their predicted change", f"Change in {variable} (%)")
     ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 

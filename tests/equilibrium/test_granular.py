@@ -248,7 +248,23 @@ def test_in_the_monte_carlo_only_fitted_shares_have_a_slope_near_one():
         assert len(gv.plot.events(study, statistic).lines) == 2 + (statistic != "rmse")
 
 
-def test_the_noise_plot_ranks_the_mean_changes():
+def test_the_noise_plot_ranks_the_predicted_changes():
     simulation = granular_city().simulate(50, seed=0, productivity={"000": 1.2})
     heights = gv.plot.granular_noise(simulation).lines[-1].get_ydata()
-    assert_allclose(heights, np.sort(100 * (simulation.changes()["mean"] - 1)))
+    assert_allclose(
+        heights,
+        np.sort(100 * (granular_city().counterfactual(productivity={"000": 1.2}).changes.rent - 1)),
+    )
+
+
+def test_draws_after_a_cost_shock_carry_the_new_costs():
+    town = Town.random(8, {})
+    city, cost = town.city(), labelled(town.commuting_cost)
+    for shocks in ({"commuting_cost": cost}, {"covariates": {"commuting_cost": cost**2}}):
+        changed = city.counterfactual(**shocks).model
+        fit = gv.ppml(
+            "flow ~ log(commuting_cost) | origin + destination", changed.flows, vcov="iid"
+        )
+        assert fit.coef().item() == pytest.approx(-EPSILON)
+        back = changed.counterfactual(covariates={"commuting_cost": cost})
+        assert_allclose(back.flows.to_matrix(), city.flows.to_matrix(), rtol=1e-8)

@@ -115,3 +115,11 @@ def test_detroit_booms_land_near_the_reference(data_folder):
     line = sm.OLS(rows.actual, sm.add_constant(rows.fitted)).fit()
     found = study.results.loc["fitted", event][["intercept", "slope", "intercept_se", "slope_se"]]
     assert_allclose(found, pd.concat([line.params, line.bse]))
+
+
+def test_a_baseline_is_never_scored_on_its_own_data():
+    for before, after in ((2, 0), (1, 1)):
+        with pytest.raises(gv.OptionError, match="must come before"):
+            gv.compare_baselines(panel()[0], before=before, after=after)
+    with pytest.warns(gv.GravestWarning, match="not whole"):
+        gv.baseline(panel()[0].assign(flow=lambda rows: rows.flow / 7), "shrinkage")
