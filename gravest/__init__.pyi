@@ -17,6 +17,11 @@ from .data._matrices import read_matrix as read_matrix
 from .data._network import Network as Network
 from .data._read_flows import read_flows as read_flows
 from .data._tables import read_table as read_table
+from .equilibrium._chains import TripChainCity as TripChainCity
+from .equilibrium._comparisons import SpilloverEstimate as SpilloverEstimate
+from .equilibrium._comparisons import concentration_slopes as concentration_slopes
+from .equilibrium._comparisons import estimate_amenity_spillover as estimate_amenity_spillover
+from .equilibrium._comparisons import treatment_effects as treatment_effects
 from .equilibrium._event_study import EventStudy as EventStudy
 from .equilibrium._event_study import event_study as event_study
 from .equilibrium._event_study import find_booms as find_booms
@@ -66,6 +71,11 @@ from .inversion._epsilon import estimate_epsilon as estimate_epsilon
 from .inversion._goods import apportion_deficits as apportion_deficits
 from .inversion._goods import invert_productivity as invert_productivity
 from .inversion._goods import trade_costs as trade_costs
+from .inversion._modes import ModeChoice as ModeChoice
+from .inversion._modes import estimate_mode_choice as estimate_mode_choice
+from .inversion._trip_chains import TripChainFit as TripChainFit
+from .inversion._trip_chains import estimate_trip_chains as estimate_trip_chains
+from .inversion._trip_steps import Service as Service
 from .reporting._folder import write_results as write_results
 from .reporting._regression_table import table as table
 from .reporting._table import Table as Table

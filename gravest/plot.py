@@ -1,5 +1,6 @@
 """Figures. Each function takes `ax=` and returns the matplotlib Axes."""
 
+from .reporting._city_plots import concentration, treatment
 from .reporting._coefficient_plots import binned, coefficients, fixed_effects
 from .reporting._elasticity_plots import deviations, elasticities
 from .reporting._fit_plots import fitted, gravity
@@ -12,6 +13,7 @@ __all__ = [
     "binned",
     "choropleth",
     "coefficients",
+    "concentration",
     "decomposition",
     "degrees",
     "density_gradient",
@@ -27,4 +29,5 @@ __all__ = [
     "granular_noise",
     "gravity",
     "transitions",
+    "treatment",
 ]

@@ -88,7 +88,7 @@ def event_study(
     events: Any = None,
     baselines: Sequence[str] | Mapping[str, Flows] = ("fitted", "observed"),
     rank: int = 5,
-    growth: float | None = None,
+    growth: float | None = 0.15,
     **options: Any,
 ) -> EventStudy:
     """Match each boom with a productivity shock, and predict its commuters by origin.
@@ -97,7 +97,7 @@ def event_study(
         events: The treated workplaces; by default those of `find_booms`.
         baselines: Kinds of `gv.baseline`, made from the period `before`, or `{name: Flows}`.
             "fitted" is the estimated `GranularCity`; the rest are calibrated shares at its wages.
-        rank, growth: As in `gv.baseline`. `growth` defaults to that of the median event.
+        rank, growth: As in `gv.baseline`. The default growth is that of the smallest boom.
         options: For `GranularCity`, such as `epsilon`.
     """
     first, second = require_flows(flows)._two_periods(before, after)
@@ -115,8 +115,6 @@ def event_study(
             f"Some commuters to {listing(treated[unequal])} are unobserved in one period."
         )
     observed = new - old
-    typical = (observed.sum(axis=1) / old.sum(axis=1)).median()
-    growth = typical if growth is None and 0 < typical < np.inf else growth
     smoother = Smoother(flows, formula, first.periods[0], rank, growth=growth)
     estimated = GranularCity(smoother.fit, **options)
     calibrated: dict[str, Any] = options | {

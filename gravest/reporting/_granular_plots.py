@@ -14,7 +14,7 @@ _LINES = ("-", "--", "-.", ":")
 
 
 def granular_noise(simulation: Any, variable: str = "rent", *, ax: Axes | None = None) -> Axes:
-    """Each location's predicted change, inside the band between its lowest and highest percentile."""
+    """Each location's predicted change, inside the band between its outer percentiles."""
     if not hasattr(simulation, "draws") or not hasattr(simulation, "changes"):
         raise OptionError("Expected the result of GranularCity.simulate.")
     table = 100 * (simulation.changes(variable).dropna().sort_values("continuum") - 1)

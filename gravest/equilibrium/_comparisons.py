@@ -1,0 +1,109 @@
+"""Regressions across locations that sum up a change in a city."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gravest._errors import DataError, OptionError, unknown_column
+from gravest.data._flows import Flows
+from gravest.data._ids import find_ids
+from gravest.estimation._diagnostics import InstrumentTests, anderson_rubin_set, instrument_tests
+from gravest.estimation._estimators import iv, ols
+from gravest.estimation._fit import Fit
+
+from ._chains import TripChainCity
+from ._result import Counterfactual
+
+
+def before_and_after(result: Counterfactual, variable: str) -> pd.DataFrame:
+    """A location's log residents or employment, each less its mean, where it has some."""
+    if (
+        not isinstance(result, Counterfactual)
+        or not isinstance(result.flows, Flows)
+        or variable not in result.changes
+    ):
+        raise OptionError("Expected a city's counterfactual, and 'residents' or 'employment'.")
+    after = result.flows.by_location()[variable].where(lambda count: count > 0)
+    logs = np.log(
+        pd.DataFrame({"before": after / result.changes[variable], "after": after})
+    ).dropna()
+    return logs - logs.mean()
+
+
+def slope_of(logs: pd.DataFrame) -> float:
+    return float(logs["after"].cov(logs["before"]) / logs["before"].var())
+
+
+def concentration_slopes(results: Counterfactual | Mapping[Any, Counterfactual]) -> pd.DataFrame:
+    """The slopes of new on old log residents and jobs, for each scenario (Table F.2.1 of Miyauchi,
+    Nakajima and Redding). Below one, the city has become more even.
+    """
+    named = results if isinstance(results, Mapping) else {"slope": results}
+    slopes = {
+        variable: [slope_of(before_and_after(each, variable)) for each in named.values()]
+        for variable in ("residents", "employment")
+    }
+    return pd.DataFrame(slopes, list(named))
+
+
+def treatment_dummy(treated: Any, ids: pd.Index) -> np.ndarray:
+    if isinstance(treated, pd.Series) and treated.dtype == bool:
+        treated = treated.index[treated]
+    dummy = ids.isin(find_ids(treated, ids, "treated"))
+    if dummy.all() or not dummy.any():
+        raise DataError("Some locations must be treated, and some not.")
+    return dummy * 1.0
+
+
+def treatment_effects(
+    changes: Counterfactual | pd.DataFrame, treated: Any, variables: Sequence[str] | None = None
+) -> dict[str, Fit]:
+    """Regress log changes on a dummy for the `treated` locations, for `gv.table` (Table G.3.2).
+
+    `changes` is a counterfactual, or observed ratios by location. By default, the variables are
+    those of rent, residents, travel access and amenity that vary.
+    """
+    table = changes.changes if isinstance(changes, Counterfactual) else changes
+    if variables is None:
+        usual = [
+            name for name in ("rent", "residents", "travel_access", "amenity") if name in table
+        ]
+        variables = [name for name in usual or table.columns if table[name].nunique() > 1]
+    frame, fits = table.assign(treated=treatment_dummy(treated, table.index)), {}
+    for name in [variables] if isinstance(variables, str) else variables:
+        if name not in table:
+            raise unknown_column(name, table.columns, "The table of changes")
+        fits[name] = ols(f"log(`{name}`) ~ treated", frame)
+    return fits
+
+
+@dataclass(frozen=True)
+class SpilloverEstimate:
+    """The 2SLS fit, its weak-instrument statistics, and the 95% set that is valid even if weak."""
+
+    fit: Fit
+    tests: InstrumentTests
+    anderson_rubin: list[tuple[float, float]]
+
+    def __repr__(self) -> str:
+        return f"{self.fit.tidy()}\n{self.tests}\nAnderson-Rubin 95% set: {self.anderson_rubin}"
+
+
+def estimate_amenity_spillover(
+    before: TripChainCity, after: TripChainCity, treated: Any
+) -> SpilloverEstimate:
+    """Equation G.6: the change in log amenity on that in log residents, with the dummy for the
+    `treated` locations as instrument. Both cities need rents.
+    """
+    if not all(
+        isinstance(city, TripChainCity) and "amenity" in city.fundamentals
+        for city in (before, after)
+    ):
+        raise OptionError("Give two TripChainCity models with rents, one for each date.")
+    ratios = (after.fundamentals / before.fundamentals)[["amenity", "residents"]]
+    frame = ratios.assign(treated=treatment_dummy(treated, ratios.index))
+    fit = iv("log(amenity) ~ 1 | log(residents) ~ treated", frame)
+    return SpilloverEstimate(fit, instrument_tests(fit), anderson_rubin_set(fit))
