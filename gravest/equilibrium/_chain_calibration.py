@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gravest._errors import DataError, OptionError, listing, require_between
+from gravest._errors import DataError, OptionError, listing, require_between, warn
 from gravest.data._ids import align_series, find_ids
 from gravest.inversion._trip_chains import TripChainFit
 from gravest.inversion._trip_data import weights_by_name
@@ -35,6 +35,11 @@ def aligned_services(services: Any, ids: pd.Index) -> dict[str, Service]:
         if not (np.isfinite(pull) & (pull >= 0)).all() or not pull.any():
             raise DataError(
                 f"The attractiveness of {name} must not be missing, negative or all zero."
+            )
+        if (left := 1 - pull.sum() / pd.Series(service.attractiveness).sum()) > 1e-9:
+            warn(
+                f"Places with {left:.1%} of the attractiveness of {name} have no commuting flows, "
+                "and are left out."
             )
         weights = weights_by_name(service.route_weights, ROUTES, f"The route_weights of {name}")
         aligned[str(name)] = replace(service, attractiveness=pull, route_weights=weights)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gravest._errors import OptionError, listing, require_between, require_choice
+from gravest._errors import OptionError, listing, require_between, require_choice, warn
 from gravest.data._flows import Flows
 from gravest.estimation._estimators import ols, ppml
 from gravest.estimation._fit import Fit
@@ -99,6 +99,10 @@ class TripChainCity(Immutable):
                 inputs.epsilon,
                 inputs.service_elasticity,
             ]
+        elif observed and isinstance(source, Fit):
+            raise OptionError(
+                "observed=True goes with an estimate. For observed commuting, pass Flows."
+            )
         decay, of_wages, of_prices = (
             given[2],
             *(6.0 if each is None else each for each in given[3:]),
@@ -128,6 +132,12 @@ class TripChainCity(Immutable):
             (1.0, 1.0),
         )
         self._times = values
+        mean_time = np.average(values + values.T, weights=self._chains.flows)
+        if (cost := p.commuting_decay * mean_time) > 10:
+            warn(
+                f"The mean commute lowers a pair's odds by {cost:.0f} log points. Are times in the "
+                "unit of the decays?"
+            )
 
     @property
     def flows(self) -> Flows:
@@ -244,6 +254,8 @@ class TripChainCity(Immutable):
         ):
             require_between(name, ratio, 0, closed="low")
         values = self._times if times is None else square_times(times, old.ids)[0]
+        if not 0.1 * self._times.mean() <= values.mean() <= 10 * self._times.mean():
+            warn("The new times differ from the old more than tenfold. Are they in the same unit?")
         scales = self._scales[0] * commuting_time, self._scales[1] * consumption_time
         travel = replace(old.travel, commuting=scales[0] * values, stops=scales[1] * values)
         given = {"productivity": productivity, "amenity": amenity, "floor_space": floor_space}
@@ -280,7 +292,7 @@ class TripChainCity(Immutable):
         self, scenarios: Mapping[Any, Mapping[str, Any]]
     ) -> dict[Any, Counterfactual[Self]]:
         """Solve `{name: shocks}`, in turn."""
-        if not all(
+        if not isinstance(scenarios, Mapping) or not all(
             isinstance(each, Mapping) and set(each) <= set(_SHOCKS) for each in scenarios.values()
         ):
             raise OptionError(f"Each scenario is a mapping with keys among {listing(_SHOCKS, 10)}.")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gravest._errors import DataError, OptionError, unknown_column
 from gravest.data._flows import Flows
-from gravest.data._ids import find_ids
+from gravest.data._ids import find_ids, id_text
 from gravest.estimation._diagnostics import InstrumentTests, anderson_rubin_set, instrument_tests
 from gravest.estimation._estimators import iv, ols
 from gravest.estimation._fit import Fit
@@ -50,9 +50,11 @@ def concentration_slopes(results: Counterfactual | Mapping[Any, Counterfactual])
 
 
 def treatment_dummy(treated: Any, ids: pd.Index) -> np.ndarray:
-    if isinstance(treated, pd.Series) and treated.dtype == bool:
-        treated = treated.index[treated]
-    dummy = ids.isin(find_ids(treated, ids, "treated"))
+    """From a list of ids, or from a Series by location that is true or one for the treated."""
+    if isinstance(treated, pd.Series) and treated.isin([0, 1]).all():
+        treated = treated.index[treated.astype(bool)]
+    labels = ids.map(id_text)
+    dummy = labels.isin(find_ids(treated, labels, "treated"))
     if dummy.all() or not dummy.any():
         raise DataError("Some locations must be treated, and some not.")
     return dummy * 1.0
@@ -67,6 +69,8 @@ def treatment_effects(
     those of rent, residents, travel access and amenity that vary.
     """
     table = changes.changes if isinstance(changes, Counterfactual) else changes
+    if not isinstance(table, pd.DataFrame):
+        raise OptionError("Expected one counterfactual, or a table of ratios by location.")
     if variables is None:
         usual = [
             name for name in ("rent", "residents", "travel_access", "amenity") if name in table

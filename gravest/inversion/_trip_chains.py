@@ -118,6 +118,8 @@ class TripChainFit:
 
     def compare(self, other: "TripChainFit | None" = None) -> pd.DataFrame:
         """Decay, AIC and BIC of each later step, against `other`; by default `from_home()`."""
+        if not isinstance(other, TripChainFit | None):
+            raise OptionError("other must be a result of gv.estimate_trip_chains.")
         tables = {}
         for label, estimate in (("this", self), ("other", other or self.from_home())):
             inputs, rows = estimate._inputs, {}
@@ -245,10 +247,18 @@ def estimate_trip_chains(
     frame["route"] = as_ids(frame["route"]).astype("str") if "route" in frame else None
     if unknown := set(frame["route"].dropna()) - set(ROUTES):
         raise DataError(f"A route is one of {listing(ROUTES)} or missing, not {listing(unknown)}.")
+    if frame["sector"].hasnans:
+        raise DataError(
+            f"The sector is missing in {frame['sector'].isna().sum():,} rows of the trips."
+        )
+    if route_weights is None and route_decay is not None and frame["route"].notna().any():
+        raise OptionError(
+            "Known routes identify route_decay. Leave it out, or give route_weights too."
+        )
     sectors = frame["sector"].unique()
     named = (
         {id_text(k): v for k, v in shares.items()}
-        if isinstance(shares, Mapping)
+        if isinstance(shares, Mapping | pd.Series)
         else {sectors[0]: shares}
     )
     if set(named) != set(sectors) or {"commuting", "traded"} & set(named):

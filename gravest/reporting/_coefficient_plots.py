@@ -74,13 +74,15 @@ def binned(
     fit: Fit,
     variable: str | None = None,
     *,
+    log: bool = True,
     labels: Labels = None,
     alpha: float = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
     """The coefficients of `bins(variable, ...)`, each at its bin's median, with intervals.
 
-    The lowest bin is the reference. On the logarithmic axis, a constant elasticity is a line.
+    The lowest bin is the reference. On the logarithmic axis, a constant elasticity is a line;
+    with `log=False`, an exponential decay is.
     """
     found = [re.fullmatch(r"(.+)::\((\S+), (\S+)\]", term) for term in fit.coef().index]
     matches = [match for match in found if match and variable in (None, match[1])]
@@ -108,7 +110,7 @@ def binned(
         color=COLOURS[0],
         label=f"Estimate, with {100 * (1 - alpha):g}% interval",
     )
-    if min(positions) > 0:
+    if log and min(positions) > 0:
         log_scale(ax, "x")
     unit = " (log points)" if fit._state.specification.is_exponential else ""
     return finish(ax, axis_name(fit, variable, labels), f"Effect relative to the lowest bin{unit}")

@@ -307,3 +307,27 @@ def test_restaurant_visits_in_new_york(data_folder):
     assert_allclose(access, fit.consumption_access("origin"), rtol=1e-8)
     manhattan = access.index.get_level_values("home").str.startswith("36061")
     assert access[manhattan].mean() > access[~manhattan].mean()
+
+
+def test_mistakes_are_caught():
+    metro = Metro.random(8)
+    city, ids = metro.city(), labelled(metro.times).index
+    changes = city.counterfactual(commuting_time=0.5).changes.set_axis(range(5))
+    by_list, by_dummy = (
+        gv.treatment_effects(changes, each)["rent"] for each in ([3, 4], pd.Series([0, 0, 0, 1, 1]))
+    )
+    assert_allclose(by_dummy.coef(), by_list.coef())
+    with pytest.warns(gv.GravestWarning, match="same unit"):
+        city.counterfactual(times=labelled(metro.times / 60))
+    with pytest.warns(gv.GravestWarning, match="unit of the decays"):
+        gv.TripChainCity(city.flows, times=labelled(metro.times * 60), commuting_decay=0.6)
+    service = gv.Service(0.1, pd.Series(1.0, ids), 1, 1, {"HH": 1})
+    with pytest.warns(gv.GravestWarning, match="20.0% of the attractiveness"):
+        gv.TripChainCity(
+            city.flows.filter(locations=ids[:4]),
+            times=labelled(metro.times),
+            commuting_decay=0.6,
+            services={"all": service},
+        )
+    with pytest.raises(gv.OptionError, match="Known routes"):
+        estimate(0, route_decay=5.0)
