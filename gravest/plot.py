@@ -8,6 +8,7 @@ from .reporting._flow_plots import decomposition, distribution, flow_sizes, tran
 from .reporting._granular_plots import events, granular_noise
 from .reporting._maps import choropleth, flow_map
 from .reporting._model_plots import degrees, density_gradient, direct_effects
+from .reporting._sorting_plots import distance_fit, housing_supply, tax_sorting
 
 __all__ = [
     "binned",
@@ -19,6 +20,7 @@ __all__ = [
     "density_gradient",
     "deviations",
     "direct_effects",
+    "distance_fit",
     "distribution",
     "elasticities",
     "events",
@@ -28,6 +30,8 @@ __all__ = [
     "flow_sizes",
     "granular_noise",
     "gravity",
+    "housing_supply",
+    "tax_sorting",
     "transitions",
     "treatment",
 ]

@@ -113,3 +113,28 @@ def detroit_panel(folder, years):
         unlocated="drop",
         own_distance=0.85,
     )
+
+
+def metros(folder):
+    """220 US metros in 2009, with Table A1's elasticities and a log-linear tax."""
+    data = gv.read_table(folder / "metros/data3.dta", ids="msa").set_index("msa")
+    shares = data[["drop22009", "hs22009", "some22009"]].to_numpy()
+    pay = data[["wage_drop2009", "wage_hs2009", "wage_some2009"]].to_numpy()
+    wages = {
+        "unskilled": pd.Series(np.average(pay, axis=1, weights=shares), data.index),
+        "skilled": data["wage_coll2009"],
+    }
+    people = {
+        "unskilled": data["emp2009"] * shares.sum(axis=1),
+        "skilled": data["emp2009"] * data["coll22009"],
+    }
+    return gv.TaxSorting(
+        people,
+        wages=wages,
+        rents=data["rent2009"],
+        housing_supply=1 / data["inverse"],
+        tax=gv.ProgressiveTax(0.18, rate=0.2, at=30_000),
+        income_elasticity={"unskilled": 7.15, "skilled": 12.54},
+        rent_elasticity={"unskilled": -5.23, "skilled": -5.23},
+        substitution=1.6,
+    )

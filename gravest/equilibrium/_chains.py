@@ -21,7 +21,7 @@ from gravest.numerics._types import Floats
 from ._baseline import Baseline
 from ._chain_calibration import aligned_services, calibrate, observed_shares
 from ._chain_equations import ChainEquations, ChainParameters, Chains, Travel
-from ._model import Immutable
+from ._model import Immutable, checked_scenarios
 from ._result import Counterfactual
 from ._shocks import by_location
 
@@ -292,11 +292,10 @@ class TripChainCity(Immutable):
         self, scenarios: Mapping[Any, Mapping[str, Any]]
     ) -> dict[Any, Counterfactual[Self]]:
         """Solve `{name: shocks}`, in turn."""
-        if not isinstance(scenarios, Mapping) or not all(
-            isinstance(each, Mapping) and set(each) <= set(_SHOCKS) for each in scenarios.values()
-        ):
-            raise OptionError(f"Each scenario is a mapping with keys among {listing(_SHOCKS, 10)}.")
-        return {name: self.counterfactual(**shocks) for name, shocks in scenarios.items()}
+        return {
+            name: self.counterfactual(**shocks)
+            for name, shocks in checked_scenarios(scenarios, _SHOCKS).items()
+        }
 
     def __repr__(self) -> str:
         services = listing(self._chains.travel.services) or "none"

@@ -149,3 +149,11 @@ class Model(Immutable, ABC):
             residual, evaluations = float(solved.residuals[member]), int(solved.evaluations[member])
             results.append(Counterfactual(changes, welfare, model, residual, evaluations, totals))
         return results
+
+
+def checked_scenarios(scenarios: Any, shocks: Sequence[str]) -> Mapping[Any, Mapping[str, Any]]:
+    if not isinstance(scenarios, Mapping) or not all(
+        isinstance(each, Mapping) and set(each) <= set(shocks) for each in scenarios.values()
+    ):
+        raise OptionError(f"Each scenario is a mapping with keys among {listing(shocks, 10)}.")
+    return scenarios

@@ -26,11 +26,11 @@ class Kernel:
             self._matrix[self.ends] = values
         else:
             self._matrix = sparse.csr_array((values, self.ends), shape=(size, size))
-        self._sides, self._scale = (self._matrix, self._matrix.T), np.exp(self._shift)
+        self._sides = self._matrix, self._matrix.T
 
     def product(self, vectors: Floats, axis: int = 0) -> Floats:
         """Sums by origin (axis 0) or by destination of entries times the other end's value."""
-        return (self._sides[axis] @ vectors.T).T * self._scale
+        return (self._sides[axis] @ vectors.T).T * np.exp(self._shift)
 
     def log_product(self, logs: Floats, axis: int = 0) -> Floats:
         """`log(product(exp(logs)))` for each row of `logs`, whatever their size."""
@@ -47,7 +47,7 @@ class Kernel:
 
     def to_array(self) -> Floats:
         dense = self._matrix if isinstance(self._matrix, np.ndarray) else self._matrix.toarray()
-        return dense * self._scale
+        return dense * np.exp(self._shift)
 
 
 def log_sum_by(logs: Floats, groups: Codes, size: int) -> Floats:
