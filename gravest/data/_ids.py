@@ -209,3 +209,11 @@ def find_ids(wanted: Any, ids: pd.Index, what: str) -> list[str]:
 def same_ids(first: Any, second: Any) -> np.ndarray:
     """Where two columns name the same location, whatever their types."""
     return np.asarray(as_ids(first).astype("str") == as_ids(second).astype("str"))
+
+
+def chosen(selection: Any, ids: pd.Index, what: str) -> np.ndarray:
+    """A mask over `ids`, from a list of them or from a Series by location of ones and zeros."""
+    if isinstance(selection, pd.Series) and selection.isin([0, 1]).all():
+        selection = selection.index[selection.astype(bool)]
+    labels = ids.map(id_text)
+    return labels.isin(find_ids(selection, labels, what))

@@ -53,7 +53,9 @@ class ProgressiveTax:
         require_between("at", self.at, 0)
 
     def __call__(self, income: Floats) -> Floats:
-        return income * (1 - (1 - self.rate) * (income / self.at) ** -self.progressivity)
+        return income * (
+            1 - (1 - self.rate) * (np.asarray(income) / self.at) ** -self.progressivity
+        )
 
 
 def levy(code: TaxCode, income: Floats) -> Floats:
@@ -66,7 +68,8 @@ def levy(code: TaxCode, income: Floats) -> Floats:
         return taxes.reshape(income.shape)
     except (TypeError, ValueError) as error:
         raise DataError(
-            f"A tax function must map an array of incomes to as many taxes: {error}"
+            "A tax function must map an array of incomes to as many taxes; np.vectorize can help: "
+            f"{error}"
         ) from None
 
 

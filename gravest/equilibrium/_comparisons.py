@@ -9,7 +9,7 @@ import pandas as pd
 
 from gravest._errors import DataError, OptionError, unknown_column
 from gravest.data._flows import Flows
-from gravest.data._ids import find_ids, id_text
+from gravest.data._ids import chosen
 from gravest.estimation._diagnostics import InstrumentTests, anderson_rubin_set, instrument_tests
 from gravest.estimation._estimators import iv, ols
 from gravest.estimation._fit import Fit
@@ -50,11 +50,7 @@ def concentration_slopes(results: Counterfactual | Mapping[Any, Counterfactual])
 
 
 def treatment_dummy(treated: Any, ids: pd.Index) -> np.ndarray:
-    """From a list of ids, or from a Series by location that is true or one for the treated."""
-    if isinstance(treated, pd.Series) and treated.isin([0, 1]).all():
-        treated = treated.index[treated.astype(bool)]
-    labels = ids.map(id_text)
-    dummy = labels.isin(find_ids(treated, labels, "treated"))
+    dummy = chosen(treated, ids, "treated")
     if dummy.all() or not dummy.any():
         raise DataError("Some locations must be treated, and some not.")
     return dummy * 1.0

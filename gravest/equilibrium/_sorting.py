@@ -9,7 +9,7 @@ import pandas as pd
 
 from gravest._errors import OptionError, require_between, require_choice
 from gravest.data._flows import Flows
-from gravest.data._ids import find_ids
+from gravest.data._ids import chosen
 from gravest.data._microdata import GROUPS
 from gravest.data._taxes import TaxCode, by_city
 from gravest.numerics import _fixed_point
@@ -196,7 +196,8 @@ class TaxSorting(Immutable):
         """Table A4: each group's mean equivalent variation, as a share of its after-tax income.
 
         `mechanical` is the change in taxes at the old prices and locations. `sorting` is what
-        moving adds at those prices, and `prices` the rest, which includes any other shock.
+        moving adds at those prices, and `prices` the rest. Other shocks count under
+        `prices`, but also move a reform's rate, which is that of the new equilibrium.
         """
         old = self._country
         if (
@@ -235,20 +236,22 @@ class TaxSorting(Immutable):
         reforms: Sequence[str] = ("flat", "cost_of_living", "wage"),
         *,
         regions: Mapping[str, Any] | None = None,
+        state_tax: Any = None,
     ) -> pd.DataFrame:
         """Table A3, in percent: where each group lives, deadweight loss and landowners' profits,
-        the last two over baseline output. `regions` defaults to the ten best-paid cities.
+        the last two over baseline output. `regions` defaults to the ten best-paid cities, or the
+        better half. `state_tax` replaces the state codes in the reforms, as the paper's does.
         """
         base = self._country
-        regions = regions or {"high-income cities": base.ids[np.argsort(base.wages[1])[-10:]]}
-        inside = {
-            name: base.ids.isin(find_ids(cities, base.ids, name))
-            for name, cities in regions.items()
-        }
-        models = {"baseline": self} | {
-            name: self.counterfactual(tax=name).model
-            for name in ([reforms] if isinstance(reforms, str) else reforms)
-        }
+        best = np.argsort(-base.wages[1])[: min(10, len(base.ids) // 2)]
+        regions = {"high-income cities": base.ids[best]} if regions is None else regions
+        if not isinstance(regions, Mapping):
+            raise OptionError("regions is a mapping from names to their cities.")
+        inside = {name: chosen(cities, base.ids, name) for name, cities in regions.items()}
+        models = {"baseline": self}
+        for name in [reforms] if isinstance(reforms, str) else reforms:
+            states = None if name == "lump_sum" else state_tax
+            models[name] = self.counterfactual(tax=name, state_tax=states).model
         columns = {}
         for name, model in models.items():
             c = model._country

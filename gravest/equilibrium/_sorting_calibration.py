@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, listing, require_between
+from gravest._errors import DataError, OptionError, listing, require_between, warn
 from gravest.data._flows import Flows
 from gravest.data._ids import find_ids, id_text, positive_by_location
 from gravest.data._microdata import GROUPS
@@ -105,8 +105,15 @@ def calibrate(
     )
     if (broke := ~(country.kept > 0).all(axis=0)).any():
         raise DataError(
-            f"The taxes leave no income in {listing(ids[broke])}. Are they in the unit of the "
+            f"The taxes are undefined or leave no income in {listing(ids[broke])}. Are they in the "
+            "unit of the "
             "wages?"
+        )
+
+    if abs(country.revenue.sum()) < 1e-3 * country.labor_income:
+        warn(
+            "The taxes raise almost nothing. A code gives amounts, not rates, in the unit of the "
+            "wages."
         )
 
     def profits(points: Floats, _: Any) -> Floats:

@@ -39,7 +39,8 @@ def adjusted_wages(
     """Each group's wage by city and year, for the national workforce of the base year.
 
     Log wages are regressed on `regressors` in each city and year, and the predictions for the
-    base year's cells are averaged by their national hours.
+    base year's cells are averaged by their national hours. A dummy for the group is added
+    unless the regressors tell the groups apart.
 
     Args:
         separate: Columns, such as gender, whose values get regressions of their own.
@@ -53,12 +54,18 @@ def adjusted_wages(
     )
     traits = list(dict.fromkeys(["group", *split, *parse_formula(formula).predictor_columns]))
     frame = complete_table(people, [*_KEYS, *traits], positive=["wage", "hours"])
+    if (
+        frame.groupby(traits[1:] or ["year"], observed=True)["group"].nunique() > 1
+    ).any() and "group" not in (*split, *parse_formula(formula).predictor_columns):
+        formula += " + C(group)"
     base = frame[frame["year"] == (frame["year"].min() if base_year is None else base_year)]
     if base.empty or not set(at or {}) <= set(traits):
         raise OptionError(
             "base_year must be a year of the data, and `at` may name only regressors."
         )
     for name, value in (at or {}).items():
+        if np.ndim(value) and not pd.api.types.is_numeric_dtype(base[name]):
+            raise OptionError(f"A list in `at` is for numbers. Give {name!r} one value.")
         nearest = (
             np.asarray(value)[np.abs(base[name].to_numpy()[:, None] - value).argmin(axis=1)]
             if np.ndim(value)
@@ -102,6 +109,8 @@ def efficiency_units(people: Any, cells: Sequence[str], *, priced: str | None = 
     """
     keys = list(dict.fromkeys(["group", *([cells] if isinstance(cells, str) else cells)]))
     frame = complete_table(people, [*_KEYS, *keys, *filter(None, [priced])], positive=["hours"])
+    if priced and not frame[priced].isin([0, 1]).all():
+        raise DataError(f"Column {priced!r} must be true or false, or one or zero.")
     paid = complete_table(
         frame[frame[priced].astype(bool)] if priced else frame, [], positive=["wage"]
     )

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError
+from gravest._errors import DataError, listing, warn
 from gravest._progress import with_progress
 from gravest.data._flows import Flows
+from gravest.data._frames import to_pandas
 from gravest.data._ids import as_ids, find_ids, id_text, positions_of
 from gravest.data._matrices import read_matrix
 from gravest.data._microdata import complete_table
@@ -53,6 +54,9 @@ def estimate_location_choice(
             + axis.get_indexer(find_ids(labels.categories, axis, name))[labels.codes]
         )
     terms, fits, tables = {"distance": matrix, "home": _home(home, matrix)}, {}, []
+    # Cities keep the labels that `people` gave them, so that the result merges with a panel.
+    given = to_pandas(people)["city"].unique()
+    own_labels = dict(zip(find_ids(given, matrix.columns, "city"), given, strict=True))
     groups = frame.groupby(keys, observed=True).indices if keys else {"all": np.arange(len(frame))}
     for key, rows in with_progress(list(groups.items()), "Estimating"):
         counts = np.bincount(cells[rows], frame["count"].to_numpy()[rows], matrix.size)
@@ -70,7 +74,7 @@ def estimate_location_choice(
             (utility - utility[np.isfinite(utility)].mean()).rename("utility").rename_axis("city")
         )
         labels_of = {name: frame[name].iloc[rows[:1]].tolist()[0] for name in keys}
-        tables.append(utility.reset_index().assign(**labels_of))
+        tables.append(utility.rename(index=own_labels).reset_index().assign(**labels_of))
         fits[
             tuple(labels_of.values()) if len(keys) > 1 else next(iter(labels_of.values()), key)
         ] = fit
@@ -87,9 +91,14 @@ def _home(home: Any, distance: pd.DataFrame) -> pd.DataFrame:
             series.map(id_text).to_numpy()[positions_of(series.index, places, "home")]
         )
     inside = distance.index.to_numpy()[:, None] == places.to_numpy()
-    if not inside.any():
-        raise DataError(
-            "No city lies in any birthplace. Give home={city: birthplace}, with the ids of "
-            "distance."
+    if (outside := ~inside.any(axis=0)).any():
+        if home is None or outside.all():
+            raise DataError(
+                f"The cities {listing(distance.columns[outside])} lie in no birthplace. Give "
+                "home={city: birthplace}, with the ids of distance."
+            )
+        warn(
+            f"The homes {listing(places[outside].unique())} are no birthplaces, so nobody is at "
+            "home there."
         )
     return pd.DataFrame(inside * 1.0, *distance.axes)

@@ -31,7 +31,7 @@ def tax_instrument(
         base - levy(code, base) - by_city((state_tax or {}).get(year), cities)(base)
         for year, code in codes.items()
     ]
-    return _logs(np.transpose(kept), cities, pd.Index(codes), "tax")
+    return _logs(np.transpose(kept), income.index, pd.Index(codes), "tax")
 
 
 def bartik_instrument(base: pd.DataFrame, national: pd.DataFrame) -> pd.Series:

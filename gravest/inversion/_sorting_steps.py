@@ -139,7 +139,7 @@ def estimate_housing_supply(
 
 
 def _listed(instruments: Sequence[str]) -> list[str]:
-    names = [instruments] if isinstance(instruments, str) else list(instruments)
+    names = [instruments] if isinstance(instruments, str) else list(dict.fromkeys(instruments))
     if not names or "all" in names:
         raise OptionError("Name at least one instrument's column, and call none 'all'.")
     return names

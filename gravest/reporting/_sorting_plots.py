@@ -66,14 +66,23 @@ def housing_supply(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def tax_sorting(
-    model: Any, codes: Sequence[str] = tuple(_CODES), group: str = "all", *, ax: Axes | None = None
+    model: Any,
+    codes: Sequence[str] = tuple(_CODES),
+    group: str = "all",
+    *,
+    state_tax: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Each city's population under each code over that under lump sums, against its earnings."""
+    """Each city's population under each code over that under lump sums, against its earnings.
+
+    `state_tax` replaces the state codes in the reforms.
+    """
     require_choice("group", group, ["all", "unskilled", "skilled"])
     earnings, ax = _fundamentals(model)["wage_skilled"], axes_or_new(ax)
 
     def population(code: str) -> Any:
-        table = (model if code == "baseline" else model.counterfactual(tax=code).model).fundamentals
+        shocks = {"tax": code, "state_tax": None if code == "lump_sum" else state_tax}
+        table = (model if code == "baseline" else model.counterfactual(**shocks).model).fundamentals
         return table.filter(like="population_" + ("" if group == "all" else group)).sum(axis=1)
 
     efficient = population("lump_sum")

@@ -314,3 +314,31 @@ def test_the_four_codes_on_us_metros(data_folder):
     assert table.loc["skilled in high-income cities"].idxmin() == "baseline"
     assert len(gv.plot.tax_sorting(model).collections) == 4
     assert len(gv.plot.housing_supply(model).collections[0].get_offsets()) == 220
+
+
+def test_mistakes_are_caught():
+    people, nation = microdata(), Nation.random(0)
+    wages = gv.adjusted_wages(people, "experience", separate="female")
+    expected = gv.adjusted_wages(people, "experience + group", separate="female")
+    assert_allclose(wages, expected)
+    with pytest.raises(gv.DataError, match="true or false"):
+        gv.efficiency_units(people.assign(full=people.female + 1), "female", priced="full")
+    born = pd.DataFrame(
+        {"birthplace": np.arange(360) % 6, "city": np.random.default_rng(0).integers(6, size=360)}
+    )
+    distance = pd.DataFrame(nation.distance).rename_axis("birthplace")
+    with pytest.warns(gv.GravestWarning, match="'Texas' are no birthplaces"):
+        found = gv.estimate_location_choice(
+            born, distance=distance, home=dict(enumerate(["Texas", 1, 2, 3, 4, 5]))
+        )
+    assert len(found.utilities.merge(born)) == 360
+    with pytest.raises(gv.DataError, match="lie in no birthplace"):
+        gv.estimate_location_choice(
+            born.assign(city=born.city + 3), distance=distance.rename(columns=lambda c: c + 3)
+        )
+    model = nation.model()
+    kept, harmonised = (
+        model.compare_taxes("flat", state_tax=code).flat for code in (None, np.zeros_like)
+    )
+    assert 0 < harmonised["deadweight loss"] != kept["deadweight loss"]
+    assert kept["skilled in high-income cities"] < 100
