@@ -4,7 +4,6 @@ GRAVEST_DATA=data_raw python -m benchmarks.trade_commuting
 """
 
 import os
-import statistics
 import sys
 import timeit
 import warnings
@@ -65,7 +64,11 @@ def germany(folder: Path) -> list[tuple[str, bool]]:
         lambda: papers_algorithm(model, shock),
     ]
     result, (expected, iterations) = (job() for job in jobs)
-    ours, theirs = (statistics.median(timeit.repeat(job, number=1, repeat=7)) for job in jobs)
+    # The two take turns, so that a busy moment slows both. A turn of gravest's is 20 solutions.
+    turns = [
+        (timeit.timeit(jobs[0], number=20) / 20, timeit.timeit(jobs[1], number=1)) for _ in range(7)
+    ]
+    ours, theirs = np.median(turns, axis=0)
     gap = np.abs(result.changes["employment"] / expected - 1).max()
     print(
         f"Germany: {ours:.4f} s in {result.iterations} iterations; paper {theirs:.2f} s in "

@@ -190,7 +190,9 @@ class Baseline:
             return frame.assign(**{name: new[name] for name in new if name in frame})
 
         flows = Flows(
-            self.flows._parts._replace(frame=updated(self.flows._frame).assign(flow=flow))
+            self.flows._parts._replace(
+                frame=updated(self.flows._frame).assign(flow=pd.Series(flow, copy=False))
+            )
         )
         ease = None if self.ease is None else self.ease + ease_change
         return Baseline(

@@ -42,7 +42,11 @@ class Markets(NamedTuple):
 
 class RegionalEquations:
     def __init__(self, economy: Economy, ease: Floats | float, shocks: dict[str, Floats]) -> None:
-        self.economy, self.parameters, self.shocks = economy, economy.parameters, shocks
+        self.economy, self.parameters, self.shocks = (
+            economy,
+            economy.parameters,
+            {name: logs for name, logs in shocks.items() if logs.any()},
+        )
         p, baseline, self.size = self.parameters, economy.baseline, len(economy.wages)
         self.commuters = self.labor = economy.commuters
         if isinstance(ease, np.ndarray):
@@ -162,7 +166,7 @@ class RegionalEquations:
             (origin + common + a * gap + b * markets.excess) * self.homes,
             (people.wages + c * gap + d * markets.excess) * self.works,
         ]
-        return np.hstack([*images, markets.prices] if p.intermediate_share else images)
+        return np.concatenate([*images, markets.prices] if p.intermediate_share else images, axis=1)
 
     def _shock(self, name: str, members: Codes) -> Floats | float:
         return self.shocks[name][members] if name in self.shocks else 0.0
@@ -199,4 +203,8 @@ class RegionalEquations:
 
 
 def _log_ratio(new: Floats, old: Floats | float, defined: np.ndarray) -> Floats:
-    return np.log(new / old) if defined.all() else np.where(defined, np.log(new / old), 0)
+    return (
+        np.log(new / old)
+        if np.count_nonzero(defined) == len(defined)
+        else np.where(defined, np.log(new / old), 0)
+    )

@@ -63,9 +63,12 @@ def _drop_empty_levels(sample: Sample) -> Sample:
     empty = np.full(len(sample.kept), not len(positive_rows))
     for codes, labels in design.effects:
         unused = np.ones(len(labels), dtype=bool)
-        unused[codes[positive_rows]] = False
-        if unused.any():
+        unused[codes.take(positive_rows)] = False
+        if np.count_nonzero(unused) > 4:
             empty |= unused[codes]
+        else:
+            for level in np.flatnonzero(unused).tolist():
+                empty |= codes == level
     return sample.without(sample.take(empty), Status.SEPARATED)
 
 

@@ -15,7 +15,7 @@ class History:
         self._steps, self._images = np.zeros((2, count, depth, size))
         self._last_steps, self._last_images = np.zeros((2, count, size))
         self._gram, self._known = np.zeros((count, depth, depth)), np.zeros(count, dtype=bool)
-        self._calls = 0
+        self._calls, self._ridge = 0, 1e-13 * np.eye(depth)
 
     def extrapolate(self, steps: Floats, images: Floats) -> Floats:
         """The blend of recent images whose blend of steps is smallest."""
@@ -28,9 +28,11 @@ class History:
         self._last_steps, self._last_images = steps, images
         self._known[:], self._calls = True, self._calls + 1
         # One pass over the history gives its new inner products and the right-hand side.
-        products = np.vecdot(self._steps[:, used, None], np.stack([change, steps], axis=1)[:, None])
+        products = np.vecdot(
+            self._steps[:, used, None], np.array([change, steps]).swapaxes(0, 1)[:, None]
+        )
         self._gram[:, slot, used] = self._gram[:, used, slot] = products[:, :, 0]
-        gram = self._gram[:, used, used] + 1e-13 * np.eye(products.shape[1])
+        gram = self._gram[:, used, used] + self._ridge[used, used]
         weights = np.linalg.solve(gram, products[:, :, 1:])
         return images - (weights.mT @ self._images[:, used])[:, 0]
 

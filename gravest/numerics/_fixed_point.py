@@ -62,8 +62,9 @@ def solve_fixed_points(
 
 def _size(steps: Floats, points: Floats) -> Floats:
     """The largest step, allowing for the rounding error of very large logs."""
-    size = np.abs(steps).max(axis=1) / np.maximum(1, np.abs(points).max(axis=1) / 10)
-    return np.where(np.isfinite(size), size, np.inf)
+    return np.fmin(
+        np.abs(steps).max(axis=1) / np.maximum(1, np.abs(points).max(axis=1) / 10), np.inf
+    )
 
 
 def _anderson(mapping: Mapping, start: Floats, members: Codes) -> FixedPoints:

@@ -44,10 +44,17 @@ def renumber(codes: Codes, size: int, rows: Mask | None = None) -> tuple[Groupin
         kept = np.flatnonzero(used)
         return Grouping(codes if used.all() else (np.cumsum(used) - 1)[codes], len(kept)), kept
     subset, end = np.empty(np.count_nonzero(rows), dtype=np.int32), 0
+    sampled = slice(None, None, len(codes) // (20 * size + 1) | 1)
+    used[codes[sampled][rows[sampled]]] = True
+    # Only the levels that the sample missed have to be looked for.
+    missed = np.flatnonzero(~used)
     for chunk in chunks:
         values = codes[chunk] if rows[chunk].all() else codes[chunk][rows[chunk]]
-        used[values] = True
+        if len(missed) > 2:
+            used[values] = True
         subset[end : (end := end + len(values))] = values
+    if len(missed) <= 2:
+        used[missed] = [(subset == level).any() for level in missed.tolist()]
     kept = np.flatnonzero(used)
     if len(kept) < size:
         numbers = (np.cumsum(used) - 1).astype(np.int32)
