@@ -118,7 +118,7 @@ class Flows:
         """The distances between all locations: the flows' own, and from coordinates for the pairs
         that they lack. A location's distance to itself may be NaN.
         """
-        latest = self.filter(periods=self.periods[-1]) if len(self.periods) > 1 else self
+        latest = self._latest()
         held = latest.to_matrix("distance") if "distance" in self._frame else None
         return complete_distances(held, latest._parts.locations)
 
@@ -332,6 +332,9 @@ class Flows:
         times = pd.factorize(self._frame[self.period])[0] * size if self.period else 0
         forward = pd.Index((times + origins) * size + destinations)
         return forward.get_indexer((times + destinations) * size + origins)
+
+    def _latest(self) -> "Flows":
+        return self.filter(periods=self.periods[-1]) if len(self.periods) > 1 else self
 
     def _two_periods(self, before: Any, after: Any) -> tuple["Flows", "Flows"]:
         if len(self.periods) < 2:

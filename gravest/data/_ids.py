@@ -217,3 +217,8 @@ def chosen(selection: Any, ids: pd.Index, what: str) -> np.ndarray:
         selection = selection.index[selection.astype(bool)]
     labels = ids.map(id_text)
     return labels.isin(find_ids(selection, labels, what))
+
+
+def find_positions(wanted: Any, ids: pd.Index, what: str) -> np.ndarray:
+    """Where the location of each wanted label stands among `ids`."""
+    return ids.get_indexer(find_ids(wanted, ids, what))

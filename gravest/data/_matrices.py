@@ -126,3 +126,8 @@ def values_by_pair(
         used = side.remove_unused_categories()
         positions.append(positions_of(labels, used.categories, what)[used.codes])
     return matrix.to_numpy()[positions[0], positions[1]]
+
+
+def square_values(matrix: pd.DataFrame, ids: pd.Index, what: str) -> Floats:
+    """A labelled matrix's values, with rows and columns in the order of `ids`."""
+    return matrix.to_numpy()[np.ix_(*(positions_of(axis, ids, what) for axis in matrix.axes))]

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 
 from gravest._errors import DataError, OptionError, listing
 
-from ._ids import find_ids, id_text, match_ids
+from ._ids import find_positions, id_text, match_ids
 from ._memory import require_memory
 from ._tables import FileOptions, load_table
 from ._travel import cost_of_round_trips
@@ -81,7 +81,7 @@ class Network:
         """Shortest times between `locations` (all nodes by default); infinite where no path is."""
         wanted = locations.index if isinstance(locations, pd.DataFrame) else locations
         labels = self._nodes if wanted is None else pd.Index(map(id_text, wanted), dtype="str")
-        chosen = self._nodes.get_indexer(find_ids(labels, self._nodes, "locations"))
+        chosen = find_positions(labels, self._nodes, "locations")
         require_memory(
             24 * len(chosen) ** 2, f"Times between {len(chosen):,} nodes", "Pass locations=."
         )

@@ -11,7 +11,7 @@ import pandas as pd
 
 from gravest._errors import DataError, OptionError, counted, listing, warn
 from gravest.data._flows import ENDS, Flows
-from gravest.data._ids import find_ids, positive_by_location
+from gravest.data._ids import find_positions, positive_by_location
 from gravest.data._matrices import values_by_pair
 from gravest.data._read_flows import read_flows
 from gravest.estimation._design import missing_rows, numeric_column
@@ -100,7 +100,7 @@ class Baseline:
         return rows, columns
 
     def positions(self, labels: Any, name: str) -> Codes:
-        return self.ids.get_indexer(find_ids(labels, self.ids, name))
+        return find_positions(labels, self.ids, name)
 
     def without_pair_effects(self) -> "Baseline":
         """Pair effects can trade any amount with the destination effects, which are the wages."""

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from gravest._errors import DataError, OptionError, listing, require_between, warn
-from gravest.data._ids import align_series, find_ids
+from gravest.data._ids import align_series, find_positions
 from gravest.inversion._trip_chains import TripChainFit
 from gravest.inversion._trip_data import weights_by_name
 from gravest.inversion._trip_steps import TRIPLET, Service, log_sums
@@ -55,7 +55,7 @@ def observed_shares(
         counts = inputs.sector(name).groupby(TRIPLET)["trips"].sum()
         shares = (counts / counts.groupby(TRIPLET[:2]).transform("sum")).to_numpy()
         homes, works, stops = (
-            ids.get_indexer(find_ids(inputs.ids[counts.index.get_level_values(end)], ids, "trips"))
+            find_positions(inputs.ids[counts.index.get_level_values(end)], ids, "trips")
             for end in TRIPLET
         )
         time = expected_time(

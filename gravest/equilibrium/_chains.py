@@ -21,17 +21,16 @@ from gravest.numerics._types import Floats
 from ._baseline import Baseline
 from ._chain_calibration import aligned_services, calibrate, observed_shares
 from ._chain_equations import ChainEquations, ChainParameters, Chains, Travel
-from ._model import Immutable, checked_scenarios
+from ._model import SolvedInTurn
 from ._result import Counterfactual
 from ._shocks import by_location
 
-_SHOCKS = ("times", "commuting_time", "consumption_time", "productivity", "amenity", "floor_space")
 _CAUSE = (
     "The spillovers may outweigh the dispersion forces; lower agglomeration or amenity_spillover."
 )
 
 
-class TripChainCity(Immutable):
+class TripChainCity(SolvedInTurn):
     """People choose a home, then a job, then where to stop for each service, and by which route.
 
         city = gv.TripChainCity(estimate, rents=rents, agglomeration=0.08)
@@ -56,6 +55,15 @@ class TripChainCity(Immutable):
         residential_share: Of each location's floor space. By default it follows spending.
         rents: A Series by location, needed only to invert amenities and productivity.
     """
+
+    _shocks = (
+        "times",
+        "commuting_time",
+        "consumption_time",
+        "productivity",
+        "amenity",
+        "floor_space",
+    )
 
     def __init__(
         self,
@@ -287,15 +295,6 @@ class TripChainCity(Immutable):
             int(solved.evaluations[0]),
             {"population": size},
         )
-
-    def counterfactuals(
-        self, scenarios: Mapping[Any, Mapping[str, Any]]
-    ) -> dict[Any, Counterfactual[Self]]:
-        """Solve `{name: shocks}`, in turn."""
-        return {
-            name: self.counterfactual(**shocks)
-            for name, shocks in checked_scenarios(scenarios, _SHOCKS).items()
-        }
 
     def __repr__(self) -> str:
         services = listing(self._chains.travel.services) or "none"

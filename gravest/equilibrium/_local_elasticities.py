@@ -9,7 +9,7 @@ from scipy import linalg
 
 from gravest._errors import OptionError, require_between
 from gravest._progress import with_progress
-from gravest.data._ids import find_ids
+from gravest.data._ids import find_positions
 from gravest.data._memory import require_memory
 from gravest.numerics._types import Codes, Floats
 
@@ -40,9 +40,7 @@ def responses(
         raise OptionError("shock must not be zero; for its limit, pass first_order=True.")
     ids = model._baseline.ids
     places = (
-        np.arange(len(ids))
-        if locations is None
-        else ids.get_indexer(find_ids(locations, ids, "locations"))
+        np.arange(len(ids)) if locations is None else find_positions(locations, ids, "locations")
     )
     key = (None if first_order else shock, places.tobytes())
     if key not in (known := model._economy.responses):

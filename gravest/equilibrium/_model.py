@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -151,9 +151,21 @@ class Model(Immutable, ABC):
         return results
 
 
-def checked_scenarios(scenarios: Any, shocks: Sequence[str]) -> Mapping[Any, Mapping[str, Any]]:
-    if not isinstance(scenarios, Mapping) or not all(
-        isinstance(each, Mapping) and set(each) <= set(shocks) for each in scenarios.values()
-    ):
-        raise OptionError(f"Each scenario is a mapping with keys among {listing(shocks, 10)}.")
-    return scenarios
+class SolvedInTurn(Immutable):
+    """A model whose scenarios share no work. `_shocks` are the keywords of `counterfactual`."""
+
+    _shocks: ClassVar[tuple[str, ...]]
+    counterfactual: Callable[..., Counterfactual[Self]]
+
+    def counterfactuals(
+        self, scenarios: Mapping[Any, Mapping[str, Any]]
+    ) -> dict[Any, Counterfactual[Self]]:
+        """Solve `{name: shocks}`, in turn."""
+        if not isinstance(scenarios, Mapping) or not all(
+            isinstance(each, Mapping) and set(each) <= set(self._shocks)
+            for each in scenarios.values()
+        ):
+            raise OptionError(
+                f"Each scenario is a mapping with keys among {listing(self._shocks, 10)}."
+            )
+        return {name: self.counterfactual(**shocks) for name, shocks in scenarios.items()}

@@ -91,8 +91,7 @@ class RegionalModel(Model):
     def _likely_cause(self) -> str:
         return (
             "Agglomeration, intermediate inputs or an elastic supply of housing may outweigh the "
-            "dispersion forces, or the shock may "
-            "leave a location unable to pay its surplus."
+            "dispersion forces, or the shock may leave a location unable to pay its surplus."
         )
 
 

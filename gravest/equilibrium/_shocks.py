@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._errors import DataError, OptionError, listing
-from gravest.data._ids import find_ids
+from gravest.data._ids import find_ids, find_positions
 from gravest.numerics._types import Codes, Floats
 
 
@@ -78,7 +78,7 @@ def by_pair(
             f"{name} is a number, a labelled matrix, or a mapping from pairs to ratios."
         )
     first, second = (
-        ids.get_indexer(find_ids(series.index.get_level_values(end), ids, name)) for end in (0, 1)
+        find_positions(series.index.get_level_values(end), ids, name) for end in (0, 1)
     )
     keys = pd.Index(first * len(ids) + second)
     if keys.has_duplicates:

@@ -16,19 +16,18 @@ from gravest.numerics import _fixed_point
 from gravest.numerics._logit_welfare import mean_equivalent_variation
 from gravest.numerics._types import Floats
 
-from ._model import Immutable, checked_scenarios
+from ._model import SolvedInTurn
 from ._result import Counterfactual
 from ._shocks import by_location
 from ._sorting_calibration import by_group, calibrate, cities_of, read_choices, with_choices
 from ._sorting_equations import REFORMS, Country, Policy, SortingEquations
 
-_SHOCKS = ("tax", "state_tax", "productivity", "amenity", "housing_cost")
 _CAUSE = (
     "The taxes may leave some group no income, or no scale of the index may raise the same revenue."
 )
 
 
-class TaxSorting(Immutable):
+class TaxSorting(SolvedInTurn):
     """Unskilled and skilled households choose a city by after-tax income, rent and birthplace.
 
         model = gv.TaxSorting(fits, wages=wages, rents=rents, housing_supply=eta, tax=code, ...)
@@ -48,6 +47,8 @@ class TaxSorting(Immutable):
         profit_shares: By group: of landowners' profits. By default, those of labour income.
         labor_share: Of output, of which losses and profits are reported as shares.
     """
+
+    _shocks = ("tax", "state_tax", "productivity", "amenity", "housing_cost")
 
     def __init__(
         self,
@@ -182,15 +183,6 @@ class TaxSorting(Immutable):
             int(solved.evaluations[0]),
             totals,
         )
-
-    def counterfactuals(
-        self, scenarios: Mapping[Any, Mapping[str, Any]]
-    ) -> dict[Any, Counterfactual[Self]]:
-        """Solve `{name: shocks}`, in turn."""
-        return {
-            name: self.counterfactual(**shocks)
-            for name, shocks in checked_scenarios(scenarios, _SHOCKS).items()
-        }
 
     def equivalent_variation(self, result: Counterfactual[Self]) -> pd.DataFrame:
         """Table A4: each group's mean equivalent variation, as a share of its after-tax income.

@@ -10,12 +10,12 @@ from gravest.data._flows import Flows, require_flows
 from gravest.data._ids import (
     align_series,
     column_or_series,
-    find_ids,
+    find_positions,
     id_text,
     positions_of,
     positive_by_location,
 )
-from gravest.data._matrices import read_matrix
+from gravest.data._matrices import read_matrix, square_values
 from gravest.data._memory import require_memory
 from gravest.estimation._fit import Fit
 from gravest.numerics._balance import balance
@@ -47,7 +47,7 @@ def trade_kernel(trade_cost: Any, ids: pd.Index, sigma: float) -> Floats:
         raise DataError("trade_cost must be a labelled DataFrame, as gv.trade_costs returns.")
     require_memory(120 * len(ids) ** 2, f"Trade among {len(ids):,} locations", "Aggregate them.")
     matrix = read_matrix(trade_cost)
-    costs = matrix.to_numpy()[np.ix_(*(positions_of(a, ids, "trade_cost") for a in matrix.axes))]
+    costs = square_values(matrix, ids, "trade_cost")
     if (invalid := ~(costs > 0) | np.diag(np.isinf(np.diag(costs)))).any():
         seller, buyer = np.argwhere(invalid)[0]
         raise DataError(
@@ -138,7 +138,7 @@ def apportion_deficits(flows: Flows, *, wages: Any, trade: Flows, regions: Any) 
     regions = column_or_series(regions, places)
     labels = regions.iloc[positions_of(regions.index, places.index, "regions")].map(id_text)
     sales = require_flows(trade).to_matrix().fillna(0)
-    codes = sales.index.get_indexer(find_ids(labels, sales.index, "regions"))
+    codes = find_positions(labels, sales.index, "regions")
     earned, received = (np.bincount(codes, each, len(sales)) for each in (bill, income))
     if (idle := (received == 0) | (sales.sum(axis=1) == 0)).any():
         raise DataError(

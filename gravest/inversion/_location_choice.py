@@ -10,7 +10,7 @@ from gravest._errors import DataError, listing, warn
 from gravest._progress import with_progress
 from gravest.data._flows import Flows
 from gravest.data._frames import to_pandas
-from gravest.data._ids import as_ids, find_ids, id_text, positions_of
+from gravest.data._ids import as_ids, find_ids, find_positions, id_text, positions_of
 from gravest.data._matrices import read_matrix
 from gravest.data._microdata import complete_table
 from gravest.estimation._estimators import ppml
@@ -49,10 +49,7 @@ def estimate_location_choice(
     cells = np.zeros(len(frame), dtype=np.intp)
     for name, axis in zip(("birthplace", "city"), matrix.axes, strict=True):
         labels = as_ids(frame[name])
-        cells = (
-            cells * len(axis)
-            + axis.get_indexer(find_ids(labels.categories, axis, name))[labels.codes]
-        )
+        cells = cells * len(axis) + find_positions(labels.categories, axis, name)[labels.codes]
     terms, fits, tables = {"distance": matrix, "home": _home(home, matrix)}, {}, []
     # Cities keep the labels that `people` gave them, so that the result merges with a panel.
     given = to_pandas(people)["city"].unique()

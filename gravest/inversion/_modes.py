@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._errors import DataError, OptionError, listing
-from gravest.data._ids import positions_of
-from gravest.data._matrices import read_matrix
+from gravest.data._matrices import read_matrix, square_values
 from gravest.estimation._design import missing_rows
 from gravest.estimation._estimators import ppml
 from gravest.estimation._fit import Fit
@@ -78,10 +77,7 @@ def _stack(times: Mapping[Any, pd.DataFrame]) -> tuple[Floats, pd.Index]:
     matrices = {mode: read_matrix(matrix) for mode, matrix in times.items()}
     ids = next(iter(matrices.values())).index.rename("id")
     stacked = np.array(
-        [
-            m.to_numpy()[np.ix_(*(positions_of(a, ids, f"The times of {mode}") for a in m.axes))]
-            for mode, m in matrices.items()
-        ]
+        [square_values(m, ids, f"The times of {mode}") for mode, m in matrices.items()]
     )
     if not (stacked >= 0).all() or np.isinf(stacked).all(axis=0).any():
         raise DataError(

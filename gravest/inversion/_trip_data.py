@@ -8,8 +8,8 @@ import pandas as pd
 
 from gravest._errors import DataError, OptionError, listing
 from gravest.data._frames import to_pandas
-from gravest.data._ids import as_ids, find_ids, positions_of
-from gravest.data._matrices import read_matrix
+from gravest.data._ids import as_ids, find_positions
+from gravest.data._matrices import read_matrix, square_values
 from gravest.estimation._design import missing_rows, numeric_column
 from gravest.numerics._types import Codes, Floats
 
@@ -22,7 +22,7 @@ def square_times(
         raise DataError(f"{name} must be a labelled DataFrame, with origins in its rows.")
     matrix = read_matrix(times)
     ids = matrix.index.rename("id") if ids is None else ids
-    values = matrix.to_numpy()[np.ix_(*(positions_of(axis, ids, name) for axis in matrix.axes))]
+    values = square_values(matrix, ids, name)
     if (invalid := ~(np.isfinite(values) & (values >= 0))).any():
         start, end = np.argwhere(invalid)[0]
         raise DataError(
@@ -50,7 +50,7 @@ def _positions(column: pd.Series, ids: pd.Index, what: str) -> Codes:
     labels = as_ids(column)
     if (labels.codes < 0).any():
         raise DataError(f"{what} is empty in some rows.")
-    return ids.get_indexer(find_ids(labels.categories, ids, what))[labels.codes]
+    return find_positions(labels.categories, ids, what)[labels.codes]
 
 
 def weights_by_name(weights: Any, names: tuple[str, ...], what: str) -> Floats:

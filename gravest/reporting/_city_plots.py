@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from gravest._errors import OptionError, require_choice
-from gravest.equilibrium._comparisons import before_and_after, treatment_dummy
+from gravest.equilibrium._comparisons import before_and_after, slope_of, treatment_dummy
 from gravest.equilibrium._result import Counterfactual
 
 from ._axes import COLOURS, GREY, MARKERS, axes_or_new, finish
@@ -21,9 +21,10 @@ def concentration(results: Any, variable: str = "residents", *, ax: Axes | None 
     for number, (name, result) in enumerate(
         (results if isinstance(results, Mapping) else {"Counterfactual": results}).items()
     ):
-        before, after = before_and_after(result, variable).to_numpy().T
+        logs = before_and_after(result, variable)
+        before, after = logs.to_numpy().T
         slope, ends, style = (
-            np.polyfit(before, after, 1)[0],
+            slope_of(logs),
             np.array([before.min(), before.max()]),
             number % len(COLOURS),
         )

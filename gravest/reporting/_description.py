@@ -47,7 +47,7 @@ def description_tables(flows: Flows, sampling_rate: float) -> dict[str, Table]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", GravestWarning)
         summary = flows.describe(sampling_rate=sampling_rate)
-    latest, is_panel = _latest(flows), len(flows.periods) > 1
+    latest, is_panel = flows._latest(), len(flows.periods) > 1
     when = f"In {period_text(flows.periods[-1])}." if is_panel else ""
     shown = summary[spread(list(summary.columns), _PERIODS_ON_A_PAGE)].dropna(how="all")
     remarks = [summary.attrs["warning"], shown.shape[1] < summary.shape[1] and _SOME_PERIODS]
@@ -77,7 +77,7 @@ def description_tables(flows: Flows, sampling_rate: float) -> dict[str, Table]:
 
 
 def write_description(flows: Flows, tables: dict[str, Table], folder: PathLike) -> list[str]:
-    latest = _latest(flows)
+    latest = flows._latest()
     figures: dict[str, tuple[Callable[..., Any], list[Any]]] = {
         "flow_sizes": (_flow_plots.flow_sizes, [latest])
     }
@@ -103,10 +103,6 @@ def write_description(flows: Flows, tables: dict[str, Table], folder: PathLike) 
         for name, (draw, arguments) in figures.items():
             save_figure(draw(*arguments, ax=detached_axes()), draft / name)
         return sorted(file.name for file in draft.iterdir())
-
-
-def _latest(flows: Flows) -> Flows:
-    return flows.filter(periods=flows.periods[-1]) if len(flows.periods) > 1 else flows
 
 
 def _has_own_flows(flows: Flows) -> bool:
