@@ -5,6 +5,7 @@ from ._errors import FormulaError as FormulaError
 from ._errors import GravestError as GravestError
 from ._errors import GravestWarning as GravestWarning
 from ._errors import OptionError as OptionError
+from ._execution._settings import resources as resources
 from .data._bundled import load_flights as load_flights
 from .data._census import read_acs_commuting as read_acs_commuting
 from .data._census import read_acs_migration as read_acs_migration
@@ -14,11 +15,14 @@ from .data._flows import Flows as Flows
 from .data._locations import read_locations as read_locations
 from .data._lodes import read_lodes as read_lodes
 from .data._matrices import read_matrix as read_matrix
+from .data._matrix_files import open_matrix as open_matrix
 from .data._network import Network as Network
+from .data._pair_matrix import PairMatrix as PairMatrix
 from .data._read_flows import read_flows as read_flows
 from .data._tables import read_table as read_table
 from .data._taxes import BracketTax as BracketTax
 from .data._taxes import ProgressiveTax as ProgressiveTax
+from .equilibrium._bands import Bands as Bands
 from .equilibrium._chains import TripChainCity as TripChainCity
 from .equilibrium._comparisons import SpilloverEstimate as SpilloverEstimate
 from .equilibrium._comparisons import concentration_slopes as concentration_slopes

@@ -5,7 +5,9 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -36,8 +38,25 @@ class GravestWarning(UserWarning):
     """The result stands, but something was dropped, assumed or repaired on the way."""
 
 
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("gravest warnings", default=None)
+
+
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Hold gravest's warnings back. Unlike `catch_warnings`, this is safe among threads."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `GravestWarning` that points at the caller's own line."""
+    if (messages := _COLLECTED.get()) is not None:
+        messages.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -84,9 +84,40 @@ class Assembled(NamedTuple):
     distance_unit: str | None
 
 
-def assemble(
+class Listed(NamedTuple):
+    """One row for each listed pair, in the order of `keys`, which number all periods' pairs.
+
+    `sides` are the origins and the destinations between which absent pairs count.
+    """
+
+    pairs: pd.DataFrame
+    keys: Codes
+    places: pd.DataFrame
+    period: str | None
+    periods: pd.Index
+    sides: tuple[Codes, Codes]
+    notes: list[str]
+
+    def count(self, rules: Rules) -> int:
+        """How many pairs a period has once it is completed."""
+        if rules.max_distance is None or not has_coordinates(self.places):
+            return len(self.sides[0]) * len(self.sides[1])
+        return count_pairs_within(self.places, rules.max_distance)
+
+
+class Completion(NamedTuple):
+    """The listed pairs that stay, with their flow, and those that were added."""
+
+    listed: int
+    flow: float
+    added: int
+    adds_own: bool
+    has_own_distance: bool
+
+
+def gather(
     listings: list[Listing], locations: pd.DataFrame | None, period: str | None, rules: Rules
-) -> Assembled:
+) -> Listed:
     notes = [] if locations is None else list(locations.attrs.get("notes", []))
     notes += [note for each in listings for note in each.notes]
     places = _resolve_ids(listings, locations, rules, notes)
@@ -96,10 +127,15 @@ def assemble(
     origins, destinations = (pairs[end].cat.codes.to_numpy(np.int64) for end in OWN_COLUMNS[:2])
     keys = (times * size + origins) * size + destinations
     pairs, keys = _one_row_a_pair(listings, pairs, keys, period, rules, notes)
-    every = keys
-    if rules.absent == "zero":
-        starts, ends = (np.flatnonzero(np.bincount(end)) for end in (origins, destinations))
-        every = _all_pairs(places, starts, ends, len(periods), rules)
+    # Every location to every other; but if no origin is a destination, origins to those.
+    starts, ends = (np.flatnonzero(np.bincount(end)) for end in (origins, destinations))
+    sides = (np.arange(size), np.arange(size)) if np.isin(starts, ends).any() else (starts, ends)
+    return Listed(pairs, keys, places, period, periods, sides, notes)
+
+
+def complete(listed: Listed, rules: Rules) -> Assembled:
+    pairs, keys, places, period, periods, _, notes = listed
+    size, every = len(places), _all_pairs(listed, rules) if rules.absent == "zero" else keys
     source_rows = _source_rows(keys, every)
     times, cells = np.divmod(every, size * size)
     frame = pd.DataFrame(
@@ -121,11 +157,19 @@ def assemble(
         frame, rules.own, None, rules.max_distance
     )
     added = (source_rows < 0) & keep
-    notes += _completion_notes(pairs, frame, keep, added, extras, rules)
+    owns = is_own(frame)
+    completion = Completion(
+        listed=int((keep & ~added).sum()),
+        flow=float(frame["flow"].to_numpy().sum(where=keep)),
+        added=int(added.sum()),
+        adds_own=bool((added & owns).any()),
+        has_own_distance="distance" in frame and bool(frame["distance"][owns].notna().any()),
+    )
+    notes += completion_notes(pairs, completion, extras, rules)
     if not keep.any():
         raise DataError("No pair is left. " + " ".join(notes))
     frame = frame if keep.all() else frame[keep].reset_index(drop=True)
-    return Assembled(frame, places, period, tuple(notes), int(added.sum()), unit)
+    return Assembled(frame, places, period, tuple(notes), completion.added, unit)
 
 
 def is_own(frame: pd.DataFrame) -> np.ndarray:
@@ -311,19 +355,15 @@ def _distinct_with(groups: Grouping, column: pd.Series) -> int:
     return cross(groups, Grouping(codes, len(values))).size
 
 
-def _all_pairs(
-    places: pd.DataFrame, starts: Codes, ends: Codes, periods: int, rules: Rules
-) -> Codes:
-    """Every location to every other; but if no origin is a destination, origins to those."""
+def _all_pairs(listed: Listed, rules: Rules) -> Codes:
+    places, (starts, ends), periods = listed.places, listed.sides, len(listed.periods)
     size, limit = len(places), rules.max_distance if has_coordinates(places) else None
-    if np.isin(starts, ends).any():
-        starts = ends = np.arange(size)
-    count = len(starts) * len(ends) if limit is None else count_pairs_within(places, limit)
+    count = periods * listed.count(rules)
     require_memory(
-        periods * count * BYTES_PER_PAIR,
-        f"Completing {size:,} locations to {periods * count:,} pairs",
+        count * BYTES_PER_PAIR,
+        f"Completing {size:,} locations to {count:,} pairs",
         "Keep nearby pairs only (max_distance), use larger locations, or keep just the listed "
-        "pairs (absent='unobserved').",
+        "pairs (absent='unobserved'). One period on its own can be computed tile by tile.",
     )
     if limit is None:
         cells = (starts[:, None] * size + ends).ravel()
@@ -344,39 +384,34 @@ def _source_rows(keys: Codes, every: Codes) -> Codes:
     return rows
 
 
-def _completion_notes(
-    pairs: pd.DataFrame,
-    frame: pd.DataFrame,
-    keep: np.ndarray,
-    added: np.ndarray,
-    extras: list[str],
-    rules: Rules,
+def completion_notes(
+    pairs: pd.DataFrame, completion: Completion, extras: list[str], rules: Rules
 ) -> list[str]:
     notes = []
-    if (left := int(pairs["flow"].count() - (keep & ~added).sum())) > 0:
+    if (left := int(pairs["flow"].count() - completion.listed)) > 0:
         limits = ["own=False"] * (not rules.own) + [f"max_distance={rules.max_distance}"] * bool(
             rules.max_distance
         )
-        share = 1 - frame["flow"][keep].sum() / max(pairs["flow"].sum(), np.finfo(float).tiny)
+        share = 1 - completion.flow / max(pairs["flow"].sum(), np.finfo(float).tiny)
         notes.append(
             f"Left out {counted(left, 'listed pair')} ({share:.2%} of the flow) by "
             f"{' and '.join(limits)}."
         )
-    if not added.any():
+    if not completion.added:
         return notes
     notes.append(
-        f"Added {counted(int(added.sum()), 'pair')} with zero flow that the data leaves out."
+        f"Added {counted(completion.added, 'pair')} with zero flow that the data leaves out."
     )
     if extras:
         notes.append(
             f"The added pairs have no value for {listing(extras)}: a model that uses such a "
             "column loses those zeros."
         )
-    if (added & is_own(frame)).any() and not is_own(pairs).any():
+    if completion.adds_own and not is_own(pairs).any():
         notes.append(
             "No flow from a location to itself is listed, so all count as zero. If they are not "
             "recorded, use own=False."
         )
-        if "distance" in frame and frame["distance"][is_own(frame)].notna().any():
+        if completion.has_own_distance:
             warn(notes[-1])
     return notes

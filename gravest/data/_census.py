@@ -8,9 +8,10 @@ import pandas as pd
 
 from gravest._errors import DataError, counted, listing
 
-from ._assemble import RuleOptions, Rules, assemble
+from ._assemble import RuleOptions, Rules
 from ._bytes import read_bytes
 from ._flows import Flows
+from ._forms import make_flows
 from ._grids import header_key, read_sheets
 from ._listing import list_long
 from ._locations import as_locations, read_locations
@@ -56,8 +57,8 @@ def read_acs_commuting(
     home, work = ({f"{end}_state_fips": 2, f"{end}_county_fips": 3} for end in "hw")
     margin = ["moe"] if table.find("moe") else []
     listed = list_long(table, home, work, "flow", {}, margin, settled.missing, {})
-    return Flows(
-        assemble([listed], None if locations is None else as_locations(locations), None, settled)
+    return make_flows(
+        [listed], None if locations is None else as_locations(locations), None, settled
     )
 
 
@@ -130,6 +131,6 @@ def read_acs_migration(
         path.name, pd.concat(parts), notes=[f"{path.name}: left out arrivals from abroad."]
     )
     listed = list_long(long, "origin", "destination", "flow", {}, None, settled.missing, {})
-    return Flows(
-        assemble([listed], None if locations is None else as_locations(locations), None, settled)
+    return make_flows(
+        [listed], None if locations is None else as_locations(locations), None, settled
     )

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from gravest._errors import DataError, listing, warn
+from gravest.numerics._tiled import Cells, Constant, Patched, Tiled
 from gravest.numerics._types import Codes, Floats
 
 from ._ids import align_series
@@ -48,13 +49,22 @@ def pair_distances(locations: pd.DataFrame, origins: Codes, destinations: Codes)
     for start in range(0, len(origins), _BLOCK):
         part = slice(start, start + _BLOCK)
         squares = sum((axis[origins[part]] - axis[destinations[part]]) ** 2 for axis in axes)
-        lengths[part] = np.sqrt(squares)
-    if is_spherical(locations):
-        # From chord to arc: the haversine formula.
-        lengths /= 2 * EARTH_RADIUS_KM
-        np.arcsin(np.minimum(lengths, 1, out=lengths), out=lengths)
-        lengths *= 2 * EARTH_RADIUS_KM
+        lengths[part] = _along_surface(np.sqrt(squares), locations)
     return lengths
+
+
+def tiled_distances(locations: pd.DataFrame) -> Tiled:
+    """`pair_distances` between all locations."""
+    from gravest.numerics._lengths import Lengths
+
+    return _along_surface(Lengths(np.ascontiguousarray(points_of(locations).T)), locations)
+
+
+def _along_surface(lengths: Any, locations: pd.DataFrame) -> Any:
+    """From chord to arc: the haversine formula."""
+    if not is_spherical(locations):
+        return lengths
+    return np.arcsin(np.minimum(lengths / (2 * EARTH_RADIUS_KM), 1.0)) * (2 * EARTH_RADIUS_KM)
 
 
 def count_pairs_within(locations: pd.DataFrame, limit: float) -> int:
@@ -105,13 +115,14 @@ def own_distances(locations: pd.DataFrame, given: OwnDistance) -> tuple[Floats |
     return values, f"Own distances are 2/3 of the radius of a disc with each area, in {unit}."
 
 
-def complete_distances(held: pd.DataFrame | None, locations: pd.DataFrame) -> pd.DataFrame:
-    size, ids = len(locations), locations.index
-    values = np.full((size, size), np.nan) if held is None else held.to_numpy(copy=True)
-    origins, destinations = np.nonzero(np.isnan(values) & ~np.eye(size, dtype=bool))
-    if len(origins):
-        values[origins, destinations] = pair_distances(locations, origins, destinations)
-    lacking = np.flatnonzero(~(np.diag(values) > 0))
-    if len(lacking) and (own := own_distances(locations, None)[0]) is not None:
-        values[lacking, lacking] = own[lacking]
-    return pd.DataFrame(values, ids.rename("origin"), ids.rename("destination"))
+def complete_distances(held: Tiled | None, locations: pd.DataFrame) -> Tiled:
+    """`held` is NaN where it has no distance."""
+    size = len(locations)
+    values: Any = Constant(np.nan, (size, size)) if held is None else held
+    own, diagonal = values.diagonal(), Cells.diagonal(size)
+    if Patched(np.isnan(values), diagonal, 0.0).any():
+        apart = tiled_distances(locations)
+        values = apart if held is None else np.where(np.isnan(values), apart, values)  # type: ignore[call-overload]
+    if not (own > 0).all() and (default := own_distances(locations, None)[0]) is not None:
+        own = np.where(own > 0, own, default)
+    return Patched(values, diagonal, own)

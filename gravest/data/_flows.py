@@ -1,25 +1,45 @@
 """`Flows`: the pairs of locations, with their flows, distances and other columns."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
 from gravest._errors import DataError, OptionError, counted, listing, unknown_column, warn
+from gravest._execution._settings import memory_budget
+from gravest.numerics._pairs import ListedPairs
+from gravest.numerics._tiled import Cells, Patched, Tiled
 
 from . import _aggregation, _granularity, _joins, _openness, _travel
-from ._assemble import Assembled, Rules, add_distances, assemble, is_own, within_limits
+from ._assemble import (
+    BYTES_PER_PAIR,
+    Assembled,
+    Rules,
+    add_distances,
+    complete,
+    gather,
+    is_own,
+    within_limits,
+)
 from ._distance import OwnDistance, complete_distances
 from ._ids import IdColumns, find_ids
 from ._listing import list_wide
 from ._locations import as_locations
-from ._matrices import values_by_pair
 from ._memory import require_memory
+from ._pair_matrix import is_matrix, labelled, values_by_pair
 from ._periods import in_order, period_text
 from ._tables import FileOptions
 
 ENDS = ("origin", "destination")
+
+
+class Found(NamedTuple):
+    """For a message: how many pairs are marked, which is the first, and its value."""
+
+    pairs: str
+    first: str
+    value: Any
 
 
 class Flows:
@@ -32,7 +52,6 @@ class Flows:
         if not isinstance(parts, Assembled):
             raise OptionError("Make Flows with gv.read_flows(...) or gv.Flows.from_matrix(...).")
         self._parts = parts
-        self._frame = parts.frame
 
     @classmethod
     def from_matrix(
@@ -55,11 +74,11 @@ class Flows:
         listed = list_wide(counts, "origin", missing, {})
         ends = [listed.pairs[end].array for end in ENDS]
         for name, matrix in columns.items():
-            _require_free(name, None)
+            require_free(name, None)
             if matrix is not None:
                 listed.pairs[name] = values_by_pair(matrix, ends[0], ends[1], name)
         places = None if locations is None else as_locations(locations)
-        return cls(assemble([listed], places, None, rules))
+        return cls(complete(gather([listed], places, None, rules), rules))
 
     @property
     def locations(self) -> pd.DataFrame:
@@ -89,12 +108,17 @@ class Flows:
         """How many pairs the source left out and reading added, with zero flow."""
         return self._parts.zeros_added
 
+    @property
+    def tiled(self) -> bool:
+        """Whether only the positive flows are stored, as all pairs exceed the memory budget."""
+        return False
+
     def __len__(self) -> int:
         return len(self._frame)
 
     def __repr__(self) -> str:
         periods = f" in {counted(len(self.periods), 'period')}" if self.period else ""
-        zeros = int((self._frame["flow"] == 0).sum())
+        zeros = len(self) - int((self._values("flow") > 0).sum())
         head = (
             f"Flows: {counted(len(self), 'pair')} among {len(self._parts.locations):,} locations"
             f"{periods}, {zeros:,} with zero flow. Columns: {', '.join(map(str, self.columns))}."
@@ -105,22 +129,31 @@ class Flows:
         """A data frame with `origin`, `destination`, `flow`, `distance` and any other columns."""
         return self._frame.astype(dict.fromkeys(ENDS, "str"))
 
-    def to_matrix(self, column: str = "flow") -> pd.DataFrame:
-        """One column as a square matrix with origins in rows; pairs not held are NaN."""
+    def to_matrix(self, column: str = "flow") -> Any:
+        """One column as a square matrix with origins in rows; pairs not held are NaN.
+
+        It is a DataFrame, or for tiled flows a `PairMatrix`.
+        """
         self._require_one_period("A matrix")
         ids = self._parts.locations.index
+        if self.tiled:
+            return labelled(self._square(column), ids)
         require_memory(8 * len(ids) ** 2, f"A matrix of {len(ids):,} locations", "Use to_frame().")
         values = np.full((len(ids), len(ids)), np.nan)
         values[self._codes()] = self._numbers(column)
-        return pd.DataFrame(values, ids.rename("origin"), ids.rename("destination"))
+        return labelled(values, ids)
 
-    def distances(self) -> pd.DataFrame:
+    def distances(self) -> Any:
         """The distances between all locations: the flows' own, and from coordinates for the pairs
         that they lack. A location's distance to itself may be NaN.
+
+        It is a DataFrame, or beyond the memory budget a `PairMatrix`.
         """
         latest = self._latest()
-        held = latest.to_matrix("distance") if "distance" in self._frame else None
-        return complete_distances(held, latest._parts.locations)
+        places = latest._parts.locations
+        held = latest._square("distance") if "distance" in self.columns else None
+        values = complete_distances(held, places)
+        return labelled(values.to_array() if all_pairs_fit(len(places)) else values, places.index)
 
     def filter(
         self,
@@ -180,9 +213,9 @@ class Flows:
         flows = self
         for name, value in columns.items():
             if name != "flow":
-                _require_free(name, self.period)
+                require_free(name, self.period)
             frame = flows._frame.copy(deep=False)
-            if isinstance(value, pd.DataFrame):
+            if is_matrix(value):
                 frame[name] = values_by_pair(
                     value, frame["origin"].array, frame["destination"].array, name
                 )
@@ -322,6 +355,46 @@ class Flows:
                 frame[end] = frame[end].cat.set_categories(places.index.rename(None))
         return Flows(parts._replace(frame=frame, locations=places))
 
+    @property
+    def _frame(self) -> pd.DataFrame:
+        return self._parts.frame
+
+    @property
+    def _pairs(self) -> Any:
+        return ListedPairs(self._codes(), len(self._parts.locations))
+
+    def _values(self, column: str) -> Any:
+        """A number for each of `_pairs`, in their form."""
+        return self._numbers(column)
+
+    def _square(self, column: str) -> Tiled:
+        (origins, destinations), size = self._codes(), len(self._parts.locations)
+        order = np.argsort(keys := origins * size + destinations, kind="stable")
+        return Patched(np.nan, Cells(keys[order], (size, size)), self._numbers(column)[order])
+
+    def _with_columns(self, columns: dict[str, Any], *notes: str) -> "Flows":
+        """The same pairs, with columns in their form."""
+        frame = self._frame.assign(**{n: pd.Series(v, copy=False) for n, v in columns.items()})
+        return Flows(self._parts._replace(frame=frame, notes=self.notes + notes))
+
+    def _end_column(self, values: pd.Series, axis: int) -> Any:
+        return values.array.take(self._frame[ENDS[axis]].array.codes)
+
+    def _in_memory(self) -> "Flows":
+        return Flows(self._parts._replace(frame=self._frame)) if self.tiled else self
+
+    def _active(self) -> "Flows":
+        """Flows in memory with all locations, and at least the pairs that have a flow one way or
+        the other, and own pairs.
+        """
+        return self
+
+    def _first(self, marked: Any, values: Any = None) -> "Found | None":
+        if (found := self._pairs.first(marked, values)) is None:
+            return None
+        ids = self._parts.locations.index
+        return Found(counted(found[0], "pair"), f"{ids[found[1]]} to {ids[found[2]]}", found[3])
+
     def _codes(self) -> tuple[np.ndarray, np.ndarray]:
         origins, destinations = (self._frame[end].array.codes.astype(np.intp) for end in ENDS)
         return origins, destinations
@@ -396,9 +469,13 @@ class Flows:
             )
 
 
-def _require_free(name: str, period: str | None) -> None:
+def require_free(name: str, period: str | None) -> None:
     if name in (*ENDS, "flow", period):
         raise OptionError(f"The column {name!r} defines the pairs and cannot be replaced.")
+
+
+def all_pairs_fit(locations: int) -> bool:
+    return locations**2 * BYTES_PER_PAIR <= memory_budget()
 
 
 def require_flows(flows: Flows) -> Flows:
@@ -409,17 +486,21 @@ def require_flows(flows: Flows) -> Flows:
 
 def require_distances(flows: Flows) -> None:
     """A model that uses the distance needs one for every pair, own pairs included."""
-    frame = flows._frame
-    if "distance" not in frame:
+    if "distance" not in flows.columns:
         raise DataError(
             "The flows have no distance. Pass locations= with coordinates, or distance= to name "
             "the column that holds it."
         )
-    lacking = np.isnan(frame["distance"].to_numpy()) & is_own(frame)
-    if lacking.any():
+    distance = flows._values("distance")
+    if flows.tiled:
+        own = np.flatnonzero(np.isnan(distance.diagonal()))
+        lacking = flows._parts.locations.index[own[flows._pairs.holds(own, own)]]
+    else:
+        lacking = pd.Index(flows._frame["origin"][np.isnan(distance) & is_own(flows._frame)])
+    if len(lacking):
         raise DataError(
-            f"{counted(int(lacking.sum()), 'own pair')}, such as "
-            f"{frame['origin'][lacking].iloc[0]} to itself, have no distance. Take it from the "
+            f"{counted(len(lacking), 'own pair')}, such as "
+            f"{lacking[0]} to itself, have no distance. Take it from the "
             "locations' areas (area= in read_locations), give a value (own_distance=), or "
             "leave those pairs out (own=False)."
         )

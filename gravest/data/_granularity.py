@@ -42,6 +42,7 @@ def describe(flows: "Flows", sampling_rate: float) -> pd.DataFrame:
 
 
 def _statistics(flows: "Flows", sampling_rate: float) -> dict[str, float]:
+    pairs, flows = len(flows), flows._active()
     flow, own, back = flows._numbers("flow"), is_own(flows._frame), flows._reverse_rows()
     positive = flow[flow > 0]
     # Counts of people are whole numbers; values of trade have no smallest unit.
@@ -54,11 +55,11 @@ def _statistics(flows: "Flows", sampling_rate: float) -> dict[str, float]:
 
     return {
         "locations": len(flows._parts.locations),
-        "pairs": len(flow),
+        "pairs": pairs,
         "total_flow": flow.sum(),
-        "mean_flow": flow.mean(),
+        "mean_flow": flow.sum() / pairs,
         "own_share": ratio(flow[own].sum(), flow.sum()) if own.any() else np.nan,
-        "zero_share": 1 - len(positive) / len(flow),
+        "zero_share": 1 - len(positive) / pairs,
         "single_share": counts * ratio((people == 1).sum(), len(people)),
         "small_share": counts * ratio((people <= _FEW).sum(), len(people)),
         "small_flow_share": counts * ratio(positive[people <= _FEW].sum(), positive.sum()),

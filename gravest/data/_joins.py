@@ -52,7 +52,7 @@ def join_pairs(
         raise DataError(f"None of the pairs in {table.name} is among the flows.")
     frame = flows._frame.copy(deep=False)
     for name in names:
-        _require_new(name, frame)
+        _require_new(name, frame.columns)
         frame[name] = pd.api.extensions.take(table.typed(name).array, rows, allow_fill=True)
     if (rows < 0).any():
         notes.append(
@@ -95,12 +95,14 @@ def join_locations(flows: "Flows", values: Any, id: str | None) -> "Flows":
             if name not in places:
                 raise unknown_column(name, places.columns, "The table of locations")
         table = places[id_column_names(values)]
-    frame = flows._frame.copy(deep=False)
-    for end, codes in zip(("origin", "destination"), flows._codes(), strict=True):
-        for name, column in table.items():
-            _require_new(f"{end}_{name}", frame)
-            frame[f"{end}_{name}"] = column.array.take(codes)
-    return flows._with(frame)
+    columns = {
+        f"{end}_{name}": flows._end_column(column, axis)
+        for axis, end in enumerate(("origin", "destination"))
+        for name, column in table.items()
+    }
+    for name in columns:
+        _require_new(name, flows.columns)
+    return flows._with_columns(columns)
 
 
 def _indexed(table: pd.DataFrame, id: str) -> pd.DataFrame:
@@ -109,6 +111,6 @@ def _indexed(table: pd.DataFrame, id: str) -> pd.DataFrame:
     return table.set_index(id)
 
 
-def _require_new(name: str, frame: pd.DataFrame) -> None:
-    if name in frame:
+def _require_new(name: str, columns: Any) -> None:
+    if name in columns:
         raise DataError(f"The flows already have a column {name!r}. Choose others, or rename it.")

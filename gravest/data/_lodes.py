@@ -12,9 +12,10 @@ from pyarrow import csv as arrow_csv
 from gravest._errors import DataError, OptionError, counted, require_choice
 from gravest.numerics._types import Codes, Floats
 
-from ._assemble import RuleOptions, Rules, assemble
+from ._assemble import RuleOptions, Rules
 from ._bytes import open_bytes
 from ._flows import Flows
+from ._forms import make_flows
 from ._ids import as_ids, relabel
 from ._listing import Listing, list_long
 from ._locations import as_locations, read_locations
@@ -64,7 +65,7 @@ def read_lodes(
         return _list_summed(one, jobs, settled, parents, _LEVELS[level][1])
 
     listings, period = list_sources(source, None, list_one)
-    return Flows(assemble(listings, places, period, settled))
+    return make_flows(listings, places, period, settled)
 
 
 def _geography(crosswalk: Any, level: str | None) -> tuple[pd.DataFrame | None, pd.Series, str]:

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from gravest._errors import DataError, listing, require_choice, warn
+from gravest.numerics._tiled import Tiled
 from gravest.numerics._types import Floats, Mask
 
 from ._ids import are_row_numbers, as_ids, match_ids, one_spelling, positions_of
-from ._tables import FileOptions, Table, is_path, load_table
+from ._tables import FileOptions, Table, load_table
 from ._tidy import are_totals
 
 
@@ -18,6 +19,8 @@ def load_matrix(source: Any, rows: str, options: FileOptions) -> tuple[pd.DataFr
     require_choice("rows", rows, ["origin", "destination"])
     if isinstance(source, np.ndarray):
         raise DataError("A matrix must be a labelled DataFrame: inputs align by label.")
+    if isinstance(getattr(source, "_values", None), Tiled):
+        source = source.to_frame()  # A `PairMatrix`.
     if isinstance(source, pd.DataFrame):
         table = Table("The matrix", source)
         labels, cells = source.index, _with_plain_labels(source)
@@ -112,20 +115,6 @@ def read_matrix(
     matrix = matrix if missing_value is None else matrix.mask(matrix == missing_value)
     matrix.attrs["notes"] = table.notes
     return matrix
-
-
-def values_by_pair(
-    matrix: Any, origins: pd.Categorical, destinations: pd.Categorical, what: str
-) -> Floats:
-    """Look up a labelled matrix, or a file of one, at each pair."""
-    if not (isinstance(matrix, pd.DataFrame) or is_path(matrix)):
-        raise DataError(f"{what} must be a labelled DataFrame, not {type(matrix).__name__}.")
-    matrix = read_matrix(matrix)
-    positions = []
-    for side, labels in ((origins, matrix.index), (destinations, matrix.columns)):
-        used = side.remove_unused_categories()
-        positions.append(positions_of(labels, used.categories, what)[used.codes])
-    return matrix.to_numpy()[positions[0], positions[1]]
 
 
 def square_values(matrix: pd.DataFrame, ids: pd.Index, what: str) -> Floats:

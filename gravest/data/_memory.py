@@ -1,9 +1,7 @@
 """Refuse a job that cannot fit in memory before it starts."""
 
-from contextlib import suppress
-from pathlib import Path
-
 from gravest._errors import DataError
+from gravest._execution._settings import machine_memory
 
 # Below this it is not worth asking the system.
 _ALWAYS_FITS = 200_000_000
@@ -12,12 +10,7 @@ _ALWAYS_FITS = 200_000_000
 def available_memory() -> int:
     import psutil
 
-    available = psutil.virtual_memory().available
-    # In a container, the limit of its control group may be the lower one.
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            available = min(available, int(Path(limit).read_text()))
-    return available
+    return min(psutil.virtual_memory().available, machine_memory())
 
 
 def require_memory(needed: float, job: str, way_out: str) -> None:

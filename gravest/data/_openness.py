@@ -8,10 +8,11 @@ import pandas as pd
 from gravest._errors import DataError, OptionError, listing
 from gravest.numerics._types import Floats
 
-from ._assemble import is_own
 from ._distance import count_pairs_within, has_coordinates, pairs_within
 from ._ids import align_series, find_ids
 from ._memory import require_memory
+from ._pair_matrix import labelled
+from ._scratch import transposed
 
 if TYPE_CHECKING:
     from ._flows import Flows
@@ -21,18 +22,16 @@ TERMS = ("own_residents", "own_shares", "other_residents", "other_shares")
 
 def _margins(flows: "Flows") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Residents, employment and the own flow of each location."""
-    (origins, destinations), flow = flows._codes(), flows._numbers("flow")
-    size = len(flows._parts.locations)
-    own = flow * is_own(flows._frame)
-    return (
-        np.bincount(origins, flow, size),
-        np.bincount(destinations, flow, size),
-        np.bincount(origins, own, size),
-    )
+    pairs, flow = flows._pairs, flows._values("flow")
+    return *pairs.sums(flow), np.nan_to_num(pairs.own(flow))
+
+
+def has_own_pairs(flows: "Flows") -> bool:
+    return not np.isnan(flows._pairs.own(flows._values("flow"))).all()
 
 
 def _require_own_pairs(flows: "Flows", subject: str) -> None:
-    if not is_own(flows._frame).any():
+    if not has_own_pairs(flows):
         raise DataError(
             f"{subject} needs the flows of locations to themselves, and these have none."
         )
@@ -46,7 +45,7 @@ def by_location(flows: "Flows") -> pd.DataFrame:
         pd.Series(each, flows._parts.locations.index) for each in _margins(flows)
     )
     leaving, arriving = residents - own, employment - own
-    own = own if is_own(flows._frame).any() else own * np.nan
+    own = own if has_own_pairs(flows) else own * np.nan
     return pd.DataFrame(
         {
             "residents": residents,
@@ -61,10 +60,10 @@ def by_location(flows: "Flows") -> pd.DataFrame:
 
 def head_ries(flows: "Flows") -> pd.DataFrame:
     _require_own_pairs(flows, "The Head-Ries index")
-    matrix = flows.to_matrix()
-    values, own = matrix.to_numpy(), np.diag(matrix)
+    values: Any = flows._square("flow") if flows.tiled else flows.to_matrix().to_numpy()
+    own, back = values.diagonal(), transposed(values) if flows.tiled else values.T
     own = np.where(own > 0, own, np.nan)
-    return pd.DataFrame(np.sqrt(values * values.T / np.outer(own, own)), *matrix.axes)
+    return labelled(np.sqrt(values * back / own[:, None] / own), flows._parts.locations.index)
 
 
 def neighbors(flows: "Flows", values: Any, within: float, weights: Any) -> pd.Series:
@@ -108,8 +107,8 @@ def decompose_employment(flows: "Flows", base: Any) -> pd.DataFrame:
     residents, employment, own = _margins(flows)
     median = np.argsort(employment, kind="stable")[(len(ids) - 1) // 2]
     m = median if base is None else ids.get_loc(find_ids(base, ids, "base")[0])
-    origins, destinations = flows._codes()
-    from_base = np.bincount(destinations, flows._numbers("flow") * (origins == m), len(ids))
+    pairs = flows._pairs
+    from_base = pairs.sum_by(1, flows._values("flow") * pairs.spread(0, np.arange(len(ids)) == m))
     share = _share(own, residents)
     terms = [
         share * (residents - residents[m]),

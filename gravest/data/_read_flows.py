@@ -5,9 +5,10 @@ from typing import Any, Unpack
 
 from gravest._errors import DataError, OptionError, warn
 
-from ._assemble import Rules, assemble
+from ._assemble import Rules
 from ._distance import OwnDistance
 from ._flows import Flows
+from ._forms import make_flows
 from ._ids import IdColumns, id_column_names
 from ._listing import OWN_COLUMNS, Listing, list_long, list_wide
 from ._locations import as_locations
@@ -85,7 +86,7 @@ def read_flows(
         return listed
 
     listings, period = list_sources(source, period, list_one)
-    return Flows(assemble(listings, places, period, rules))
+    return make_flows(listings, places, period, rules)
 
 
 def list_sources(

@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gravest._errors import DataError, counted
+from gravest.numerics._tiled import Constant
 from gravest.numerics._types import Floats
+
+from ._scratch import transposed
 
 if TYPE_CHECKING:
     from ._flows import Flows
@@ -19,18 +22,23 @@ def cost_of_round_trips(minutes: Floats, hours: float) -> Floats:
 
 
 def with_commuting_cost(flows: "Flows", minutes: str, hours: float, round_trip: bool) -> "Flows":
-    times = flows._numbers(minutes)
+    times = flows._values(minutes)
     _refuse(flows, times < 0, f"{minutes!r} is negative", "")
     if not round_trip:
-        back = flows._reverse_rows()
+        if flows.tiled:
+            held = flows._pairs.read(Constant(1.0, times.shape), 0.0)
+            lacking, back = transposed(held) == 0, transposed(times)
+        else:
+            rows = flows._reverse_rows()
+            lacking, back = rows < 0, times[rows]
         remedy = "If times are the same both ways, double them and pass round_trip=True."
-        _refuse(flows, back < 0, "The way back is not among the flows", remedy)
-        times = times + times[back]
+        _refuse(flows, lacking, "The way back is not among the flows", remedy)
+        times = times + back
     cost = cost_of_round_trips(times, hours)
     remedy = f"Is {minutes!r} in minutes? Otherwise filter such pairs out, or raise hours."
     _refuse(flows, np.isinf(cost), f"The round trip takes {hours:g} hours or more", remedy)
     note = f"commuting_cost is {hours:g} hours over what the round trip leaves of them."
-    return flows._with(flows._frame.assign(commuting_cost=cost), note)
+    return flows._with_columns({"commuting_cost": cost}, note)
 
 
 def impute_times(flows: "Flows", column: str) -> "Flows":
@@ -59,9 +67,5 @@ def impute_times(flows: "Flows", column: str) -> "Flows":
 
 
 def _refuse(flows: "Flows", rows: np.ndarray, problem: str, remedy: str) -> None:
-    if rows.any():
-        pair = flows._frame.iloc[int(rows.argmax())]
-        count = counted(int(rows.sum()), "pair")
-        raise DataError(
-            f"{problem} for {count}, such as {pair.origin} to {pair.destination}. {remedy}".strip()
-        )
+    if found := flows._first(rows):
+        raise DataError(f"{problem} for {found.pairs}, such as {found.first}. {remedy}".strip())

@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, counted, listing, warn
+from gravest._errors import DataError, OptionError, listing, warn
 from gravest.data._flows import ENDS, Flows
+from gravest.data._forms import no_flows
 from gravest.data._ids import find_positions, positive_by_location
-from gravest.data._matrices import values_by_pair
+from gravest.data._memory import require_memory
+from gravest.data._pair_matrix import is_matrix, values_by_pair
 from gravest.data._read_flows import read_flows
 from gravest.estimation._design import missing_rows, numeric_column
 from gravest.estimation._fit import Fit
 from gravest.estimation._formula import split_formula
-from gravest.numerics._balance import balance
+from gravest.estimation._tiled_state import TiledState
 from gravest.numerics._types import Codes, Floats
 
 _ROW = "row of the fit"
@@ -29,18 +31,26 @@ _DESTINATION = re.compile(r"(?i)dest|import|work|target|(^|_)(d|to)$")
 class Baseline:
     """One period's flows and, where known, the `ease` of each pair: the log of its cost term.
 
-    `covariates` are a fit's rows, in the order of the flows.
+    `covariates` are a fit's rows, in the order of the flows. `start` is close to the `terms`.
+    A value for each pair is in the form of `pairs`: an array here, and tiled in a subclass.
     """
 
     flows: Flows
-    ease: Floats | None = None
+    ease: Any = None
     fit: Fit | None = None
     covariates: pd.DataFrame | None = None
+    start: tuple[Floats, Floats] | None = None
 
     @classmethod
     def of(cls, source: Any, period: Any) -> "Baseline":
+        from ._tiled_baseline import TiledBaseline
+
         if isinstance(source, Fit):
-            return _fitted(source, period)
+            if not isinstance(state := source._state, TiledState):
+                return _fitted(source, period)
+            if period is not None:
+                state.data._find_periods(period)
+            return TiledBaseline.fitted(source, state.mean())
         if not isinstance(source, Flows):
             raise OptionError(f"A model starts from Flows or a Fit, not {type(source).__name__}.")
         flows = source if period is None else source.filter(periods=period)
@@ -48,50 +58,85 @@ class Baseline:
             raise OptionError(
                 f"Choose the baseline with period=, from {listing(flows.periods, 30)}."
             )
-        if not flows._numbers("flow").any():
+        baseline = (TiledBaseline if flows.tiled else cls)(flows)
+        if not baseline.totals[0].any():
             raise DataError("All flows are zero.")
-        return cls(flows)
+        return baseline
+
+    @classmethod
+    def empty(cls, matrix: Any, locations: Any) -> "Baseline":
+        """No flow on any pair of a labelled matrix, in the form that suits it."""
+        from ._tiled_baseline import TiledBaseline
+
+        flows = no_flows(matrix.index, matrix.columns, locations)
+        return (TiledBaseline if flows.tiled else cls)(flows)
 
     @property
     def ids(self) -> pd.Index:
         return self.flows._parts.locations.index
 
     @cached_property
+    def pairs(self) -> Any:
+        return self.flows._pairs
+
+    @property
     def ends(self) -> tuple[Codes, Codes]:
-        return self.flows._codes()
+        return self.pairs.ends
 
     @cached_property
-    def logs(self) -> Floats:
+    def flow(self) -> Any:
+        return self.flows._values("flow")
+
+    @cached_property
+    def logs(self) -> Any:
         with np.errstate(divide="ignore"):
-            return np.log(self.flows._numbers("flow"))
+            return np.log(self.flow)
 
     @cached_property
     def live(self) -> Codes:
         """The pairs that have a flow."""
-        return np.flatnonzero(self.logs > -np.inf)
+        return np.arange(len(self.ends[0]))[self.logs > -np.inf]
 
     @cached_property
     def totals(self) -> tuple[Floats, Floats]:
         """What each location sends, and what it receives."""
-        flow = self.flows._numbers("flow")
-        return self.sum_by(0, flow), self.sum_by(1, flow)
+        return self.pairs.sums(self.flow)
 
     def warn_of_missing_own_pairs(self) -> None:
-        listed = self.sum_by(0, 1.0 * (self.ends[0] == self.ends[1])) > 0
-        if (lacking := (np.minimum(*self.totals) > 0) & ~listed).any():
+        if (lacking := (np.minimum(*self.totals) > 0) & np.isnan(self.pairs.own(self.flow))).any():
             warn(
                 f"The flows leave out those who live and work in {listing(self.ids[lacking])}; "
                 "the model takes them to be nobody."
             )
 
-    def sum_by(self, axis: int, values: Floats) -> np.ndarray:
-        return np.bincount(self.ends[axis], values, len(self.ids))
+    def matrix(self) -> Floats:
+        """The flows with origins in rows, and zero for the pairs that they lack."""
+        (origins, destinations), size = self.ends, len(self.ids)
+        require_memory(8 * size**2, f"A matrix of {size:,} locations", "Use larger locations.")
+        values = np.zeros((size, size))
+        values[origins, destinations] = self.flow
+        return values
+
+    def sum_by(self, axis: int, values: Any) -> Floats:
+        return self.pairs.sum_by(axis, values)
+
+    def scaled(self, values: Any, change: Any, origin: Floats, destination: Floats) -> Any:
+        """`values * exp(change + origin + destination)`, for values that are zero with the flow."""
+        live, (starts, stops) = self.live, self._live_ends
+        logs = origin[starts] + destination[stops] + (change[live] if np.ndim(change) else change)
+        result = np.zeros(len(values))
+        result[live] = np.exp(np.log(values[live]) + logs)
+        return result
+
+    @cached_property
+    def _live_ends(self) -> list[Codes]:
+        return [end[self.live] for end in self.ends]
 
     @cached_property
     def terms(self) -> tuple[Floats, Floats]:
         """The origin and destination terms that reproduce the totals: a fit's fixed effects."""
         assert self.ease is not None
-        rows, columns, groups = balance(self.ends, self.ease, self.totals)
+        rows, columns, groups = self.pairs.balance(self.ease, self.totals, self.start)
         if groups > 1:
             warn(
                 f"The locations form {groups} unlinked groups; what is inverted compares only "
@@ -110,41 +155,52 @@ class Baseline:
         """Take the ease from costs: a labelled matrix, or a column of the flows."""
         if costs is None:
             return self
-        frame = self.flows._frame
-        if isinstance(costs, str):
-            values = numeric_column(frame if self.covariates is None else self.covariates, costs)
+        if not isinstance(costs, str):
+            values = self.matrix_values(costs, name)
+        elif self.covariates is None:
+            values = self.flows._values(costs)
         else:
-            values = values_by_pair(costs, frame["origin"].array, frame["destination"].array, name)
-        if (invalid := ~(values > 0) | (np.isinf(values) & (self.logs > -np.inf))).any():
-            pair = frame.iloc[int(invalid.argmax())]
+            values = numeric_column(self.covariates, costs)
+        invalid = ~(values > 0) | (np.isinf(values) & (self.logs > -np.inf))
+        if found := self.flows._first(invalid, values):
             raise DataError(
                 f"{name} must be positive, and finite where there is a flow. It is "
-                f"{values[invalid][0]} from {pair.origin} to {pair.destination}."
+                f"{found.value} from {found.first}."
             )
-        return replace(self, ease=-elasticity * np.log(values))
+        ease = -elasticity * np.log(values)
+        return replace(self, ease=self.pairs.masked(ease, -np.inf), start=None)
+
+    def matrix_values(self, matrix: Any, name: str) -> Any:
+        frame = self.flows._frame
+        return values_by_pair(matrix, frame["origin"].array, frame["destination"].array, name)
 
     def by_location(self, values: Any, name: str, needed: np.ndarray) -> Floats:
         return positive_by_location(values, self.flows._parts.locations, name, needed)
 
-    def changed_covariates(self, changes: Any) -> tuple[Floats, pd.DataFrame]:
-        """The change in each pair's ease when the fit's regressors change, and their new values."""
-        if self.fit is None or self.covariates is None:
+    def fit_that_uses(self, changes: Any) -> Fit:
+        if self.fit is None:
             raise OptionError("covariates= needs a model that was built from a fit.")
         if not isinstance(changes, Mapping):
             raise OptionError("covariates is a mapping from columns to their new values.")
-        frame, specification = self.covariates.copy(deep=False), self.fit._state.specification
+        specification = self.fit._state.specification
         terms = specification.parsed.exogenous.columns + specification.parsed.endogenous.columns
-        ends = [self.flows._frame[end].array for end in ENDS]
-        rows = self.covariates
-        if isinstance(self.fit._state.data, Flows):
-            rows = rows.astype(dict.fromkeys(ENDS, "str"))
-        for name, value in changes.items():
+        for name in changes:
             if name not in (used := [*terms, *specification.offset_columns]):
                 raise OptionError(
                     f"The fit's regressors use {listing(used, 15)}, but not {name!r}."
                 )
-            if isinstance(value, pd.DataFrame):
-                value = values_by_pair(value, ends[0], ends[1], name)
+        return self.fit
+
+    def changed_covariates(self, changes: Any) -> tuple[Any, Mapping[str, Any]]:
+        """The change in each pair's ease when the fit's regressors change, and their new values."""
+        fit, rows = self.fit_that_uses(changes), self.covariates
+        assert rows is not None
+        frame = rows.copy(deep=False)
+        if isinstance(fit._state.data, Flows):
+            rows = rows.astype(dict.fromkeys(ENDS, "str"))
+        for name, value in changes.items():
+            if is_matrix(value):
+                value = self.matrix_values(value, name)
             elif callable(value):
                 value = value(rows.copy(deep=False))
             elif not np.isscalar(value):
@@ -153,50 +209,53 @@ class Baseline:
                     "baseline's rows, which are not in the order of your data."
                 )
             frame[name] = value
-        change = self.fit._predictor.index_change(self.covariates, frame)
-        if (unknown := np.isnan(change) & (self.logs > -np.inf)).any():
-            pair = self.flows._frame.iloc[int(unknown.argmax())]
-            raise DataError(
-                "The fit does not determine the effect of this change on "
-                f"{counted(int(unknown.sum()), 'pair')}, "
-                f"such as {pair.origin} to {pair.destination}: a value is missing, or its term was "
-                "omitted."
-            )
+        change = fit._predictor.index_change(self.covariates, frame)
+        self.require_determined(np.isnan(change))
         if changes and not np.nan_to_num(change).any():
             warn("These covariates change no pair. In a function of Flows' rows, ids are text.")
-        return np.nan_to_num(change), frame[list(changes)]
+        return np.nan_to_num(change), {name: frame[name] for name in changes}
 
-    def scaled_column(
-        self, name: str, ratios: Floats, changed: pd.DataFrame | None
-    ) -> pd.DataFrame | None:
-        """Add a column of costs, if there is one of that name, to those that a shock changes."""
-        for frame in (changed, self.covariates, self.flows._frame):
-            if frame is not None and name in frame:
-                column = {name: numeric_column(frame, name) * ratios}
-                return pd.DataFrame(column) if changed is None else changed.assign(**column)
-        return changed
-
-    def moved(
-        self, logs: Floats, ease_change: Floats | float, covariates: pd.DataFrame | None
-    ) -> "Baseline":
-        """The baseline of the next counterfactual."""
-        return self.with_flow(np.exp(logs), ease_change, covariates)
-
-    def with_flow(
-        self, flow: Floats, ease_change: Floats | float, covariates: pd.DataFrame | None
-    ) -> "Baseline":
-        def updated(frame: pd.DataFrame) -> pd.DataFrame:
-            new = {} if covariates is None else covariates
-            return frame.assign(**{name: new[name] for name in new if name in frame})
-
-        flows = Flows(
-            self.flows._parts._replace(
-                frame=updated(self.flows._frame).assign(flow=pd.Series(flow, copy=False))
+    def require_determined(self, unknown: Any) -> None:
+        if found := self.flows._first(unknown & (self.logs > -np.inf)):
+            raise DataError(
+                f"The fit does not determine the effect of this change on {found.pairs}, such as "
+                f"{found.first}: a value is missing, or its term was omitted."
             )
+
+    @staticmethod
+    def unpredicted(found: Any) -> DataError:
+        return DataError(
+            f"The fit has no prediction for {found.pairs}, such as {found.first}; see fit.dropped. "
+            "Fill in their regressors, or leave them out of the data."
         )
-        ease = None if self.ease is None else self.ease + ease_change
-        return Baseline(
-            flows, ease, self.fit, None if self.covariates is None else updated(self.covariates)
+
+    def scaled_column(self, name: str, ratios: Any, changed: Any) -> Mapping[str, Any] | None:
+        """Add a column of costs, if there is one of that name, to those that a shock changes."""
+        if changed is not None and name in changed:
+            old = changed[name]
+        elif self.covariates is not None and name in self.covariates:
+            old = numeric_column(self.covariates, name)
+        elif name in self.flows.columns:
+            old = self.flows._values(name)
+        else:
+            return changed
+        return {**(changed or {}), name: old * ratios}
+
+    def moved(self, logs: Any, ease_change: Any, changed: Any) -> "Baseline":
+        """The baseline of the next counterfactual."""
+        return self.with_flow(np.exp(logs), ease_change, changed)
+
+    def with_flow(self, flow: Any, ease_change: Any, changed: Any) -> "Baseline":
+        changed, rows = changed or {}, self.covariates
+        columns = {name: values for name, values in changed.items() if name in self.flows.columns}
+        return replace(
+            self,
+            flows=self.flows._with_columns(columns | {"flow": flow}),
+            ease=None if self.ease is None else self.ease + ease_change,
+            covariates=None
+            if rows is None
+            else rows.assign(**{n: v for n, v in changed.items() if n in rows}),
+            start=None,
         )
 
 
@@ -210,13 +269,8 @@ def _fitted(fit: Fit, period: Any) -> Baseline:
     flows = Baseline.of(flows, period).flows
     rows = state.frame.iloc[flows._frame[_ROW].to_numpy()].reset_index(drop=True)
     logs = fit._predictor.predict(rows, link=True, quiet=True).to_numpy()
-    if (unknown := np.isnan(logs)).any():
-        pair = flows._frame.iloc[int(unknown.argmax())]
-        raise DataError(
-            f"The fit has no prediction for {counted(int(unknown.sum()), 'pair')}, such as "
-            f"{pair.origin} to {pair.destination}; see fit.dropped. Fill in their regressors, or "
-            "leave them out of the data."
-        )
+    if found := flows._first(np.isnan(logs)):
+        raise Baseline.unpredicted(found)
     frame = flows._frame.drop(columns=_ROW).assign(flow=np.exp(logs))
     return Baseline(
         flows._with(frame, "These are fitted flows."), _ease(fit, rows, logs, flows), fit, rows

@@ -80,7 +80,7 @@ def calibrate(
     rents: Any,
 ) -> Chains:
     ids, size, ends = baseline.ids, len(baseline.ids), baseline.ends
-    flows, kernel = np.nan_to_num(baseline.flows.to_matrix().to_numpy()), travel.kernel()
+    flows, kernel = baseline.matrix(), travel.kernel()
     pull = np.reshape([service.attractiveness for service in travel.services.values()], (-1, size))
     unknown = np.zeros(size)
     chains = Chains(

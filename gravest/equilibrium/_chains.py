@@ -1,8 +1,8 @@
 """A city of commuting and consumption trips, after Miyauchi, Nakajima and Redding."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,22 +15,19 @@ from gravest.inversion._gravity import normalised
 from gravest.inversion._trip_chains import TripChainFit
 from gravest.inversion._trip_data import square_times
 from gravest.inversion._trip_steps import Service
-from gravest.numerics import _fixed_point
 from gravest.numerics._types import Floats
 
 from ._baseline import Baseline
 from ._chain_calibration import aligned_services, calibrate, observed_shares
 from ._chain_equations import ChainEquations, ChainParameters, Chains, Travel
-from ._model import SolvedInTurn
+from ._model import Model, Outcome, Problem
+from ._recipe import recorded
 from ._result import Counterfactual
 from ._shocks import by_location
-
-_CAUSE = (
-    "The spillovers may outweigh the dispersion forces; lower agglomeration or amenity_spillover."
-)
+from ._uncertainty import Solving
 
 
-class TripChainCity(SolvedInTurn):
+class TripChainCity(Model):
     """People choose a home, then a job, then where to stop for each service, and by which route.
 
         city = gv.TripChainCity(estimate, rents=rents, agglomeration=0.08)
@@ -65,6 +62,7 @@ class TripChainCity(SolvedInTurn):
         "floor_space",
     )
 
+    @recorded
     def __init__(
         self,
         source: TripChainFit | Flows | Fit,
@@ -154,6 +152,7 @@ class TripChainCity(SolvedInTurn):
 
     @property
     def parameters(self) -> dict[str, Any]:
+        """The model's parameters, by the names of its keywords."""
         return dict(vars(self._chains.parameters))
 
     @property
@@ -249,56 +248,70 @@ class TripChainCity(SolvedInTurn):
         productivity: Any = None,
         amenity: Any = None,
         floor_space: Any = None,
+        **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
         """The new equilibrium, with the traded good as numeraire.
 
         `times` are new travel times. `commuting_time` and `consumption_time` scale the cost of
         time on each kind of trip. The others are ratios by location, the same in all sectors.
+        `options`, such as `draws` for error bands, are those of `counterfactuals`.
         """
-        old = self._chains
-        for name, ratio in (
-            ("commuting_time", commuting_time),
-            ("consumption_time", consumption_time),
-        ):
+        shocks = {
+            "times": times,
+            "commuting_time": commuting_time,
+            "consumption_time": consumption_time,
+        }
+        shocks |= {"productivity": productivity, "amenity": amenity, "floor_space": floor_space}
+        return self._one(shocks, options)
+
+    @property
+    def _ids(self) -> pd.Index:
+        return self._chains.ids
+
+    def _read(self, given: Mapping[str, Any]) -> tuple[Floats, list[float], dict[str, Floats]]:
+        """The new times, the new scales of their costs, and logs by location."""
+        ratios = {name: given.get(name, 1.0) for name in self._shocks[1:3]}
+        for name, ratio in ratios.items():
             require_between(name, ratio, 0, closed="low")
-        values = self._times if times is None else square_times(times, old.ids)[0]
+        times = given.get("times")
+        values = self._times if times is None else square_times(times, self._ids)[0]
         if not 0.1 * self._times.mean() <= values.mean() <= 10 * self._times.mean():
             warn("The new times differ from the old more than tenfold. Are they in the same unit?")
-        scales = self._scales[0] * commuting_time, self._scales[1] * consumption_time
-        travel = replace(old.travel, commuting=scales[0] * values, stops=scales[1] * values)
-        given = {"productivity": productivity, "amenity": amenity, "floor_space": floor_space}
-        shocks = {name: by_location(ratios, old.ids, name) for name, ratios in given.items()}
-        whole = ChainEquations(old, travel, shocks)
-
-        def problem(fraction: float) -> ChainEquations:
-            part = {name: fraction * logs for name, logs in shocks.items()}
-            return (
-                whole
-                if fraction == 1
-                else ChainEquations(old, old.travel.towards(travel, fraction), part)
-            )
-
-        solved = _fixed_point.solve_fixed_points(problem, np.zeros((1, whole.live.size)), _CAUSE)
-        with np.errstate(all="ignore"):
-            changes, new, welfare, size = _describe(whole, solved.points.reshape(whole.live.shape))
-        model = self._with(
-            chains=new,
-            times=values,
-            scales=scales,
-            baseline=self._baseline.with_flow(new.flows[self._baseline.ends], 0.0, None),
+        scales = [old * ratio for old, ratio in zip(self._scales, ratios.values(), strict=True)]
+        return (
+            values,
+            scales,
+            {n: by_location(given.get(n), self._ids, n) for n in self._shocks[3:]},
         )
-        return Counterfactual(
-            changes,
-            welfare,
-            model,
-            float(solved.residuals[0]),
-            int(solved.evaluations[0]),
-            {"population": size},
+
+    def _problem(self, shocks: Sequence[Any]) -> Problem:
+        old, ((values, scales, vectors),) = self._chains, shocks
+        travel = replace(old.travel, commuting=scales[0] * values, stops=scales[1] * values)
+        whole = ChainEquations(old, travel, vectors)
+
+        def equations(fraction: float) -> ChainEquations:
+            if fraction == 1:
+                return whole
+            part = {name: fraction * logs for name, logs in vectors.items()}
+            return ChainEquations(old, old.travel.towards(travel, fraction), part)
+
+        def outcome(_: ChainEquations, point: Floats, member: int) -> Outcome:
+            changes, new, welfare, size = _describe(whole, point.reshape(whole.live.shape))
+            baseline = self._baseline.with_flow(new.flows[self._baseline.ends], 0.0, None)
+            model = self._with(chains=new, times=values, scales=scales, baseline=baseline)
+            return Outcome(changes, welfare, model, {"population": size})
+
+        return Problem(equations, whole.live.size, outcome)
+
+    def _likely_cause(self) -> str:
+        return (
+            "The spillovers may outweigh the dispersion forces; lower agglomeration or "
+            "amenity_spillover."
         )
 
     def __repr__(self) -> str:
         services = listing(self._chains.travel.services) or "none"
-        return f"<TripChainCity of {len(self._chains.ids):,} locations; services: {services}>"
+        return f"{super().__repr__()[:-1]}; services: {services}>"
 
 
 def _describe(

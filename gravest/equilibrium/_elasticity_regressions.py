@@ -7,6 +7,7 @@ import pandas as pd
 
 from gravest._errors import DataError, counted, require_between, warn
 from gravest.data._ids import column_or_series, find_ids, positions_of
+from gravest.data._matrices import read_matrix
 from gravest.estimation._estimators import ols
 from gravest.estimation._fit import Fit
 from gravest.numerics._types import Floats
@@ -35,7 +36,7 @@ _COLUMNS = [
 def _distances(model: "TradeCommuting", within: float) -> Floats:
     """With each location infinitely far from itself, so that it is not its own neighbour."""
     require_between("within", within, 0)
-    distances = model.flows.distances().to_numpy(copy=True)
+    distances = read_matrix(model.flows.distances()).to_numpy(copy=True)
     np.fill_diagonal(distances, np.inf)
     return distances
 

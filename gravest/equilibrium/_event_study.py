@@ -1,6 +1,5 @@
 """Whose prediction of a boom's commuters is best? Dingel and Tintelnot, Sections 5.3 and D.3."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,16 +10,16 @@ from scipy import stats
 
 from gravest._errors import (
     DataError,
-    GravestWarning,
     OptionError,
+    collecting,
     listing,
     require_between,
     require_choice,
     require_count,
     warn,
 )
+from gravest._execution._random import streams
 from gravest._progress import with_progress
-from gravest._seeds import streams
 from gravest.data._flows import Flows, require_flows
 from gravest.data._ids import find_ids
 from gravest.estimation._baselines import Smoother, kinds_listed
@@ -150,7 +149,7 @@ def _predict(city: GranularCity, observed: pd.DataFrame) -> tuple[np.ndarray, pd
             f"A baseline has too few jobs in {listing(observed.index[lacking])} to match the event."
         )
     shocks, commuters = match_employment(city, places, targets)
-    gained = commuters - np.nan_to_num(city.flows.to_matrix().to_numpy()[:, places].T)
+    gained = commuters - baseline.matrix()[:, places].T
     table = pd.DataFrame(gained, observed.index, baseline.ids)
     return np.exp(shocks), table.reindex(columns=observed.columns, fill_value=0.0)
 
@@ -196,7 +195,8 @@ def simulated_event_study(
     if not (city._economy.kernel == 1).all():
         with np.errstate(divide="ignore"):
             options["trade_cost"] = pd.DataFrame(
-                city._economy.kernel ** (1 / (1 - options["sigma"])), *[city._baseline.ids] * 2
+                np.asarray(city._economy.kernel) ** (1 / (1 - options["sigma"])),
+                *[city._baseline.ids] * 2,
             )
     studies = {}
     for rep, stream in enumerate(with_progress(streams(seed, reps), "Monte Carlo")):
@@ -213,8 +213,7 @@ def simulated_event_study(
             for period, frame in enumerate(draws)
         ]
         panel = city.flows._with(pd.concat(frames), period="period")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GravestWarning)
+        with collecting():
             studies[rep] = event_study(
                 panel,
                 formula="flow ~ log(commuting_cost) | origin + destination",

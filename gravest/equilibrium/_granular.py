@@ -4,27 +4,34 @@ Settings". Its continuum limit is the trade and commuting economy with Armington
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
 
 from gravest._errors import OptionError, require_between, require_choice, require_count
-from gravest._seeds import streams
+from gravest._execution._random import streams
+from gravest._execution._settings import resources
+from gravest._output import PathLike
 from gravest.data._flows import Flows
 from gravest.estimation._fit import Fit
 from gravest.inversion._goods import trade_kernel
 from gravest.inversion._gravity import elasticity_of, normalised
+from gravest.numerics._tiled import Constant, Patched
+from gravest.numerics._tiled_draws import TiledSampler
 from gravest.numerics._types import Floats
 
 from ._baseline import Baseline
 from ._matching import match_employment
+from ._model import Outcome
+from ._recipe import recorded
 from ._regional_checks import warn_if_unstable
 from ._regional_economy import Economy, RegionalParameters
 from ._regional_equations import RegionalEquations
 from ._regional_model import RegionalModel
 from ._result import Counterfactual
 from ._shocks import Shock, by_location
+from ._uncertainty import Solving
 
 if TYPE_CHECKING:
     from ._granular_simulation import Simulation
@@ -62,8 +69,10 @@ class GranularCity(RegionalModel):
         period: The baseline, in a panel.
     """
 
+    _shocks = ("productivity", "land", "commuting_cost", "trade_cost", "covariates")
     _parameters: GranularParameters
 
+    @recorded
     def __init__(
         self,
         source: Flows | Fit,
@@ -73,7 +82,7 @@ class GranularCity(RegionalModel):
         goods_share: float = 0.76,
         agglomeration: float = 0.0,
         land_share: float = 0.0,
-        trade_cost: pd.DataFrame | None = None,
+        trade_cost: Any = None,
         commuting_cost: Any = None,
         costs_in: str | None = None,
         wages: Any = None,
@@ -126,18 +135,16 @@ class GranularCity(RegionalModel):
         commuting_cost: Any = None,
         trade_cost: Any = None,
         covariates: Mapping[str, Any] | None = None,
+        **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
         """The new continuum equilibrium, with goods as the numeraire. Each shock is a ratio,
-        but `covariates` gives new values to a fit's regressors.
+        but `covariates` gives new values to a fit's regressors. `options`, such as `draws` for
+        error bands, are those of `counterfactuals`.
         """
         shocks = {"productivity": productivity, "land": land, "covariates": covariates}
-        return self._solve(
-            [
-                self._read_shock(
-                    shocks | {"commuting_cost": commuting_cost, "trade_cost": trade_cost}
-                )
-            ]
-        )[0]
+        return self._one(
+            shocks | {"commuting_cost": commuting_cost, "trade_cost": trade_cost}, options
+        )
 
     def match_employment(self, ratios: Mapping[Any, float] | pd.Series) -> pd.Series:
         """For each location, the ratio of productivity that on its own changes its jobs so."""
@@ -153,44 +160,41 @@ class GranularCity(RegionalModel):
         seed: int | None = None,
         population: int | None = None,
         percentiles: Sequence[float] = (5, 50, 95),
-        workers: int = 1,
+        executor: Any = None,
+        checkpoint: PathLike | None = None,
         **shocks: Any,
     ) -> "Simulation":
         """Draw the population and clear the markets, before and after the `shocks`.
 
-        `population` defaults to the baseline's; land is scaled with it. `workers` are threads,
-        and their number does not change the result.
+        `population` defaults to the baseline's; land is scaled with it. `executor` and
+        `checkpoint` are as in `gv.resources`.
         """
         from ._granular_simulation import FiniteCity, Simulation, summarise
 
-        for name, count in (("draws", draws), ("workers", workers)):
-            require_count(name, count)
-            require_between(name, count, 0)
+        require_count("draws", draws)
+        require_between("draws", draws, 0)
         percentiles = np.ravel(percentiles).tolist()
         for percent in percentiles:
             require_between("A percentile", percent, 0, 100)
-        cities = [self, *([self._solve([self._read_shock(shocks)])[0].model] if shocks else [])]
-        tables = [
-            summarise(
-                FiniteCity(city._economy, self._population(population)),
-                draws,
-                stream,
-                percentiles,
-                workers,
-            )
-            for city, stream in zip(cities, streams(seed, 2), strict=False)
-        ]
+        people = self._population(population)
+        with resources(executor, checkpoint=checkpoint):
+            seeds, cities = streams(seed, 2), [self]
+            cities += [self._solve([self._read_shock(shocks)])[0].model] if shocks else []
+            tables = [
+                summarise(FiniteCity(city._economy, people), draws, stream, percentiles)
+                for city, stream in zip(cities, seeds, strict=False)
+            ]
         return Simulation(tables[0], tables[1] if shocks else None, draws)
 
     def draw(self, *, seed: Any = None, population: int | None = None) -> Flows:
         """One simulated set of commuter counts."""
-        flow = self.flows._numbers("flow")
-        counts = np.random.default_rng(seed).multinomial(
-            self._population(population), flow / flow.sum()
-        )
-        return self.flows._with(
-            self.flows._frame.assign(flow=counts.astype(np.float64)), "These counts are simulated."
-        )
+        flow, rng = self._baseline.flow, np.random.default_rng(seed)
+        if self.flows.tiled:
+            sampler = TiledSampler(flow, self._baseline.totals[0])
+            counts: Any = Patched(0.0, *sampler.counts(self._population(population), rng))
+        else:
+            counts = rng.multinomial(self._population(population), flow / flow.sum()) * 1.0
+        return self.flows._with_columns({"flow": counts}, "These counts are simulated.")
 
     def _population(self, given: int | None) -> int:
         people = round(self._baseline.totals[0].sum()) if given is None else given
@@ -200,7 +204,7 @@ class GranularCity(RegionalModel):
 
     def _result(
         self, equations: RegionalEquations, point: Floats, member: int, shock: Shock
-    ) -> tuple[pd.DataFrame, float, Self, dict[str, float]]:
+    ) -> Outcome:
         changes, welfare, model, totals = super()._result(equations, point, member, shock)
         level = np.exp(np.average(np.log(changes["price_index"]), weights=self._economy.income))
         changes[["wage", "income", "rent", "price_index"]] /= level
@@ -210,23 +214,23 @@ class GranularCity(RegionalModel):
             wages=new.wages / level,
             advantage=new.advantage * level ** (new.parameters.sigma - 1),
         )
-        return changes, welfare, model._with(economy=real), totals
+        return Outcome(changes, welfare, model._with(economy=real), totals)
 
 
 def _invert(p: RegionalParameters, baseline: Baseline, wages: Any, trade_cost: Any) -> Economy:
     """Section 4.1: beliefs from the two terms of the gravity equation, then what supports them."""
-    size, labor = len(baseline.ids), baseline.flows._numbers("flow")
+    size, labor = len(baseline.ids), baseline.flow
     if wages is None:
         paid = normalised(baseline.terms[1] / p.epsilon)
     else:
         paid = baseline.by_location(wages, "wages", baseline.totals[1] > 0)
     if p.effective_labor and baseline.ease is not None:
-        labor = labor * np.exp((baseline.ease - baseline.ease[baseline.live].max()) / p.epsilon)
-    kernel = (
-        np.ones((size, size))
-        if trade_cost is None
-        else trade_kernel(trade_cost, baseline.ids, p.sigma)
-    )
+        easiest = np.where(baseline.logs > -np.inf, baseline.ease, -np.inf).max()
+        labor = labor * np.exp((baseline.ease - easiest) / p.epsilon)
+    if trade_cost is not None:
+        kernel = trade_kernel(trade_cost, baseline.ids, p.sigma)
+    else:
+        kernel = Constant(1.0, (size, size))
     none, equal = np.zeros(size), np.ones(size)
     economy = Economy(
         p,

@@ -1,24 +1,26 @@
 """Finitely many people choose by their beliefs, and then markets clear (Dingel and Tintelnot)."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gravest._errors import OptionError, require_choice
-from gravest._progress import with_progress
+from gravest._execution._batches import in_batches, run_batches
+from gravest._execution._threads import single_threaded
 from gravest.numerics import _fixed_point
 from gravest.numerics._multinomial import PairSampler
 from gravest.numerics._running import RunningDistribution
-from gravest.numerics._threads import single_threaded
+from gravest.numerics._tiled_draws import TiledSampler
 from gravest.numerics._types import Floats
 
 from ._regional_economy import Economy
 
 VARIABLES = ("wage", "rent", "residents", "employment")
+_BATCH = 16
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -54,11 +56,16 @@ class FiniteCity:
 
     def __init__(self, economy: Economy, people: int) -> None:
         self.economy, self.people, baseline = economy, people, economy.baseline
-        flow, size = baseline.flows._numbers("flow")[baseline.live], len(economy.wages)
-        self.sampler = PairSampler(
-            economy.commuters.ends, flow, economy.labor[baseline.live] / flow, size
-        )
-        self.scale = people / flow.sum()
+        self.sampler: Any
+        if baseline.flows.tiled:
+            self.sampler = TiledSampler(
+                baseline.flow, baseline.totals[0], economy.labor / baseline.flow
+            )
+        else:
+            flow = baseline.flow[baseline.live]
+            units = economy.labor[baseline.live] / flow
+            self.sampler = PairSampler(economy.commuters.ends, flow, units, len(economy.wages))
+        self.scale = people / baseline.totals[0].sum()
         self.labor = baseline.sum_by(1, economy.labor)
         self.has_closed_form = not economy.parameters.land_share and bool(
             (economy.kernel == 1).all()
@@ -107,12 +114,16 @@ class FiniteCity:
         return np.where(works, economy.wages * np.exp(wages), np.nan) / prices, rents / prices
 
 
+def _draw_each(city: FiniteCity, streams: list[np.random.SeedSequence]) -> list[Floats]:
+    with single_threaded():
+        return [np.array(city.draw(np.random.default_rng(stream))) for stream in streams]
+
+
 def summarise(
     city: FiniteCity,
     draws: int,
     seed: np.random.SeedSequence,
     percentiles: Sequence[float],
-    workers: int,
 ) -> pd.DataFrame:
     centres, p = city.continuum(), city.economy.parameters
     residents, jobs = np.maximum(centres[2:], 1)
@@ -124,12 +135,14 @@ def summarise(
     ]
     tallies = [RunningDistribution(*pair) for pair in zip(centres, spreads, strict=True)]
     # Each draw has a stream of its own, and they are added in order, whoever computes them.
-    with single_threaded(), ThreadPoolExecutor(workers) as pool:
-        for start in with_progress(range(0, draws, 8 * workers), "Simulating"):
-            streams = seed.spawn(min(8 * workers, draws - start))
-            for outcome in pool.map(city.draw, map(np.random.default_rng, streams)):
-                for tally, values in zip(tallies, outcome, strict=True):
-                    tally.add(values)
+    batches = in_batches(seed.spawn(draws), _BATCH)
+    needed = 60 * city.people
+    for outcomes in run_batches(
+        partial(_draw_each, city), batches, "Simulating", bytes_each=needed
+    ):
+        for outcome in outcomes:
+            for tally, values in zip(tallies, outcome, strict=True):
+                tally.add(values)
     columns: dict[tuple[str, str], Floats] = {}
     for name, centre, tally in zip(VARIABLES, centres, tallies, strict=True):
         columns |= {(name, "continuum"): centre, (name, "mean"): tally.mean()}

@@ -1,6 +1,7 @@
 """Shock each location's productivity in turn, in general equilibrium."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from scipy import linalg
 
 from gravest._errors import OptionError, require_between
+from gravest._execution._batches import in_batches, run_batches
 from gravest._progress import with_progress
 from gravest.data._ids import find_positions
 from gravest.data._memory import require_memory
@@ -62,9 +64,7 @@ def responses(
 
 
 def _batches(places: Codes, description: str) -> Any:
-    return with_progress(
-        [places[start : start + BATCH] for start in range(0, len(places), BATCH)], description
-    )
+    return with_progress(in_batches(places, BATCH), description)
 
 
 def _outcomes(equations: RegionalEquations, points: Floats) -> Floats:
@@ -76,8 +76,15 @@ def _outcomes(equations: RegionalEquations, points: Floats) -> Floats:
 
 
 def _exact(model: "TradeCommuting", places: Codes, shock: float) -> Iterator[Batch]:
-    for batch in _batches(places, "Solving"):
-        yield batch, _outcomes(model._equations(0.0, {}), solve_each(model, batch, shock)) / shock
+    batches, needed = in_batches(places, BATCH), 400 * BATCH * model._unknowns
+    solved = run_batches(partial(_exact_batch, model, shock), batches, "Solving", bytes_each=needed)
+    for batch, (logs,) in zip(batches, solved, strict=True):
+        yield batch, logs
+
+
+def _exact_batch(model: "TradeCommuting", shock: float, batch: Codes) -> list[Floats]:
+    with np.errstate(all="ignore"):
+        return [_outcomes(model._equations(0.0, {}), solve_each(model, batch, shock)) / shock]
 
 
 def _slope(function: Callable[[Floats], Floats], directions: Floats) -> Floats:

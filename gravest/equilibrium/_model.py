@@ -1,25 +1,24 @@
-"""What the models share: an immutable baseline, shocks by keyword, and batches."""
+"""What all models share: they are immutable, solve scenarios alike, and can be built again."""
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self, Unpack
 
 import numpy as np
 import pandas as pd
 
-from gravest._errors import OptionError, listing, warn
-from gravest._progress import with_progress
-from gravest.data._flows import Flows
+from gravest._errors import OptionError, listing
+from gravest._execution._batches import run_batches
+from gravest._execution._settings import memory_budget, resources
 from gravest.numerics import _fixed_point
 from gravest.numerics._types import Floats
 
-from ._baseline import Baseline
+from ._recipe import Recipe
 from ._result import Counterfactual
-from ._shocks import Shock, by_location, by_pair, part_of
-
-# Bounds the solver's history, which holds some thirty vectors for each member of a batch.
-_UNKNOWNS_IN_A_BATCH = 500_000
+from ._uncertainty import Solving, plan_variants, with_bands
 
 
 class Immutable:
@@ -34,138 +33,157 @@ class Immutable:
         return changed
 
 
+class Outcome(NamedTuple):
+    changes: pd.DataFrame
+    welfare: Any
+    model: Any
+    totals: dict[str, float]
+
+
+class Problem(NamedTuple):
+    """A batch of shocks: its `equations` under a fraction of them, their number of unknowns, and
+    the `outcome` of the whole shock's equations at a member's solution.
+    """
+
+    equations: Callable[[float], Any]
+    unknowns: int
+    outcome: Callable[[Any, Floats, int], Any]
+
+
 class Model(Immutable, ABC):
-    _location_shocks: ClassVar[tuple[str, ...]]
-    _cost_shock: ClassVar[str]
-    _other_shocks: ClassVar[tuple[str, ...]] = ()
-    _baseline: Baseline
-    _parameters: Any
+    # The keywords of `counterfactual` that make up a scenario.
+    _shocks: ClassVar[tuple[str, ...]]
+    _recipe: Recipe
 
     @property
-    def flows(self) -> Flows:
+    @abstractmethod
+    def flows(self) -> Any:
         """The baseline flows, observed or fitted."""
-        return self._baseline.flows
 
     @property
+    @abstractmethod
     def parameters(self) -> dict[str, Any]:
-        return dict(vars(self._parameters))
+        """The model's parameters, by the names of its keywords."""
+
+    @property
+    @abstractmethod
+    def fundamentals(self) -> pd.DataFrame:
+        """The baseline, and what rationalises it, by location."""
 
     def counterfactuals(
-        self, scenarios: Mapping[Any, Mapping[str, Any]]
+        self, scenarios: Mapping[Any, Mapping[str, Any]], **options: Unpack[Solving]
     ) -> dict[Any, Counterfactual[Self]]:
-        """Solve `{name: shocks}`. Scenarios that leave costs alone are solved as one batch.
+        """Solve `{name: shocks}`, as `counterfactual` would each, but sharing the work.
 
-        model.counterfactuals({place: {"productivity": {place: 1.05}} for place in places})
+            model.counterfactuals({place: {"productivity": {place: 1.05}} for place in places})
+
+        Args:
+            draws: Adds `bands`, from this many draws of the estimates, or from a bootstrap's.
+            sweep: Adds `bands` over all combinations of `{parameter: values}`.
+            level: The probability in the bands of draws; 0.95 by default.
+            seed: Draw r depends on the seed and r alone.
+            executor, checkpoint: As in `gv.resources`.
         """
-        shocks = {name: self._read_shock(given) for name, given in scenarios.items()}
-        shared = [name for name, shock in shocks.items() if not shock.changes_costs]
-        step = max(1, _UNKNOWNS_IN_A_BATCH // self._unknowns)
-        batches = [shared[start : start + step] for start in range(0, len(shared), step)]
-        batches += [[name] for name, shock in shocks.items() if shock.changes_costs]
-        results: dict[Any, Any] = {}
-        for names in with_progress(batches, "Solving"):
-            results |= dict(zip(names, self._solve([shocks[name] for name in names]), strict=True))
-        return {name: results[name] for name in shocks}
+        if unknown := set(options) - set(Solving.__annotations__):
+            raise OptionError(
+                f"There is no shock or option {listing(unknown)}. The shocks are "
+                f"{listing(self._shocks, 10)}."
+            )
+        if not isinstance(scenarios, Mapping):
+            raise OptionError("scenarios is a mapping from names to their shocks.")
+        with resources(options.get("executor"), checkpoint=options.get("checkpoint")):
+            variants = plan_variants(self._recipe, options)
+            results = self._solve_scenarios(scenarios)
+            for name, result in results.items():
+                step = self._recipe.then("counterfactual", scenarios[name])
+                results[name] = replace(result, model=result.model._with(recipe=step))
+            return results if variants is None else with_bands(self, scenarios, results, variants)
 
     def __repr__(self) -> str:
         parameters = ", ".join(
             f"{name}={value!r}" for name, value in self.parameters.items() if np.isscalar(value)
         )
-        return f"<{type(self).__name__} of {len(self._baseline.ids):,} locations: {parameters}>"
+        return f"<{type(self).__name__} of {len(self._ids):,} locations: {parameters}>"
 
     @property
     @abstractmethod
-    def _unknowns(self) -> int: ...
+    def _ids(self) -> pd.Index: ...
 
     @property
-    @abstractmethod
-    def _cost_elasticity(self) -> float:
-        """Minus the elasticity of a flow to its cost."""
+    def _bytes_to_build(self) -> float:
+        """Roughly, which limits how many are built side by side."""
+        return min(100 * len(self._ids) ** 2, memory_budget())
 
     @abstractmethod
-    def _equations(self, ease: Floats | float, shocks: dict[str, Floats]) -> Any:
-        """A fixed-point mapping, with one row of each shock for each member of a batch."""
+    def _read(self, given: Mapping[str, Any]) -> Any:
+        """Check a scenario whose keys are known, and put it in the form that `_problem` takes."""
 
     @abstractmethod
-    def _result(
-        self, equations: Any, point: Floats, member: int, shock: Shock
-    ) -> tuple[pd.DataFrame, Any, Self, dict[str, float]]:
-        """The changes, welfare, new model and totals at a solution."""
+    def _problem(self, shocks: Sequence[Any]) -> Problem: ...
 
     @abstractmethod
     def _likely_cause(self) -> str:
         """Why an equilibrium might not be found."""
 
-    def _read_shock(self, given: Mapping[str, Any]) -> Shock:
-        known = (*self._location_shocks, self._cost_shock, *self._other_shocks, "covariates")
+    def _batches(self, shocks: dict[Any, Any]) -> list[list[Any]]:
+        """The names of the scenarios that are solved together."""
+        return [[name] for name in shocks]
+
+    def _one(self, shocks: dict[str, Any], options: Solving) -> Counterfactual[Self]:
+        return self.counterfactuals({None: shocks}, **options)[None]
+
+    def _read_shock(self, given: Any) -> Any:
         if not isinstance(given, Mapping):
             raise OptionError(
                 f"A scenario is a mapping such as {{'productivity': 1.1}}, not {given!r}."
             )
-        if unknown := set(given) - set(known):
+        if unknown := set(given) - set(self._shocks):
             raise OptionError(
-                f"There is no shock {listing(unknown)}; there are {listing(known, 10)}."
+                f"There is no shock {listing(unknown)}; there are {listing(self._shocks, 10)}."
             )
-        baseline, parts, covariates = self._baseline, [], None
-        if given.get("covariates") is not None:
-            change, covariates = baseline.changed_covariates(given["covariates"])
-            parts.append(change)
-        if (costs := given.get(self._cost_shock)) is not None:
-            logs = by_pair(costs, baseline.ids, baseline.ends, self._cost_shock, closed=np.inf)
-            idle = np.isneginf(baseline.logs[logs != 0]).all()
-            if idle and (logs.any() or (isinstance(costs, Mapping) and set(costs.values()) - {1})):
-                warn(f"{self._cost_shock} changes only pairs without flow, which stay without.")
-            parts.append(-self._cost_elasticity * logs)
-            covariates = baseline.scaled_column(self._cost_shock, np.exp(logs), covariates)
-        vectors = {
-            name: by_location(given.get(name), baseline.ids, name) for name in self._location_shocks
+        return self._read(given)
+
+    def _solve_scenarios(self, scenarios: Mapping[Any, Any]) -> dict[Any, Counterfactual[Self]]:
+        shocks = {name: self._read_shock(given) for name, given in scenarios.items()}
+        names = self._batches(shocks)
+        batches = [[shocks[name] for name in batch] for batch in names]
+        if len(batches) == 1:
+            solved = [self._solve(batches[0])]
+        else:
+            points = run_batches(partial(_points, self), batches, "Solving")
+            solved = [
+                self._solve(batch, _fixed_point.FixedPoints(*found))
+                for batch, found in zip(batches, points, strict=True)
+            ]
+        results = {
+            n: r for own in zip(names, solved, strict=True) for n, r in zip(*own, strict=True)
         }
-        return Shock(vectors, np.sum(parts, axis=0) if parts else None, covariates)
+        return {name: results[name] for name in shocks}
 
-    def _solve(self, shocks: Sequence[Shock]) -> list[Counterfactual[Self]]:
-        """The shocks of a batch share their change in costs."""
-        ease = shocks[0].ease
-        stacked = {
-            name: np.array([s.by_location[name] for s in shocks]) for name in shocks[0].by_location
-        }
-
-        def equations(fraction: float) -> Any:
-            vectors = {name: fraction * logs for name, logs in stacked.items()}
-            vectors |= {name: part_of(logs, fraction) for name, logs in shocks[0].shared.items()}
-            return self._equations(0.0 if ease is None else part_of(ease, fraction), vectors)
-
-        whole, start = equations(1.0), np.zeros((len(shocks), self._unknowns))
-        solved = _fixed_point.solve_fixed_points(
-            lambda fraction: whole if fraction == 1 else equations(fraction),
-            start,
-            self._likely_cause(),
-        )
+    def _solve(
+        self, shocks: Sequence[Any], solved: _fixed_point.FixedPoints | None = None
+    ) -> list[Counterfactual[Self]]:
+        problem = self._problem(shocks)
+        whole = problem.equations(1.0)
+        solved = solved or _fixed_points(problem, whole, len(shocks), self._likely_cause())
         results = []
-        for member, shock in enumerate(shocks):
+        for member, point in enumerate(solved.points):
             with np.errstate(all="ignore"):
-                changes, welfare, model, totals = self._result(
-                    whole, solved.points[member], member, shock
-                )
+                changes, welfare, model, totals = problem.outcome(whole, point, member)
             residual, evaluations = float(solved.residuals[member]), int(solved.evaluations[member])
             results.append(Counterfactual(changes, welfare, model, residual, evaluations, totals))
         return results
 
 
-class SolvedInTurn(Immutable):
-    """A model whose scenarios share no work. `_shocks` are the keywords of `counterfactual`."""
+def _fixed_points(problem: Problem, whole: Any, count: int, cause: str) -> _fixed_point.FixedPoints:
+    return _fixed_point.solve_fixed_points(
+        lambda fraction: whole if fraction == 1 else problem.equations(fraction),
+        np.zeros((count, problem.unknowns)),
+        cause,
+    )
 
-    _shocks: ClassVar[tuple[str, ...]]
-    counterfactual: Callable[..., Counterfactual[Self]]
 
-    def counterfactuals(
-        self, scenarios: Mapping[Any, Mapping[str, Any]]
-    ) -> dict[Any, Counterfactual[Self]]:
-        """Solve `{name: shocks}`, in turn."""
-        if not isinstance(scenarios, Mapping) or not all(
-            isinstance(each, Mapping) and set(each) <= set(self._shocks)
-            for each in scenarios.values()
-        ):
-            raise OptionError(
-                f"Each scenario is a mapping with keys among {listing(self._shocks, 10)}."
-            )
-        return {name: self.counterfactual(**shocks) for name, shocks in scenarios.items()}
+def _points(model: Model, shocks: Sequence[Any]) -> list[np.ndarray]:
+    problem = model._problem(shocks)
+    solved = _fixed_points(problem, problem.equations(1.0), len(shocks), model._likely_cause())
+    return [solved.points, solved.residuals, solved.evaluations]

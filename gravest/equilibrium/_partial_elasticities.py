@@ -53,11 +53,14 @@ def partial_elasticities(
 def _of_one_type(baseline: Baseline, epsilon: float) -> pd.DataFrame:
     require_between("epsilon", epsilon, 0)
     baseline.warn_of_missing_own_pairs()
-    flow, (homes, workplaces) = baseline.flows._numbers("flow"), baseline.ends
+    flow, pairs = baseline.flow, baseline.pairs
     residents, jobs = (np.where(total > 0, total, np.nan) for total in baseline.totals)
-    stay = baseline.sum_by(0, flow * (homes == workplaces))
-    commuting = baseline.sum_by(1, np.nan_to_num(flow * (1 - flow / residents[homes]))) / jobs
-    moving = stay / residents - baseline.totals[1] / flow.sum()
+    stay, shares = (
+        np.nan_to_num(pairs.own(flow)),
+        flow * pairs.spread(0, np.nan_to_num(1 / residents)),
+    )
+    commuting = baseline.sum_by(1, flow * (1 - shares)) / jobs
+    moving = stay / residents - baseline.totals[1] / baseline.totals[1].sum()
     migration = stay / jobs * np.nan_to_num(moving)
     table = {
         "employment": epsilon * (commuting + migration),

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
 
 from gravest._errors import DataError, OptionError, listing
+from gravest._execution._settings import Running, running_as
 from gravest.data._flows import Flows
 from gravest.data._ids import IdColumns, align_series, column_or_series
+from gravest.data._pair_matrix import labelled
 from gravest.estimation._fit import Fit
 from gravest.inversion._ease import invert_ease
 from gravest.inversion._goods import checked_deficits, trade_kernel
@@ -17,10 +19,12 @@ from gravest.inversion._gravity import elasticity_of
 
 from . import _elasticity_regressions, _local_elasticities, _partial_elasticities, _regional_levels
 from ._baseline import Baseline
+from ._recipe import recorded
 from ._regional_checks import warn_if_unstable
 from ._regional_economy import Economy, RegionalParameters
 from ._regional_model import RegionalModel
 from ._result import Counterfactual
+from ._uncertainty import Solving
 
 
 class TradeCommuting(RegionalModel):
@@ -33,8 +37,8 @@ class TradeCommuting(RegionalModel):
         source: Commuters: `Flows` for the observed shares, or a `Fit` for the fitted ones.
         wages: Mean earnings by workplace: a Series, or a column of the locations.
         trade_cost: A labelled matrix with sellers in rows; see `gv.trade_costs`.
-        epsilon: The elasticity of commuters to the real wage; see `gv.estimate_epsilon`. A fit
-            on `log(commuting_cost)` gives it.
+        epsilon: The elasticity of commuters to the real wage: a number, or the result of
+            `gv.estimate_epsilon`. A fit on `log(commuting_cost)` gives it.
         sigma: The elasticity of substitution, or one plus Eaton and Kortum's theta.
         goods_share: What households do not spend on housing.
         deficits: Amounts by location that sum to zero; see `gv.apportion_deficits`.
@@ -56,13 +60,14 @@ class TradeCommuting(RegionalModel):
 
     _parameters: RegionalParameters
 
+    @recorded
     def __init__(
         self,
         source: Flows | Fit,
         *,
         wages: Any,
-        trade_cost: pd.DataFrame,
-        epsilon: float | None = None,
+        trade_cost: Any,
+        epsilon: Any = None,
         sigma: float = 4.0,
         goods_share: float = 0.6,
         deficits: Any = None,
@@ -110,7 +115,7 @@ class TradeCommuting(RegionalModel):
         baseline.warn_of_missing_own_pairs()
         ids, places = baseline.ids, baseline.flows._parts.locations
         jobs, used = baseline.totals[1], np.maximum(*baseline.totals) > 0
-        labor = baseline.flows._numbers("flow")
+        labor = baseline.flow
         paid = np.nan_to_num(baseline.by_location(wages, "wages", jobs > 0), nan=1.0)
         if commuting_cost is not None:
             ease = baseline.with_costs(commuting_cost, 1, "commuting_cost").ease
@@ -139,6 +144,7 @@ class TradeCommuting(RegionalModel):
         warn_if_unstable(self._economy)
 
     @classmethod
+    @recorded
     def from_fundamentals(
         cls,
         *,
@@ -184,10 +190,9 @@ class TradeCommuting(RegionalModel):
         )
 
     @property
-    def trade(self) -> pd.DataFrame:
+    def trade(self) -> Any:
         """The value of traded goods, with sellers in rows. Each column over its sum is shares."""
-        ids = self._baseline.ids
-        return pd.DataFrame(self._economy.trade(), ids.rename("origin"), ids.rename("destination"))
+        return labelled(self._economy.trade(), self._baseline.ids)
 
     @property
     def uniqueness_radius(self) -> float:
@@ -219,12 +224,14 @@ class TradeCommuting(RegionalModel):
         commuting_cost: Any = None,
         trade_cost: Any = None,
         covariates: Mapping[str, Any] | None = None,
+        **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
         """The new equilibrium. Each shock is a ratio of new to old.
 
         The first three are a number, or a mapping or Series by location; `amenity` multiplies
         residents' utility. A cost is a labelled matrix, `{(origin, destination): ratio}`, or one
         number for all pairs of distinct locations: `commuting_cost=np.inf` ends all commuting.
+        `options`, such as `draws` for error bands, are those of `counterfactuals`.
         """
         shocks = {
             "productivity": productivity,
@@ -233,17 +240,24 @@ class TradeCommuting(RegionalModel):
             "covariates": covariates,
         }
         shocks |= {"commuting_cost": commuting_cost, "trade_cost": trade_cost}
-        return self._solve([self._read_shock(shocks)])[0]
+        return self._one(shocks, options)
 
     def local_elasticities(
-        self, shock: float = 0.05, *, locations: Any = None, first_order: bool = False
+        self,
+        shock: float = 0.05,
+        *,
+        locations: Any = None,
+        first_order: bool = False,
+        **running: Unpack[Running],
     ) -> pd.DataFrame:
         """Raise productivity by the share `shock` in one location at a time, in general
         equilibrium. Each elasticity is a log change there over `log(1 + shock)`.
 
-        `first_order` gives their limit for small shocks, from one factorisation.
+        `first_order` gives their limit for small shocks, from one factorisation. `executor` and
+        `checkpoint` are as in `gv.resources`.
         """
-        return _local_elasticities.responses(self, shock, locations, first_order).own.copy()
+        with running_as(running):
+            return _local_elasticities.responses(self, shock, locations, first_order).own.copy()
 
     def partial_elasticities(self) -> pd.DataFrame:
         """Those of `gv.partial_elasticities`, and that of the `wage` to productivity (B.85)."""
@@ -290,4 +304,6 @@ class TradeCommuting(RegionalModel):
 
         Commuters, their earnings, deficits, land and trade all add up.
         """
-        return _regional_levels.aggregate(self, crosswalk, source, target, weight)
+        model = _regional_levels.aggregate(self, crosswalk, source, target, weight)
+        step = {"crosswalk": crosswalk, "source": source, "target": target, "weight": weight}
+        return model._with(recipe=self._recipe.then("aggregate", step))

@@ -1,13 +1,15 @@
 """When the trade and commuting model solves, but its numbers would mislead."""
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from gravest._errors import warn
+from gravest.numerics._kernel import Kernel
+from gravest.numerics._tiled import Cells, Patched, Stored, Tiled
+from gravest.numerics._tiled_poisson import linked_groups
 from gravest.numerics._types import Floats
 
 from ._regional_economy import Economy
@@ -41,17 +43,17 @@ def warn_if_unstable(economy: Economy) -> None:
 
 
 def warn_if_split(equations: RegionalEquations) -> None:
-    if equations.kernel[0].all():
+    kernel, size = equations.kernel, equations.size
+    trade = kernel if isinstance(kernel, Tiled) else Stored(kernel)
+    if trade.at(np.zeros(size, dtype=np.intp), np.arange(size)).all():
         return
-    links = sparse.coo_array(
-        (np.ones(len(equations.commuters.logs)), equations.commuters.ends),
-        shape=equations.kernel.shape,
-    )
-    used = equations.homes | equations.works
-    groups = csgraph.connected_components(
-        links + sparse.csr_array(equations.kernel), directed=False
-    )[1]
-    if len(np.unique(groups[used])) > 1:
+    if isinstance(commuters := equations.commuters, Kernel):
+        keys = np.sort(commuters.ends[0] * size + commuters.ends[1])
+        links: Any = Patched(trade, Cells(keys, trade.shape), 1.0) > 0
+    else:
+        links = (trade > 0) | (commuters.logs > -np.inf)
+    groups = linked_groups(links, [np.arange(size)] * 2).first
+    if len(np.unique(groups[equations.homes | equations.works])) > 1:
         warn(
             "Some places have neither trade nor commuters in common, so their nominal wages, "
             "rents and prices are arbitrary. Only ratios of these within a group are meaningful."

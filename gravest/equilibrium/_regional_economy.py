@@ -10,7 +10,8 @@ import pandas as pd
 from gravest._errors import DataError, OptionError, listing, require_between, require_choice, warn
 from gravest.inversion._goods import price_columns, seller_terms
 from gravest.inversion._gravity import normalised
-from gravest.numerics._kernel import Kernel
+from gravest.numerics._kernel import PairOperator
+from gravest.numerics._tiled import Tiled
 from gravest.numerics._types import Floats
 
 from ._baseline import Baseline
@@ -125,10 +126,10 @@ class Economy:
     parameters: RegionalParameters
     baseline: Baseline
     wages: Floats
-    labor: Floats
+    labor: Any
     deficits: Floats
     housing_supply: Floats
-    kernel: Floats
+    kernel: Any
     advantage: Floats
     land: Floats
     portfolio: Floats | None = None
@@ -176,7 +177,7 @@ class Economy:
 
     @cached_property
     def income(self) -> Floats:
-        return self.baseline.sum_by(0, self.labor * self.wages[self.baseline.ends[1]])
+        return self.baseline.sum_by(0, self.labor * self.baseline.pairs.spread(1, self.wages))
 
     @cached_property
     def spending(self) -> Floats:
@@ -199,8 +200,9 @@ class Economy:
     @cached_property
     def counts_units(self) -> bool:
         """Whether labour has to be followed apart from people."""
-        flow = self.baseline.flows._numbers("flow")
-        return bool(self.parameters.effective_labor) or not np.array_equal(self.labor, flow)
+        flow = self.baseline.flow
+        same = self.labor is flow or (isinstance(flow, np.ndarray) and (self.labor == flow).all())
+        return bool(self.parameters.effective_labor) or not same
 
     @cached_property
     def sellers(self) -> Floats:
@@ -212,8 +214,14 @@ class Economy:
         return self.sellers @ self.kernel
 
     @cached_property
-    def commuters(self) -> Kernel:
-        return Kernel(*self.baseline.ends, self.baseline.logs, len(self.wages))
+    def commuters(self) -> Any:
+        return self.baseline.pairs.kernel(self.baseline.logs)
+
+    def units(self, change: Any = None) -> PairOperator:
+        """Labour by pair, after a change in its logs."""
+        with np.errstate(divide="ignore"):
+            logs = np.log(self.labor)
+        return self.baseline.pairs.kernel(logs if change is None else logs + change)
 
     @cached_property
     def market_shares(self) -> tuple[Floats, Floats, Floats]:
@@ -254,13 +262,16 @@ class Economy:
         return pd.DataFrame(table, self.baseline.ids)
 
 
-def market_shares(kernel: Floats, sellers: Floats, demand: Floats) -> tuple[Floats, Floats, Floats]:
+def market_shares(kernel: Any, sellers: Floats, demand: Floats) -> tuple[Floats, Floats, Floats]:
     """Each seller's share of its home market, that market's share of its sales, and its mean
     share of all markets, weighted by its sales.
     """
     tiny = np.finfo(float).tiny
     supply = np.maximum(sellers @ kernel, 1e-150)
-    buyers, own = demand / supply, np.diag(kernel)
+    buyers, own = demand / supply, kernel.diagonal()
     reach = np.maximum(kernel @ buyers, tiny)
-    mean = sellers * np.einsum("in,in,n->i", kernel, kernel, buyers / supply) / reach
-    return sellers * own / supply, own * buyers / reach, mean
+    if isinstance(kernel, Tiled):
+        squares = np.square(kernel) @ (buyers / supply)
+    else:
+        squares = np.einsum("in,in,n->i", kernel, kernel, buyers / supply)
+    return sellers * own / supply, own * buyers / reach, sellers * squares / reach

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gravest._errors import DataError, listing
-from gravest.numerics._kernel import Kernel
+from gravest.numerics._tiled import Constant
 from gravest.numerics._types import Codes, Floats
 
 from ._regional_economy import Economy, market_shares
@@ -49,9 +49,9 @@ class RegionalEquations:
         )
         p, baseline, self.size = self.parameters, economy.baseline, len(economy.wages)
         self.commuters = self.labor = economy.commuters
-        if isinstance(ease, np.ndarray):
-            self.commuters = self.labor = Kernel(*baseline.ends, baseline.logs + ease, self.size)
-        if not len(self.commuters.logs):
+        if not isinstance(ease, float):
+            self.commuters = self.labor = baseline.pairs.kernel(baseline.logs + ease)
+        if not self.commuters.filled[0].any():
             raise DataError("The shock closes every pair that has commuters.")
         # More people on a pair are worse suited to it (B.15); a faster trip saves labour (B.16).
         self.selection = 1 - (p.effective_labor == "draws") / p.flow_elasticity
@@ -59,10 +59,7 @@ class RegionalEquations:
             self.selection + (p.effective_labor == "commuting") / p.flow_elasticity
         )
         if economy.counts_units:
-            with np.errstate(divide="ignore"):
-                self.labor = Kernel(
-                    *baseline.ends, np.log(economy.labor) + self.labor_ease, self.size
-                )
+            self.labor = economy.units(None if isinstance(ease, float) else self.labor_ease)
         self.homes, self.works = self.commuters.filled
         if economy.portfolio is None and (owing := ~self.homes & (economy.deficits < 0)).any():
             raise DataError(
@@ -70,7 +67,9 @@ class RegionalEquations:
             )
         self.kernel, shares = economy.kernel, economy.market_shares
         if "trade" in shocks:
-            self.kernel = economy.kernel * np.exp(shocks["trade"])
+            # Free trade is one number until a shock makes it a matrix.
+            old = self.kernel.value if isinstance(self.kernel, Constant) else self.kernel
+            self.kernel = old * np.exp(shocks["trade"])
             shares = market_shares(self.kernel, economy.sellers, economy.accounts.demand)
         self.occupied = (self.homes & (p.goods_share < 1)) | (self.works & (p.land_share > 0))
         self.weights = baseline.totals[0] * self.homes / (baseline.totals[0] @ self.homes)
@@ -137,7 +136,7 @@ class RegionalEquations:
         supply = np.maximum(
             (advantage * new.output if p.variety else advantage) @ self.kernel, 1e-300
         )
-        sales = advantage * ((new.demand / supply) @ self.kernel.T)
+        sales = advantage * (self.kernel @ (new.demand / supply).T).T
         if not p.variety:
             excess = _log_ratio(sales + new.capacity - new.spare, new.capacity, self.works)
         else:
@@ -179,11 +178,10 @@ class RegionalEquations:
         It only speeds the solver up, so it leaves out the smaller terms.
         """
         p, kernel, e = self.parameters, self.commuters, self.parameters.flow_elasticity
-        flow, own = np.exp(kernel.logs), kernel.ends[0] == kernel.ends[1]
-        stay = np.bincount(kernel.ends[0][own], flow[own], self.size)
-        local, native = (
-            stay / np.maximum(np.bincount(end, flow, self.size), 1e-300) for end in kernel.ends
-        )
+        totals = self.economy.baseline.totals
+        if kernel is not self.economy.commuters:
+            totals = tuple(kernel.product(np.ones(self.size), axis) for axis in (0, 1))
+        local, native = (kernel.diagonal() / np.maximum(total, 1e-300) for total in totals)
         origin, wage = np.eye(2)[:, :, None]
         jobs, income = native * origin + e * wage, origin + (e + 1) * local * wage
         sellers = (p.variety + p.productivity_power * min(p.agglomeration, 0)) * jobs

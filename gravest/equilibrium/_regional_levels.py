@@ -1,13 +1,12 @@
 """Other ways to a trade and commuting model: from fundamentals, or from a finer one."""
 
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, GravestWarning, listing, require_between
+from gravest._errors import DataError, collecting, listing, require_between
 from gravest.data._aggregation import read_crosswalk
 from gravest.data._flows import Flows
 from gravest.data._ids import IdColumns
@@ -52,8 +51,7 @@ def from_fundamentals(
         "numeraire": "income",
         "effective_labor": None if labor == "draws" else labor,
     }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", GravestWarning)  # They would be about the stand-in.
+    with collecting():  # Its warnings would be about the stand-in.
         start = kind(even.flows, wages=mean_wage, **options | plain)
     start = start._with(economy=replace(start._economy, portfolio=None))
     table, e = start.fundamentals, start._cost_elasticity

@@ -2,24 +2,32 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from gravest.numerics._types import Codes, Floats
+from gravest.data._flows import all_pairs_fit
+from gravest.numerics._pairs import TiledPairs
+from gravest.numerics._types import Floats
 
-from ._model import Model
+from ._model import Outcome
+from ._pair_model import PairModel
 from ._regional_checks import warn_if_split
 from ._regional_economy import Economy
 from ._regional_equations import RegionalEquations
 from ._shocks import Shock, by_pair
 
 
-class RegionalModel(Model):
+class RegionalModel(PairModel):
     _location_shocks = ("productivity", "amenity", "land")
     _cost_shock = "commuting_cost"
-    _other_shocks = ("trade_cost",)
+    _shocks: ClassVar[tuple[str, ...]] = (
+        *_location_shocks,
+        _cost_shock,
+        "trade_cost",
+        "covariates",
+    )
     _economy: Economy
 
     @property
@@ -30,23 +38,20 @@ class RegionalModel(Model):
     def _cost_elasticity(self) -> float:
         return self._economy.parameters.flow_elasticity
 
-    def _read_shock(self, given: Mapping[str, Any]) -> Shock:
-        shock, ids = super()._read_shock(given), self._baseline.ids
+    def _read(self, given: Mapping[str, Any]) -> Shock:
+        shock, ids = super()._read(given), self._baseline.ids
         if (ratios := given.get("trade_cost")) is None:
             return shock
-        sellers, buyers = np.indices((len(ids),) * 2).reshape(2, -1)
-        logs = by_pair(ratios, ids, (sellers, buyers), "trade_cost", closed=np.inf)
-        return replace(
-            shock,
-            shared={"trade": (1 - self._economy.parameters.sigma) * logs.reshape(len(ids), -1)},
-        )
+        logs = by_pair(ratios, ids, TiledPairs.every(len(ids)), "trade_cost", closed=np.inf)
+        logs = logs.to_array() if all_pairs_fit(len(ids)) else logs
+        return replace(shock, shared={"trade": (1 - self._economy.parameters.sigma) * logs})
 
     def _equations(self, ease: Floats | float, shocks: dict[str, Floats]) -> RegionalEquations:
         return RegionalEquations(self._economy, ease, shocks)
 
     def _result(
         self, equations: RegionalEquations, point: Floats, member: int, shock: Shock
-    ) -> tuple[pd.DataFrame, float, Self, dict[str, float]]:
+    ) -> Outcome:
         old, baseline, e = self._economy, self._baseline, self._cost_elasticity
         warn_if_split(equations)
         people = equations.people(point[None], np.array([member]))
@@ -63,15 +68,12 @@ class RegionalModel(Model):
         }
         origin = point[: len(wages)] - np.log(growth)
         destination = e * (wages + shock.by_location.get("workplace_amenity", 0))
-        # Most pairs have no commuters, and keep none.
-        (starts, stops), live = old.commuters.ends, baseline.live
-        terms, ease = origin[starts] + destination[stops], 0.0 if shock.ease is None else shock.ease
-        flow = np.zeros(len(baseline.logs))
-        flow[live] = np.exp(old.commuters.logs + terms + _among(ease, live))
-        moved, labor = baseline.with_flow(flow, ease, shock.covariates), flow
+        ease = 0.0 if shock.ease is None else shock.ease
+        labor = flow = baseline.scaled(baseline.flow, ease, origin, destination)
+        moved = baseline.with_flow(flow, ease, shock.covariates)
         if old.counts_units:
-            labor = old.labor.copy()
-            labor[live] *= np.exp(_among(equations.labor_ease, live) + equations.selection * terms)
+            terms = equations.selection * origin, equations.selection * destination
+            labor = baseline.scaled(old.labor, equations.labor_ease, *terms)
         economy = replace(
             old,
             baseline=moved,
@@ -86,14 +88,10 @@ class RegionalModel(Model):
         )
         model = self._with(baseline=moved, economy=economy)
         table = pd.DataFrame(np.transpose(list(changes.values())), baseline.ids, list(changes))
-        return table, float(growth[0] ** (1 / e)), model, {}
+        return Outcome(table, float(growth[0] ** (1 / e)), model, {})
 
     def _likely_cause(self) -> str:
         return (
             "Agglomeration, intermediate inputs or an elastic supply of housing may outweigh the "
             "dispersion forces, or the shock may leave a location unable to pay its surplus."
         )
-
-
-def _among(values: Floats | float, rows: Codes) -> Floats | float:
-    return values[rows] if isinstance(values, np.ndarray) else values

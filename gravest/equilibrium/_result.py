@@ -5,6 +5,8 @@ from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
+from ._bands import Bands
+
 ModelType = TypeVar("ModelType")
 
 
@@ -19,6 +21,7 @@ class Counterfactual(Generic[ModelType]):
         residual: The largest relative error left in the equilibrium conditions.
         iterations: How often the equations were evaluated.
         totals: Ratios for the whole economy, such as its population.
+        bands: Intervals for all of these, if `draws` or `sweep` asked for them.
     """
 
     changes: pd.DataFrame
@@ -27,6 +30,7 @@ class Counterfactual(Generic[ModelType]):
     residual: float
     iterations: int
     totals: dict[str, float] = field(default_factory=dict)
+    bands: Bands | None = None
 
     @property
     def flows(self) -> Any:
@@ -39,4 +43,8 @@ class Counterfactual(Generic[ModelType]):
             f"{name} × {ratio:.6g}, " for name, ratio in (ratios | self.totals).items()
         )
         spread = self.changes.quantile([0, 0.5, 1]).set_axis(["lowest", "median", "highest"]).T
-        return f"Counterfactual: {headline}residual {self.residual:.0e}\n{spread.to_string()}"
+        lines = [f"Counterfactual: {headline}residual {self.residual:.0e}", spread.to_string()]
+        if self.bands is not None:
+            span = ": welfare × {:.6g} to {:.6g}".format(*self.bands.welfare) if ratios else ""
+            lines.append(self.bands.description + span)
+        return "\n".join(lines)

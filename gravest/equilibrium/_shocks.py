@@ -9,6 +9,9 @@ import pandas as pd
 
 from gravest._errors import DataError, OptionError, listing
 from gravest.data._ids import find_ids, find_positions
+from gravest.data._pair_matrix import PairMatrix, is_matrix
+from gravest.numerics._pairs import Pairs
+from gravest.numerics._tiled import Cells, Constant, Patched, Stored, Tiled
 from gravest.numerics._types import Codes, Floats
 
 
@@ -20,8 +23,8 @@ class Shock:
     """
 
     by_location: dict[str, Floats]
-    ease: Floats | None = None
-    covariates: pd.DataFrame | None = None
+    ease: Any = None
+    covariates: Mapping[str, Any] | None = None
     shared: dict[str, Floats] = field(default_factory=dict)
 
     @property
@@ -49,30 +52,29 @@ def by_location(ratios: Any, ids: pd.Index, name: str) -> Floats:
     return logs
 
 
-def by_pair(
-    ratios: Any, ids: pd.Index, ends: tuple[Codes, Codes], name: str, closed: float
-) -> Floats:
+def by_pair(ratios: Any, ids: pd.Index, pairs: Pairs, name: str, closed: float) -> Any:
     """Logs by pair, from a number, a labelled matrix, or `{(origin, destination): ratio}`.
 
     A number applies between distinct locations. `closed` is the ratio that shuts a link.
     """
+    shape = len(ids), len(ids)
     if isinstance(ratios, int | float | np.number):
-        return np.where(
-            ends[0] == ends[1], 0, _logs(np.array([ratios]), ["all pairs"], name, closed)
-        )
-    if isinstance(ratios, pd.DataFrame):
-        logs = np.zeros((len(ids), len(ids)))
-        places = [_positions(axis, ids, name) for axis in ratios.axes]
+        (logs,) = _logs(np.array([ratios]), ["all pairs"], name, closed)
+        return pairs.read(Patched(float(logs), Cells.diagonal(len(ids)), 0.0), 0.0)
+    if is_matrix(ratios):
+        places = [_positions(axis, ids, name) for axis in (ratios.index, ratios.columns)]
         for axis, positions in zip(("rows", "columns"), places, strict=True):
             if len(positions) < len(ids):
                 raise DataError(f"{name} lacks {listing(ids.delete(positions))} among its {axis}.")
-        logs[np.ix_(*places)] = ratios.apply(pd.to_numeric, errors="coerce").to_numpy(
-            np.float64, na_value=np.nan
-        )
-        return _logs(logs[ends], _PairNames(ids, ends), name, closed)
+        values = pairs.read(_values_of(ratios).take(*map(np.argsort, places)), 1.0)
+        invalid = ~((values > 0) & np.isfinite(values) | (values == closed))
+        if found := pairs.first(invalid, values):
+            raise _not_a_ratio(name, found[3], f"{ids[found[1]]} to {ids[found[2]]}")
+        with np.errstate(divide="ignore"):
+            return np.log(values)
     series = pd.Series(ratios) if isinstance(ratios, Mapping | pd.Series) else None
     if series is not None and series.empty:
-        return np.zeros(len(ends[0]))
+        return pairs.read(Constant(0.0, shape), 0.0)
     if series is None or series.index.nlevels != 2:
         raise OptionError(
             f"{name} is a number, a labelled matrix, or a mapping from pairs to ratios."
@@ -83,8 +85,16 @@ def by_pair(
     keys = pd.Index(first * len(ids) + second)
     if keys.has_duplicates:
         raise DataError(f"{name} lists {series.index[keys.duplicated()][0]} twice.")
-    listed = np.append(_logs(series.to_numpy(), series.index, name, closed), 0.0)
-    return listed[keys.get_indexer(ends[0] * len(ids) + ends[1])]
+    listed, order = _logs(series.to_numpy(), series.index, name, closed), keys.argsort()
+    return pairs.read(Patched(0.0, Cells(keys.to_numpy()[order], shape), listed[order]), 0.0)
+
+
+def _values_of(matrix: Any) -> Tiled:
+    if isinstance(matrix, PairMatrix):
+        return matrix._values
+    if not all(pd.api.types.is_numeric_dtype(dtype) for dtype in matrix.dtypes):
+        matrix = matrix.apply(pd.to_numeric, errors="coerce")
+    return Stored(matrix.to_numpy(np.float64, na_value=np.nan, copy=True))
 
 
 def _positions(labels: pd.Index, ids: pd.Index, name: str) -> Codes:
@@ -98,18 +108,13 @@ def _logs(ratios: np.ndarray, labels: Any, name: str, closed: float = np.nan) ->
     values = pd.to_numeric(ratios, errors="coerce").astype(np.float64)
     if (invalid := ~((values > 0) & np.isfinite(values) | (values == closed))).any():
         position = int(invalid.argmax())
-        raise DataError(
-            f"{name} is a ratio of new to old, such as 1.05, and must be positive. It is "
-            f"{ratios[position]} for {labels[position]}."
-        )
+        raise _not_a_ratio(name, ratios[position], labels[position])
     with np.errstate(divide="ignore"):
         return np.log(values)
 
 
-@dataclass(frozen=True)
-class _PairNames:
-    ids: pd.Index
-    ends: tuple[Codes, Codes]
-
-    def __getitem__(self, position: int) -> str:
-        return " to ".join(self.ids[end[position]] for end in self.ends)
+def _not_a_ratio(name: str, value: Any, where: Any) -> DataError:
+    return DataError(
+        f"{name} is a ratio of new to old, such as 1.05, and must be positive. It is {value} for "
+        f"{where}."
+    )

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,22 +13,19 @@ from gravest.data._flows import Flows
 from gravest.data._ids import chosen
 from gravest.data._microdata import GROUPS
 from gravest.data._taxes import TaxCode, by_city
-from gravest.numerics import _fixed_point
 from gravest.numerics._logit_welfare import mean_equivalent_variation
 from gravest.numerics._types import Floats
 
-from ._model import SolvedInTurn
+from ._model import Model, Outcome, Problem
+from ._recipe import recorded
 from ._result import Counterfactual
 from ._shocks import by_location
 from ._sorting_calibration import by_group, calibrate, cities_of, read_choices, with_choices
 from ._sorting_equations import REFORMS, Country, Policy, SortingEquations
-
-_CAUSE = (
-    "The taxes may leave some group no income, or no scale of the index may raise the same revenue."
-)
+from ._uncertainty import Solving
 
 
-class TaxSorting(SolvedInTurn):
+class TaxSorting(Model):
     """Unskilled and skilled households choose a city by after-tax income, rent and birthplace.
 
         model = gv.TaxSorting(fits, wages=wages, rents=rents, housing_supply=eta, tax=code, ...)
@@ -46,10 +44,14 @@ class TaxSorting(SolvedInTurn):
         substitution: The elasticity between the groups' labour, `1 / (1 - rho)`.
         profit_shares: By group: of landowners' profits. By default, those of labour income.
         labor_share: Of output, of which losses and profits are reported as shares.
+
+    The results of `estimate_sorting`, `estimate_labor_demand` and `estimate_housing_supply` may
+    stand in for the elasticities that they give, and then enter the error bands.
     """
 
     _shocks = ("tax", "state_tax", "productivity", "amenity", "housing_cost")
 
+    @recorded
     def __init__(
         self,
         source: Any,
@@ -60,7 +62,7 @@ class TaxSorting(SolvedInTurn):
         tax: TaxCode,
         income_elasticity: Any,
         rent_elasticity: Any,
-        substitution: float,
+        substitution: Any,
         state_tax: Any = None,
         profit_shares: Any = None,
         labor_share: float = 1.0,
@@ -91,6 +93,16 @@ class TaxSorting(SolvedInTurn):
     def flows(self) -> dict[str, Flows]:
         """Each group's households by birthplace and city."""
         return dict(zip(GROUPS, self._flows, strict=True))
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The model's parameters, by the names of its keywords."""
+        c = self._country
+        by_groups = {
+            name: dict(zip(GROUPS, np.ravel(getattr(c, name)).tolist(), strict=True))
+            for name in ("income_elasticity", "rent_elasticity", "profit_shares")
+        }
+        return {**by_groups, "substitution": c.substitution, "labor_share": self._labor_share}
 
     @property
     def fundamentals(self) -> pd.DataFrame:
@@ -127,6 +139,7 @@ class TaxSorting(SolvedInTurn):
         productivity: Any = None,
         amenity: Any = None,
         housing_cost: Any = None,
+        **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
         """The new equilibrium. `welfare` is each group's expected utility, in units of income.
 
@@ -135,8 +148,23 @@ class TaxSorting(SolvedInTurn):
                 code, or "lump_sum" for all taxes. Or a new federal code, whatever it raises.
             state_tax: New state codes.
             productivity, amenity, housing_cost: Ratios by city, for both groups.
+            options: Those of `counterfactuals`, such as `draws` for error bands.
         """
-        old, policy = self._country, self._country.policy
+        shocks = {"tax": tax, "state_tax": state_tax, "productivity": productivity}
+        return self._one(shocks | {"amenity": amenity, "housing_cost": housing_cost}, options)
+
+    @property
+    def _ids(self) -> pd.Index:
+        return self._country.ids
+
+    def _likely_cause(self) -> str:
+        return (
+            "The taxes may leave some group no income, or no scale of the index may raise the "
+            "same revenue."
+        )
+
+    def _read(self, given: Mapping[str, Any]) -> tuple[Policy, dict[str, Floats]]:
+        policy, tax, state_tax = self._country.policy, given.get("tax"), given.get("state_tax")
         if isinstance(tax, str):
             require_choice("tax", tax, REFORMS)
             policy = replace(policy, reform=tax, scalar=None)
@@ -145,15 +173,16 @@ class TaxSorting(SolvedInTurn):
         if state_tax is not None:
             if policy.reform == "lump_sum":
                 raise OptionError("Lump sums replace the state taxes too.")
-            policy = replace(policy, state=by_city(state_tax, old.ids))
-        given = {"productivity": productivity, "amenity": amenity, "housing_cost": housing_cost}
-        shocks = {name: by_location(ratios, old.ids, name) for name, ratios in given.items()}
-        start = np.zeros((1, 3 * len(old.ids) + 1))
-        solved = _fixed_point.solve_fixed_points(
-            lambda part: SortingEquations(old, policy, shocks, part), start, _CAUSE
-        )
-        new = SortingEquations(old, policy, shocks, 1.0).outcome(solved.points[0]).country
-        gains = solved.points[0, : old.people.size].reshape(old.people.shape)
+            policy = replace(policy, state=by_city(state_tax, self._ids))
+        return policy, {n: by_location(given.get(n), self._ids, n) for n in self._shocks[2:]}
+
+    def _problem(self, shocks: Sequence[Any]) -> Problem:
+        equations = partial(SortingEquations, self._country, *shocks[0])
+        return Problem(equations, 3 * len(self._ids) + 1, self._outcome)
+
+    def _outcome(self, equations: SortingEquations, point: Floats, member: int) -> Outcome:
+        old, new = self._country, equations.outcome(point).country
+        gains = point[: old.people.size].reshape(old.people.shape)
         changes = _table(
             old.ids,
             population=new.people / old.people,
@@ -168,21 +197,13 @@ class TaxSorting(SolvedInTurn):
         flows = [
             with_choices(each, old.ids, gain) for each, gain in zip(self._flows, gains, strict=True)
         ]
-        with np.errstate(all="ignore"):
-            totals = {
-                "revenue": float(new.revenue.sum() / old.revenue.sum()),
-                "profits": new.profits / old.profits,
-                "output": new.labor_income / old.labor_income,
-            }
+        totals = {
+            "revenue": float(new.revenue.sum() / old.revenue.sum()),
+            "profits": new.profits / old.profits,
+            "output": new.labor_income / old.labor_income,
+        }
         model = self._with(country=new, flows=flows, origin=old, gains=gains)
-        return Counterfactual(
-            changes.assign(rent=new.rents / old.rents),
-            welfare,
-            model,
-            float(solved.residuals[0]),
-            int(solved.evaluations[0]),
-            totals,
-        )
+        return Outcome(changes.assign(rent=new.rents / old.rents), welfare, model, totals)
 
     def equivalent_variation(self, result: Counterfactual[Self]) -> pd.DataFrame:
         """Table A4: each group's mean equivalent variation, as a share of its after-tax income.
@@ -258,9 +279,6 @@ class TaxSorting(SolvedInTurn):
                 "landowners' profits": c.profits * self._labor_share / base.labor_income,
             }
         return 100 * pd.DataFrame(columns)
-
-    def __repr__(self) -> str:
-        return f"<TaxSorting of {len(self._country.ids):,} cities>"
 
     # A counterfactual's model remembers where it came from, and the changes in mean utility.
     _origin: Country

@@ -48,7 +48,7 @@ def read_choices(source: Any, ids: pd.Index, group: str) -> tuple[Flows, Floats,
         raise DataError(
             f"Nobody {group} lives in {listing(ids[empty])}; every city needs both groups."
         )
-    matrix = np.nan_to_num(baseline.flows.to_matrix().to_numpy())[baseline.totals[0] > 0][:, cities]
+    matrix = baseline.matrix()[baseline.totals[0] > 0][:, cities]
     return (
         baseline.flows,
         matrix,

@@ -20,6 +20,7 @@ from gravest.data._ids import id_text, positions_of
 from gravest.data._memory import require_memory
 from gravest.numerics import _fixed_point
 from gravest.numerics._kernel import Kernel, log_sum_by
+from gravest.numerics._pairs import ListedPairs
 from gravest.numerics._types import Floats
 
 from ._model import Immutable
@@ -214,7 +215,11 @@ class ElasticitySystem(Immutable):
             ratios = shocks.get(name)
             keyed = isinstance(ratios, Mapping | pd.Series)
             if isinstance(ratios, pd.DataFrame) or (keyed and pd.Series(ratios).index.nlevels == 2):
-                logs.append(by_pair(ratios, self._ids, kernel.ends, name, closed=0.0))
+                logs.append(
+                    by_pair(
+                        ratios, self._ids, ListedPairs(kernel.ends, kernel.size), name, closed=0.0
+                    )
+                )
             else:
                 logs.append(by_location(ratios, self._ids, name)[kernel.ends[0]])
         return logs

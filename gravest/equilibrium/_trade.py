@@ -1,13 +1,12 @@
 """The one-sector structural gravity model of trade."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
 
 from gravest._errors import DataError, OptionError, listing, require_between, require_choice, warn
-from gravest.data._assemble import is_own
 from gravest.data._flows import Flows
 from gravest.data._ids import find_ids
 from gravest.estimation._fit import Fit
@@ -17,13 +16,16 @@ from gravest.numerics._kernel import log_sum_by
 from gravest.numerics._types import Floats
 
 from ._baseline import Baseline
-from ._model import Model
+from ._model import Outcome
+from ._pair_model import PairModel
+from ._recipe import recorded
 from ._result import Counterfactual
 from ._shocks import Shock
 from ._trade_equations import TradeEquations, TradeParameters
+from ._uncertainty import Solving
 
 
-class StructuralTrade(Model):
+class StructuralTrade(PairModel):
     """Each country sells its own good: `flow ∝ (wage * cost / productivity)^(1 - sigma)`.
 
         world = gv.StructuralTrade(fit, sigma=7, period=1994)
@@ -44,8 +46,10 @@ class StructuralTrade(Model):
 
     _location_shocks = ("productivity",)
     _cost_shock = "trade_cost"
+    _shocks = (*_location_shocks, _cost_shock, "covariates", "effect")
     _parameters: TradeParameters
 
+    @recorded
     def __init__(
         self,
         source: Flows | Fit,
@@ -64,9 +68,7 @@ class StructuralTrade(Model):
         require_between("sigma", sigma, 1)
         require_choice("deficits", deficits, ["additive", "proportional"])
         baseline = Baseline.of(source, period).with_costs(trade_cost, sigma - 1, "trade_cost")
-        domestic = baseline.sum_by(
-            0, 1.0 * is_own(baseline.flows._frame) * np.isfinite(baseline.logs)
-        )
+        domestic = baseline.sum_by(0, np.equal(*baseline.ends) * baseline.flow)
         if (lacking := (domestic == 0) & (np.minimum(*baseline.totals) > 0)).any():
             warn(
                 f"The baseline has no domestic sales in {listing(baseline.ids[lacking])}, so "
@@ -114,6 +116,7 @@ class StructuralTrade(Model):
         covariates: Mapping[str, Any] | None = None,
         productivity: Any = None,
         effect: str = "full",
+        **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
         """The new equilibrium. `welfare` is real expenditure, by country.
 
@@ -125,15 +128,26 @@ class StructuralTrade(Model):
             productivity: Ratios, as a number or by country.
             effect: "partial" holds output, expenditure and resistances; "conditional" lets the
                 resistances adjust; "full" also wages, with world output as numeraire.
+            options: Those of `counterfactuals`, such as `draws` for error bands.
         """
-        require_choice("effect", effect, ["full", "conditional", "partial"])
-        shock = self._read_shock(
-            {"trade_cost": trade_cost, "covariates": covariates, "productivity": productivity}
-        )
-        if effect == "full":
-            return self._solve([shock])[0]
-        if productivity is not None:
+        shocks = {"trade_cost": trade_cost, "covariates": covariates, "productivity": productivity}
+        return self._one(shocks | {"effect": effect}, options)
+
+    def _solve_scenarios(self, scenarios: Mapping[Any, Any]) -> dict[Any, Counterfactual[Self]]:
+        short = {
+            name: given
+            for name, given in scenarios.items()
+            if isinstance(given, Mapping) and given.get("effect", "full") != "full"
+        }
+        results = {name: self._short_of_full(given) for name, given in short.items()}
+        results |= super()._solve_scenarios({n: s for n, s in scenarios.items() if n not in short})
+        return {name: results[name] for name in scenarios}
+
+    def _short_of_full(self, given: Mapping[str, Any]) -> Counterfactual[Self]:
+        require_choice("effect", effect := given["effect"], ["full", "conditional", "partial"])
+        if given.get("productivity") is not None:
             raise OptionError("Productivity works through wages, so it needs effect='full'.")
+        shock = self._read_shock(given)
         baseline, ease = self._baseline, 0.0 if shock.ease is None else shock.ease
         origin = destination = still = np.zeros(len(baseline.ids))
         if effect == "conditional":
@@ -170,14 +184,14 @@ class StructuralTrade(Model):
 
     def _result(
         self, equations: TradeEquations, point: Floats, member: int, shock: Shock
-    ) -> tuple[pd.DataFrame, pd.Series, Self, dict[str, float]]:
+    ) -> Outcome:
         state = equations.state(point[None], np.array([member]))
         spending = np.log(state.expenditure[0] / equations.expenditure)
         return self._describe(shock, state.origin[0], state.destination[0], point, spending)
 
     def _describe(
         self, shock: Shock, origin: Floats, destination: Floats, wages: Floats, spending: Floats
-    ) -> tuple[pd.DataFrame, pd.Series, Self, dict[str, float]]:
+    ) -> Outcome:
         """The result, from log changes in the two terms of a flow, in wages and in spending."""
         baseline, elasticity = self._baseline, self._cost_elasticity
         ease, (origins, destinations) = 0.0 if shock.ease is None else shock.ease, baseline.ends
@@ -210,7 +224,7 @@ class StructuralTrade(Model):
         )
         welfare = pd.Series(np.exp(spending - prices), baseline.ids, name="welfare")
         totals = {"trade": float(np.exp(trade_ratio(0 * origins)[0]))}
-        return np.exp(pd.DataFrame(changes, baseline.ids)), welfare, model, totals
+        return Outcome(np.exp(pd.DataFrame(changes, baseline.ids)), welfare, model, totals)
 
     def _likely_cause(self) -> str:
         if self._parameters.deficits == "additive":

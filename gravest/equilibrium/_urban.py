@@ -1,7 +1,7 @@
 """A city of commuters, after Bamba's "Comparative-Static Heuristics in Spatial Models"."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,21 +10,24 @@ from gravest._errors import DataError, OptionError, require_between, require_cho
 from gravest.data._flows import Flows
 from gravest.data._ids import align_series
 from gravest.data._network import Network
+from gravest.data._pair_matrix import is_matrix
 from gravest.estimation._fit import Fit
 from gravest.inversion._gravity import elasticity_of, normalised, urban_amenity, urban_productivity
-from gravest.numerics._balance import balance
 from gravest.numerics._types import Floats
 
 from . import _urban_links, _urban_statics
 from ._baseline import Baseline
-from ._model import Model
+from ._model import Outcome
+from ._pair_model import PairModel
+from ._recipe import recorded
 from ._result import Counterfactual
 from ._shocks import Shock
 from ._system import ElasticitySystem
+from ._uncertainty import Solving
 from ._urban_equations import UrbanEquations, UrbanParameters, floor_spending, own_response
 
 
-class UrbanCommuting(Model):
+class UrbanCommuting(PairModel):
     """People choose a home and a workplace: `flow ∝ (amenity * wage / (rent^h * cost))^epsilon`.
 
         city = gv.UrbanCommuting(flows, epsilon=6.83, agglomeration=-0.12, amenity_spillover=-0.1)
@@ -48,8 +51,10 @@ class UrbanCommuting(Model):
 
     _location_shocks = ("productivity", "amenity", "floor_space")
     _cost_shock = "commuting_cost"
+    _shocks = (*_location_shocks, _cost_shock, "covariates")
     _parameters: UrbanParameters
 
+    @recorded
     def __init__(
         self,
         source: Flows | Fit,
@@ -102,11 +107,12 @@ class UrbanCommuting(Model):
         )
 
     @classmethod
+    @recorded
     def from_totals(
         cls,
         residents: Any,
         jobs: Any,
-        commuting_cost: pd.DataFrame,
+        commuting_cost: Any,
         *,
         epsilon: float,
         locations: Any = None,
@@ -117,10 +123,10 @@ class UrbanCommuting(Model):
         An infinite cost marks an impassable pair. Jobs are rescaled to the number of residents.
         """
         require_between("epsilon", epsilon, 0)
-        if not isinstance(commuting_cost, pd.DataFrame):
+        if not is_matrix(commuting_cost):
             raise DataError("commuting_cost must be a labelled DataFrame, with homes in its rows.")
-        pairs = Flows.from_matrix(pd.DataFrame(0.0, *commuting_cost.axes), locations=locations)
-        empty = Baseline(pairs).with_costs(commuting_cost, epsilon, "commuting_cost")
+        empty = Baseline.empty(commuting_cost, locations)
+        empty = empty.with_costs(commuting_cost, epsilon, "commuting_cost")
         homes, work = (
             align_series(v, empty.ids, name).to_numpy()
             for v, name in ((residents, "residents"), (jobs, "jobs"))
@@ -135,9 +141,10 @@ class UrbanCommuting(Model):
                 "residents."
             )
         assert empty.ease is not None
-        rows, columns, _ = balance(empty.ends, empty.ease, (homes, work * homes.sum() / work.sum()))
+        pairs = empty.pairs
+        rows, columns, _ = pairs.balance(empty.ease, (homes, work * homes.sum() / work.sum()))
         flows = empty.moved(
-            rows[empty.ends[0]] + empty.ease + columns[empty.ends[1]], 0.0, None
+            pairs.spread(0, rows) + empty.ease + pairs.spread(1, columns), 0.0, None
         ).flows
         return cls(flows, epsilon=epsilon, commuting_cost=commuting_cost, **parameters)
 
@@ -183,16 +190,18 @@ class UrbanCommuting(Model):
         floor_space: Any = None,
         commuting_cost: Any = None,
         covariates: Mapping[str, Any] | None = None,
+        **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
         """The new equilibrium. Each shock is a ratio of new to old.
 
         The first three are a number, or a mapping or Series by location. `commuting_cost` is a
         labelled matrix, `{(home, work): ratio}`, or one number for all pairs of distinct
         locations; infinity closes a pair. `covariates` gives new values to a fit's regressors.
+        `options`, such as `draws` for error bands, are those of `counterfactuals`.
         """
         shocks = {"productivity": productivity, "amenity": amenity, "floor_space": floor_space}
         shocks |= {"commuting_cost": commuting_cost, "covariates": covariates}
-        return self._solve([self._read_shock(shocks)])[0]
+        return self._one(shocks, options)
 
     @property
     def system(self) -> ElasticitySystem:
@@ -288,8 +297,8 @@ class UrbanCommuting(Model):
             ]
         return rents[0], rents[-1]
 
-    def _read_shock(self, given: Mapping[str, Any]) -> Shock:
-        shock = super()._read_shock(given)
+    def _read(self, given: Mapping[str, Any]) -> Shock:
+        shock = super()._read(given)
         if shock.by_location["floor_space"].any() and not self._parameters.has_floor_space:
             raise OptionError(
                 "This city has no floor space: set goods_share or labor_share below one."
@@ -301,7 +310,7 @@ class UrbanCommuting(Model):
 
     def _result(
         self, equations: UrbanEquations, point: Floats, member: int, shock: Shock
-    ) -> tuple[pd.DataFrame, float, Self, dict[str, float]]:
+    ) -> Outcome:
         p, baseline = self._parameters, self._baseline
         state = equations.state(point[None], np.array([member]))
         (origin, destination), welfare = np.split(point, 2), float(state.welfare[0])
@@ -322,17 +331,17 @@ class UrbanCommuting(Model):
                 np.fmin(homes, jobs) if p.is_shared else (homes, jobs)[use]
             )
         ease = 0.0 if shock.ease is None else shock.ease
-        terms = (
-            origin[baseline.ends[0]] + destination[baseline.ends[1]] + size - p.epsilon * welfare
+        flow = baseline.scaled(
+            baseline.flow, ease, origin + size - p.epsilon * welfare, destination
         )
         model = self._with(
-            baseline=baseline.moved(baseline.logs + ease + terms, ease, shock.covariates),
+            baseline=baseline.with_flow(flow, ease, shock.covariates),
             wages=None if self._wages is None else self._wages * changes["wage"],
             rents=self._rents
             and tuple(old * new for old, new in zip(self._rents, rents, strict=True)),
         )
         ratio = 1.0 if p.city == "open" else float(np.exp(welfare))
-        return (
+        return Outcome(
             pd.DataFrame(changes, baseline.ids),
             ratio,
             model,

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from gravest._errors import DataError
-from gravest.numerics._kernel import Kernel, log_sum
+from gravest.numerics._kernel import log_sum
 from gravest.numerics._types import Codes, Floats
 
 from ._baseline import Baseline
@@ -69,11 +69,15 @@ def floor_spending(
     parameters: UrbanParameters, baseline: Baseline, wages: Floats
 ) -> tuple[Floats, Floats]:
     """What residents and what firms spend on floor space in each location."""
-    earnings = baseline.flows._numbers("flow") * np.nan_to_num(wages)[baseline.ends[1]]
+    income, bill = _earnings(baseline, np.nan_to_num(wages))
     firms = (1 - parameters.labor_share) / parameters.labor_share
-    return (1 - parameters.goods_share) * baseline.sum_by(0, earnings), firms * baseline.sum_by(
-        1, earnings
-    )
+    return (1 - parameters.goods_share) * income, firms * bill
+
+
+def _earnings(baseline: Baseline, wages: Floats) -> tuple[Floats, Floats]:
+    """By home and by workplace."""
+    income = baseline.sum_by(0, baseline.flow * baseline.pairs.spread(1, wages))
+    return income, wages * baseline.totals[1]
 
 
 class UrbanEquations:
@@ -86,16 +90,20 @@ class UrbanEquations:
         shocks: dict[str, Floats],
     ) -> None:
         self.parameters, self.shocks, self.size = parameters, shocks, len(baseline.ids)
-        self.kernel = Kernel(*baseline.ends, baseline.logs + ease, self.size)
-        if not len(self.kernel.logs):
+        self.kernel = baseline.pairs.kernel(baseline.logs + ease)
+        if not self.kernel.filled[0].any():
             raise DataError("The shock closes every pair that has commuters.")
         self.filled = np.concatenate(self.kernel.filled)
         sizes = block_diag(*baseline.totals) * self.filled
         self.weights = sizes.T / sizes.sum(axis=1)
         self.total = np.log(baseline.totals[0].sum())
         wages = np.ones(self.size) if wages is None else np.nan_to_num(wages, nan=1.0)
-        earnings = baseline.sum_by(0, baseline.flows._numbers("flow") * wages[baseline.ends[1]])
-        homes, firms = floor_spending(parameters, baseline, wages)
+        earnings = baseline.totals[0]
+        homes = firms = np.zeros(self.size)
+        if parameters.has_floor_space:
+            homes, firms = floor_spending(parameters, baseline, wages)
+            if parameters.goods_share < 1:
+                earnings = homes / (1 - parameters.goods_share)
         with np.errstate(divide="ignore", invalid="ignore"):
             self.log_wages = np.log(wages)
             self.before = [np.log(np.where(x > 0, x, 1)) for x in (*baseline.totals, earnings)]
@@ -110,7 +118,8 @@ class UrbanEquations:
         """Each home's sum of destination terms; with housing, also that weighted by wages."""
         p = self.parameters
         weights = [0.0] + [destination / p.epsilon + self.log_wages] * (p.goods_share < 1)
-        return [self.kernel.log_product(destination + weight) for weight in weights]
+        stacked = np.vstack([destination + weight for weight in weights])
+        return np.split(self.kernel.log_product(stacked), len(weights))
 
     def _state(
         self, origin: Floats, destination: Floats, reach: list[Floats], pull: Floats, members: Codes

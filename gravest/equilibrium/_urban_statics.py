@@ -117,7 +117,7 @@ def effects_by_degree(
 def link_effects(model: "UrbanCommuting", symmetric: bool) -> pd.DataFrame:
     homes, work = _exponents(model)
     epsilon, (residents, jobs) = model._parameters.epsilon, model._baseline.totals
-    matrix = np.nan_to_num(model.flows.to_matrix().to_numpy())
+    matrix = model._baseline.matrix()
     linked = (
         np.triu(matrix + matrix.T, 1) * np.outer(residents > 0, residents > 0)
         if symmetric

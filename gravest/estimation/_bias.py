@@ -11,10 +11,10 @@ from itertools import product
 import numpy as np
 
 from gravest._errors import DataError, OptionError, require_choice, warn
+from gravest._execution._threads import single_threaded
 from gravest._progress import with_progress
 from gravest.data._flows import Flows
 from gravest.numerics._graph import Grouping, cell_numbers, cross, is_nested
-from gravest.numerics._threads import single_threaded
 from gravest.numerics._types import Floats
 
 from ._covariance import shared_locations

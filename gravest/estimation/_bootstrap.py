@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from gravest._errors import DataError, OptionError, warn
-from gravest._progress import with_progress
-from gravest._seeds import streams
+from gravest._execution._random import replicate
+from gravest._execution._settings import Running, memory_budget, running_as
 from gravest.data._flows import Flows
+from gravest.numerics._tiled import Cells, Patched
 
 from ._covariance import Clustered, Covariance, CovarianceType, Dyadic, Robust, shared_locations
 from ._design import Design, Status, build_design, missing_rows, numeric_column
@@ -18,6 +21,9 @@ from ._formula import parse_interactions
 from ._pipeline import estimate_coefficients
 from ._sample import Sample
 from ._tidy import interval_names
+from ._tiled_sample import select_tiles
+from ._tiled_solution import require_tiled_errors, solve_tiles
+from ._tiled_state import TiledState
 
 Resampler = Callable[[np.random.Generator], Design]
 
@@ -45,7 +51,12 @@ class Bootstrap:
 
 
 def bootstrap(
-    fit: Fit, by: str | None = None, *, reps: int = 200, seed: int | None = None
+    fit: Fit,
+    by: str | None = None,
+    *,
+    reps: int = 200,
+    seed: int | None = None,
+    **running: Unpack[Running],
 ) -> Bootstrap:
     """Bootstrap a fit. Every replication checks separation and estimates from scratch.
 
@@ -56,14 +67,15 @@ def bootstrap(
             number. "rows" draws observations. The default follows the fit's `vcov`.
         reps: The number of replications.
         seed: Replication r depends on the seed and r alone.
+        running: `executor` and `checkpoint`, as in `gv.resources`.
     """
     if reps < 2:
         raise OptionError(f"reps must be at least 2, not {reps}.")
     fit._require_unadjusted("A bootstrap")
-    resample, what, dof = _choose_resampler(fit, by)
-    terms, rows = fit.coef().index, []
-    for stream in with_progress(streams(seed, reps), "Bootstrap"):
-        rows.append(estimate_coefficients(resample(np.random.default_rng(stream)), terms))
+    terms, is_tiled = fit.coef().index, isinstance(fit._state, TiledState)
+    with running_as(running):
+        replicated, what, dof = (_tiled_resampler if is_tiled else _resampler)(fit, by)
+        rows = replicate(replicated, reps, seed, "Bootstrap", min(100 * fit.nobs, memory_budget()))
     draws = pd.DataFrame(rows, columns=terms).rename_axis("replication")
     complete = draws.dropna()
     if len(complete) < max(2, reps / 2):
@@ -80,6 +92,55 @@ def bootstrap(
     return Bootstrap(
         fit._with_covariance(Covariance(complete.cov().to_numpy(), dof, description)), complete
     )
+
+
+def _resampler(fit: Fit, by: str | None) -> tuple[Callable[..., np.ndarray], str, float]:
+    resample, what, dof = _choose_resampler(fit, by)
+    return partial(_estimate, resample, list(fit.coef().index)), what, dof
+
+
+def _estimate(resample: Resampler, terms: list[str], rng: np.random.Generator) -> np.ndarray:
+    return estimate_coefficients(resample(rng), terms)
+
+
+def _tiled_resampler(fit: Fit, by: str | None) -> tuple[Callable[..., np.ndarray], str, float]:
+    """The effects absorb weights by origin and by destination, so only the flows change."""
+    mean = fit._state.mean()  # type: ignore[attr-defined]
+    sample, counts = mean.sample.skeleton, mean.sample.skeleton.outcome
+    if by == "commuters":
+        _require_counts(counts)
+        sample, ways, what, dof = mean.sample.positives, None, "commuters", np.inf
+    elif isinstance(kind := _scheme(fit, by), Clustered):
+        require_tiled_errors(kind, fit._state.data)
+        sample = select_tiles(
+            replace(fit._state.specification, covariance=kind), fit._state.data
+        ).skeleton
+        ways = [sample.grouping(parts) for parts in kind.ways]
+        what, dof = " and ".join(kind.names) + " clusters", min(way.size for way in ways) - 1
+    else:
+        raise OptionError("On tiled pairs, by is 'commuters', or clusters such as 'origin'.")
+    origins, destinations = (sample.take(end) for end in mean.sample.ends)
+    shape = fit._state.data._pairs.shape
+    cells = Cells(origins * shape[1] + destinations, shape)
+    return partial(_estimate_tiles, fit, cells, sample.outcome, ways), what, dof
+
+
+def _estimate_tiles(
+    fit: Fit, cells: Cells, flows: np.ndarray, ways: Any, rng: np.random.Generator
+) -> np.ndarray:
+    if ways is None:
+        drawn = rng.multinomial(int(flows.sum()), flows / flows.sum())
+    else:
+        drawn = flows * np.prod([_counts(rng, way.size)[way.codes] for way in ways], axis=0)
+    state: Any = fit._state
+    data = state.data._with_columns({"flow": Patched(0.0, cells, drawn)})
+    try:
+        sample = select_tiles(replace(state.specification, keep_singletons=True), data)
+        if [sample.design.terms[n] for n in sample.independent()] == list(fit.coef().index):
+            return solve_tiles(sample).mean.slopes
+    except DataError:
+        pass
+    return np.full(len(fit.coef()), np.nan)
 
 
 def _choose_resampler(fit: Fit, by: str | None) -> tuple[Resampler, str, float]:
@@ -139,11 +200,10 @@ def _scheme(fit: Fit, by: str | None) -> CovarianceType:
     if by == "rows":
         return Robust()
     if by == "locations":
-        columns = fit._state.frame.columns
         if (
             not isinstance(own, Dyadic)
             and not isinstance(fit._state.data, Flows)
-            and "origin" not in columns
+            and "origin" not in fit._state.frame
         ):
             raise OptionError("To resample locations, first estimate with vcov={'dyadic': 'a+b'}.")
         return own if isinstance(own, Dyadic) else Dyadic("origin", "destination")
@@ -159,10 +219,7 @@ def _commuters(design: Design) -> Resampler:
     specification = design.specification
     columns = specification.parsed.outcome.columns
     counts = np.nan_to_num(numeric_column(design.frame, columns[0]))
-    if len(columns) > 1 or (counts < 0).any() or (counts != np.round(counts)).any():
-        raise DataError(
-            "Resampling commuters needs an outcome made of one column of whole numbers."
-        )
+    _require_counts(counts, len(columns))
     if specification.weights_type == "fweights" or specification.estimator == "gamma":
         raise OptionError("Resampling commuters works with neither frequency weights nor gamma.")
     positive, total = np.flatnonzero(counts), int(counts.sum())
@@ -178,3 +235,10 @@ def _commuters(design: Design) -> Resampler:
         )
 
     return resample
+
+
+def _require_counts(counts: np.ndarray, columns: int = 1) -> None:
+    if columns > 1 or (counts < 0).any() or (counts != np.round(counts)).any():
+        raise DataError(
+            "Resampling commuters needs an outcome made of one column of whole numbers."
+        )

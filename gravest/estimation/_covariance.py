@@ -1,6 +1,7 @@
 """Covariance estimators: one small class each, behind pyfixest's spellings of `vcov`."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import combinations
@@ -22,6 +23,9 @@ from ._formula import Interaction
 
 if TYPE_CHECKING:
     from ._sample import Sample
+
+# For an intersection of ways: the cross products of its clusters' sums, and their number.
+Meat = Callable[[tuple[Interaction, ...]], tuple[Floats, int]]
 
 
 @dataclass(frozen=True)
@@ -78,10 +82,12 @@ class Robust(CovarianceType):
         return self.kind
 
     def sandwich(self, influence: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
-        correction = _correction(sample, slopes)
+        return self.from_meat(by_observation(influence, sample), sample, slopes)
+
+    def from_meat(self, products: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
         parameters = charged_parameters(sample, slopes)
-        factor = correction.row_factor(sample, parameters, robust=True)
-        return Sandwich(factor * by_observation(influence, sample), sample.nobs - parameters)
+        factor = _correction(sample, slopes).row_factor(sample, parameters, robust=True)
+        return Sandwich(factor * products, sample.nobs - parameters)
 
 
 @dataclass(frozen=True)
@@ -117,21 +123,26 @@ class Clustered(CovarianceType):
         return {self.kind: "+".join("^".join(f"`{c}`" for c in parts) for parts in self.ways)}
 
     def sandwich(self, influence: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
+        def meat(ways: tuple[Interaction, ...]) -> tuple[Floats, int]:
+            sums = _cluster_sums(influence, sample, ways)
+            return cross_product(sums), sums.shape[1]
+
+        return self.from_meats(meat, sample, slopes)
+
+    def from_meats(self, meat: Meat, sample: "Sample", slopes: int | None) -> Sandwich:
         groupings = [sample.grouping(parts) for parts in self.ways]
         counts = {name: each.size for name, each in zip(self.names, groupings, strict=True)}
         fewest = _fewest(counts)
         correction = _correction(sample, slopes)
         factor = correction.row_factor(sample, charged_parameters(sample, slopes, groupings))
-        total, one_way = np.zeros((len(influence),) * 2), []
+        signed, one_way = [], []
         for size in range(1, len(self.ways) + 1):
             for chosen in combinations(self.ways, size):
-                sums = _cluster_sums(influence, sample, chosen)
-                part = (
-                    cross_product(sums) * factor * correction.cluster_factor(sums.shape[1], fewest)
-                )
-                total += part if size % 2 else -part
+                products, count = meat(chosen)
+                part = products * factor * correction.cluster_factor(count, fewest)
+                signed.append(part if size % 2 else -part)
                 one_way += [part] if size == 1 and len(self.ways) > 1 else []
-        return Sandwich(total, fewest - 1, counts, tuple(one_way))
+        return Sandwich(np.sum(signed, axis=0), fewest - 1, counts, tuple(one_way))
 
 
 @dataclass(frozen=True)

@@ -99,11 +99,20 @@ def connected_groups(sample: Sample, values: list[Floats]) -> dict[tuple[int, in
     return groups
 
 
+def normalise(values: list[Floats], labels: np.ndarray) -> Components:
+    """Centre two effects in place, given the group of each of their levels, and number those."""
+    groups = _by_size(labels, np.isfinite(np.concatenate(values)), len(values[0]))
+    _centre(values, {(0, 1): groups})
+    return groups
+
+
 def _by_size(labels: np.ndarray, has_value: np.ndarray, n_first: int) -> Components:
-    """Number the groups from the largest down."""
-    _, codes, sizes = np.unique(labels[has_value], return_inverse=True, return_counts=True)
+    """Number the groups from the largest down; among equals, by their first level."""
+    _, firsts, codes, sizes = np.unique(
+        labels[has_value], return_index=True, return_inverse=True, return_counts=True
+    )
     numbers = np.full(len(labels), -1)
-    numbers[has_value] = np.argsort(np.argsort(-sizes, kind="stable"))[codes]
+    numbers[has_value] = np.argsort(np.lexsort((firsts, -sizes)))[codes]
     return Components(len(sizes), numbers[:n_first], numbers[n_first:])
 
 

@@ -1,13 +1,15 @@
 """The public estimators."""
 
 from collections.abc import Mapping
-from typing import Any, TypedDict, Unpack
+from typing import Any, Unpack
 
 import pandas as pd
 
 from gravest._errors import require_choice, require_keywords, warn
+from gravest._execution._settings import Running, resources
 from gravest.data._flows import Flows
 from gravest.data._frames import to_pandas
+from gravest.data._tiled_flows import TiledFlows
 
 from ._corrections import Correction
 from ._design import Status, build_design
@@ -18,10 +20,11 @@ from ._sample import Sample
 from ._separation import drop_separated
 from ._specification import Specification, Ssc, Vcov
 from ._state import FitState
+from ._tiled_state import estimate_tiles
 from ._vcov import parse_vcov
 
 
-class Options(TypedDict, total=False):
+class Options(Running, total=False):
     """The keywords of every estimator; `ppml` describes them."""
 
     vcov: Vcov
@@ -56,8 +59,9 @@ def ppml(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
         ssc: Small-sample corrections: "fixest" (the default), "stata", "none", or a
             dictionary from `pyfixest.ssc`.
         keep_singletons: Keep rows that are alone in a level of a fixed effect.
+        executor, checkpoint: As in `gv.resources`. A cluster and a checkpoint serve tiled flows.
     """
-    return fit_specification(specify("ppml", formula, data, options), data)
+    return _fit("ppml", formula, data, options)
 
 
 def ols(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
@@ -67,7 +71,7 @@ def ols(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
 
     Rows whose outcome is the log of zero are dropped, and listed in `fit.dropped`.
     """
-    return fit_specification(specify("ols", formula, data, options), data)
+    return _fit("ols", formula, data, options)
 
 
 def gamma(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
@@ -75,7 +79,7 @@ def gamma(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
 
     Solves `sum(w * (y / mu - 1) * x) = 0`. Standard errors use the expected information.
     """
-    return fit_specification(specify("gamma", formula, data, options), data)
+    return _fit("gamma", formula, data, options)
 
 
 def iv(formula: str, data: Any, *, method: str = "2sls", **options: Unpack[Options]) -> Fit:
@@ -86,7 +90,7 @@ def iv(formula: str, data: Any, *, method: str = "2sls", **options: Unpack[Optio
     `method` is "2sls", "liml", or "gmm" (two steps, weighted according to `vcov`).
     """
     require_choice("method", method, ["2sls", "liml", "gmm"])
-    return fit_specification(specify(method, formula, data, options), data)
+    return _fit(method, formula, data, options)
 
 
 def separated(formula: str, data: Any, *, weights: str | None = None) -> pd.Series:
@@ -98,6 +102,12 @@ def separated(formula: str, data: Any, *, weights: str | None = None) -> pd.Seri
     design = build_design(specification, data)
     status = drop_separated(Sample(design, design.status)).status
     return pd.Series(status == Status.SEPARATED, design.frame.index, name="separated")
+
+
+def _fit(estimator: str, formula: str, data: Any, options: Options) -> Fit:
+    specification = specify(estimator, formula, data, options)
+    with resources(options.get("executor"), checkpoint=options.get("checkpoint")):
+        return fit_specification(specification, data)
 
 
 def specify(estimator: str, formula: str, data: Any, options: Options) -> Specification:
@@ -119,8 +129,13 @@ def specify(estimator: str, formula: str, data: Any, options: Options) -> Specif
 
 
 def fit_specification(specification: Specification, data: Any, quiet: bool = False) -> Fit:
-    data = data if isinstance(data, Flows) else to_pandas(data)
-    fit = Fit(FitState(specification, data, estimate(specification, data)))
+    if isinstance(data, TiledFlows) and not data._fits:
+        state, statistics = estimate_tiles(specification, data)
+        fit = Fit(state)
+        fit._statistics = statistics
+    else:
+        data = data._in_memory() if isinstance(data, Flows) else to_pandas(data)
+        fit = Fit(FitState(specification, data, estimate(specification, data)))
     for note in () if quiet else fit.notes:
         warn(note)
     return fit

@@ -43,27 +43,31 @@ class Expression:
     categorical: set[str] = field(default_factory=set)
 
 
-def check_expression(code: str) -> Expression:
+def parse_expression(code: str) -> tuple[ast.expr, dict[str, str]]:
+    """The syntax tree, and the column for each name that stands in for one in backticks."""
     quoted: dict[str, str] = {}
 
     def stand_in(match: re.Match[str]) -> str:
-        if match[1] is None:
-            return match[0]
         name = f"quoted_{len(quoted)}_column"
         quoted[name] = match[1]
         return f" {name} "
-
-    def restore(node: ast.AST, mark: str) -> str:
-        pattern = r"quoted_\d+_column"
-        return re.sub(pattern, lambda m: mark + quoted.get(m[0], m[0]) + mark, ast.unparse(node))
 
     # A backtick inside a string could make this check and formulaic read different code.
     if any("`" in text for text in re.findall(r"`[^`]*`|('[^']*'|\"[^\"]*\")", code)):
         raise FormulaError(f"{code!r} has a backtick inside quotes.")
     try:
-        root = ast.parse(re.sub(r"`([^`]*)`", stand_in, code).strip(), mode="eval").body
+        return ast.parse(re.sub(r"`([^`]*)`", stand_in, code).strip(), mode="eval").body, quoted
     except SyntaxError:
         raise FormulaError(f"{code!r} is not a valid expression.") from None
+
+
+def check_expression(code: str) -> Expression:
+    root, quoted = parse_expression(code)
+
+    def restore(node: ast.AST, mark: str) -> str:
+        pattern = r"quoted_\d+_column"
+        return re.sub(pattern, lambda m: mark + quoted.get(m[0], m[0]) + mark, ast.unparse(node))
+
     expression = Expression(code)
 
     def visit(node: ast.AST) -> None:

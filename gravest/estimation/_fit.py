@@ -9,23 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, counted, require_choice, warn
+from gravest._errors import OptionError, counted, require_choice, warn
 from gravest._output import PathLike
 from gravest.data._flows import Flows
 
 from ._corrections import Correction
 from ._covariance import Covariance
-from ._design import Status, is_kept, missing_rows
+from ._design import is_kept
 from ._effects import NORMALIZATION
 from ._prediction import Predictor
 from ._pyfixest import to_pyfixest
 from ._specification import Ssc, Vcov
 from ._state import FitState
-from ._statistics import fit_statistics
 from ._storage import load_fit, save_fit
 from ._summary import STATISTIC_LABELS, Printed, summarise
 from ._tidy import tidy_table
-from ._vcov import estimate_covariance, parse_vcov
+from ._vcov import parse_vcov
 
 
 def _statistic(name: str, meaning: str) -> Any:
@@ -71,7 +70,9 @@ class Fit:
 
     @property
     def structure(self) -> str:
-        """The form the solver found: "dense", "sparse", "panel", "one-way" or "general"."""
+        """The form the solver found: "dense", "sparse", "panel", "tiled", "one-way" or
+        "general".
+        """
         return self._state.results.structure
 
     @property
@@ -83,12 +84,10 @@ class Fit:
     def dropped(self) -> pd.Series:
         """Why each row that is not in the estimate left, by the data's own index.
 
-        Reasons: "missing", "zero weight", "log of zero", "separated" and "singleton".
+        Reasons: "missing", "zero weight", "log of zero", "separated" and "singleton". Tiled
+        flows have no rows, so the index is then the origin and the destination.
         """
-        status = self._state.results.status
-        rows = np.flatnonzero(status)
-        reasons = pd.Index([each.reason for each in Status])[status[rows]]
-        return pd.Series(reasons, self._state.frame.index[rows], name="reason")
+        return self._state.dropped()
 
     @property
     def omitted(self) -> pd.Series:
@@ -137,15 +136,9 @@ class Fit:
             raise OptionError("GMM weights its moments by vcov, so estimate it again instead.")
         kind = parse_vcov(vcov, vcov_kwargs, isinstance(state.data, Flows))
         correction = state.specification.correction if ssc is None else Correction.parse(ssc)
-        gaps = missing_rows(state.frame, kind.columns) & (state.results.status != Status.MISSING)
-        if gaps.any():
-            raise DataError(
-                f"The columns {kind.columns} are missing in {counted(int(gaps.sum()), 'row')} of "
-                "this fit. Estimate again with this vcov, which drops those rows."
-            )
         specification = replace(state.specification, covariance=kind, correction=correction)
-        changed = Fit(replace(state, specification=specification))
-        return changed._with_covariance(estimate_covariance(changed._state.solution()))
+        changed = replace(state, specification=specification)
+        return self._with_covariance(changed.covariance(), changed)
 
     def fixef(self) -> dict[str, pd.Series]:
         """The value of every level of each fixed effect, in logs for PPML.
@@ -255,17 +248,20 @@ class Fit:
 
     @cached_property
     def _statistics(self) -> dict[str, float]:
-        return fit_statistics(self._state.solution())
+        return self._state.statistics()
 
     @cached_property
     def _predictor(self) -> Predictor:
         return Predictor(self._state)
 
-    def _with_covariance(self, covariance: Covariance) -> "Fit":
+    def _with_covariance(self, covariance: Covariance, state: FitState | None = None) -> "Fit":
         for note in covariance.notes:
             warn(note)
         results = replace(self._state.results, covariance=covariance)
-        return Fit(replace(self._state, results=results))
+        fit = Fit(replace(state or self._state, results=results))
+        if "_statistics" in vars(self):
+            fit._statistics = self._statistics
+        return fit
 
     def _require_unadjusted(self, subject: str) -> None:
         if self._state.results.bias_correction:

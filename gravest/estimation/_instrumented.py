@@ -6,7 +6,7 @@ import numpy as np
 
 from gravest._errors import ConvergenceError, DataError
 from gravest.numerics._linear import cross_product, find_rank, invert
-from gravest.numerics._poisson import TOLERANCE
+from gravest.numerics._newton import TOLERANCE
 from gravest.numerics._types import Floats
 
 from ._covariance import Iid

@@ -1,6 +1,5 @@
 """Formula, sample, separation, solver, covariance: the steps of every estimate."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, GravestWarning, counted, listing
+from gravest._errors import DataError, collecting, counted, listing
+from gravest._execution._threads import single_threaded
 from gravest.numerics._graph import Components
-from gravest.numerics._threads import single_threaded
 from gravest.numerics._types import Floats
 
 from ._covariance import Covariance
@@ -20,7 +19,7 @@ from ._exponential import Start, solve_gamma, solve_ppml
 from ._instrumented import solve_instrumented_ppml, solve_with_linearmodels
 from ._least_squares import solve_least_squares
 from ._partial import find_dependences
-from ._sample import Sample, drop_singletons, tally
+from ._sample import Sample, count_dropped, drop_singletons, tally
 from ._separation import drop_separated
 from ._solution import Solution
 from ._specification import Specification
@@ -62,8 +61,8 @@ def _estimate(specification: Specification, data: Any) -> Results:
     sample = solution.sample
     covariance = estimate_covariance(solution)
     effects, groups = effect_tables(solution)
-    omitted, unidentified, omission_notes = _explain_omissions(solution)
-    notes = [*_row_notes(sample), *omission_notes, *_group_notes(sample, groups)]
+    omitted, unidentified, omission_notes = explain_omissions(sample, solution.kept)
+    notes = [*_row_notes(sample), *omission_notes, *group_notes(sample, groups)]
     if specification.estimator == "ivppml" and effects:
         notes.append(_INCIDENTAL)
     return Results(
@@ -83,8 +82,7 @@ def _estimate(specification: Specification, data: Any) -> Results:
 def estimate_coefficients(design: Design, terms: Sequence[str]) -> Floats:
     """Just these coefficients, for resampling; all NaN if the sample does not identify each."""
     try:
-        with single_threaded(), warnings.catch_warnings():
-            warnings.simplefilter("ignore", GravestWarning)
+        with single_threaded(), collecting():
             solution = solve(select_sample(design))
     except DataError:
         return np.full(len(terms), np.nan)
@@ -132,21 +130,27 @@ def solve(sample: Sample, start: Start = None) -> Solution:
 
 
 def _row_notes(sample: Sample) -> list[str]:
-    total = len(sample.status)
-    if sample.n_rows == total:
+    if sample.is_whole:
         return []
-    note = f"Dropped {total - sample.n_rows:,} of {counted(total, 'row')}: {tally(sample.status)}."
-    if Status.MISSING.value in sample.status:
-        frame = sample.design.frame
-        gaps = [name for name in sample.specification.columns if frame[name].hasnans]
-        note += f" Values are missing in {listing(gaps)}."
-    return [note]
+    counts, frame = count_dropped(sample.status), sample.design.frame
+    columns = sample.specification.columns if counts[Status.MISSING] else []
+    return dropped_note(counts, len(frame), [name for name in columns if frame[name].hasnans])
 
 
-def _explain_omissions(solution: Solution) -> tuple[dict[str, str], list[str], list[str]]:
+def dropped_note(counts: dict[Status, int], total: int, gaps: list[str]) -> list[str]:
+    """`gaps` are the columns with missing values."""
+    if not (dropped := sum(counts.values())):
+        return []
+    missing = f" Values are missing in {listing(gaps)}." if gaps else ""
+    return [f"Dropped {dropped:,} of {counted(total, 'row')}: {tally(counts)}.{missing}"]
+
+
+def explain_omissions(
+    sample: Sample, kept: list[int]
+) -> tuple[dict[str, str], list[str], list[str]]:
     """Why each omitted regressor was, which coefficients separation leaves open, and notes."""
-    sample, design = solution.sample, solution.sample.design
-    if len(solution.kept) == len(design.terms):
+    design = sample.design
+    if len(kept) == len(design.terms):
         return {}, [], []
     partners = {each.column: each.partners for each in find_dependences(sample)[1]}
     identified_before: list[int] = []
@@ -154,7 +158,7 @@ def _explain_omissions(solution: Solution) -> tuple[dict[str, str], list[str], l
         identified_before = find_dependences(Sample(design, design.status))[0]
     omitted, unidentified, notes = {}, [], []
     for column, term in enumerate(design.terms):
-        if column in solution.kept:
+        if column in kept:
             continue
         others = [design.terms[other] for other in partners.get(column, [])]
         if column in identified_before:
@@ -176,7 +180,7 @@ def _explain_omissions(solution: Solution) -> tuple[dict[str, str], list[str], l
     return omitted, list(dict.fromkeys(unidentified)), notes
 
 
-def _group_notes(sample: Sample, groups: dict[tuple[int, int], Components]) -> list[str]:
+def group_notes(sample: Sample, groups: dict[tuple[int, int], Components]) -> list[str]:
     formula = sample.specification.parsed
     if len(formula.effects) != 2:
         return []

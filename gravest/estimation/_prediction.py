@@ -40,7 +40,7 @@ class _Direction(NamedTuple):
 class Predictor:
     def __init__(self, state: FitState) -> None:
         self._state = state
-        sample = state.sample()
+        sample = state.witness()
         design, formula = sample.design, state.specification.parsed
         self._encodings = design.encodings
         self._slopes = state.slopes.reindex(design.terms, fill_value=0.0).to_numpy()

@@ -131,13 +131,18 @@ class Sample:
     def require_rows(self) -> None:
         if not self.n_rows:
             hint = " Try keep_singletons=True." if Status.SINGLETON in self.status else ""
-            raise DataError(f"No row is left to estimate on: {tally(self.status)}.{hint}")
+            raise DataError(
+                f"No row is left to estimate on: {tally(count_dropped(self.status))}.{hint}"
+            )
 
 
-def tally(status: np.ndarray) -> str:
-    """Count the dropped rows by reason, in words."""
+def count_dropped(status: np.ndarray) -> dict[Status, int]:
     counts = np.bincount(status[~is_kept(status)], minlength=len(Status))
-    return ", ".join(f"{counts[each]:,} {each.reason}" for each in Status if counts[each])
+    return {each: int(counts[each]) for each in Status}
+
+
+def tally(counts: dict[Status, int]) -> str:
+    return ", ".join(f"{count:,} {each.reason}" for each, count in counts.items() if count)
 
 
 def drop_singletons(sample: Sample) -> Sample:

@@ -7,14 +7,16 @@ import pandas as pd
 
 from gravest._errors import DataError, OptionError, counted, listing, require_choice, warn
 from gravest.data._assemble import is_own
-from gravest.data._flows import Flows
+from gravest.data._flows import ENDS, Flows
 from gravest.data._frames import to_pandas
 from gravest.data._ids import as_ids, match_ids, same_ids
+from gravest.numerics._tiled import Cells
 
 from ._design import Status
 from ._estimators import Options, iv, ols
 from ._fit import Fit
 from ._formula import join_formula, split_formula
+from ._tiled_state import TiledState
 
 
 def effects_frame(fit: Fit, effect: str, data: Any = None) -> pd.DataFrame:
@@ -26,7 +28,7 @@ def effects_frame(fit: Fit, effect: str, data: Any = None) -> pd.DataFrame:
     """
     state = fit._state
     require_choice("effect", effect, state.results.effects)
-    sample = state.sample()
+    sample = state.witness()
     parts = state.specification.parsed.effects[list(state.results.effects).index(effect)]
     codes, labels = sample.design.factors[parts]
     counted_rows = np.isin(sample.status, [Status.KEPT, Status.SINGLETON])
@@ -34,7 +36,7 @@ def effects_frame(fit: Fit, effect: str, data: Any = None) -> pd.DataFrame:
     table["total"] = np.bincount(
         codes[counted_rows], sample.design.outcome[counted_rows], len(labels)
     )
-    table = table.reset_index()
+    table = table[labels.isin(state.results.effects[effect].index)].reset_index()
     if data is None and isinstance(state.data, Flows) and parts[0] in ("origin", "destination"):
         data = state.data.locations
     return table if data is None else _join(table, list(parts), to_pandas(data))
@@ -116,6 +118,8 @@ def market_access(fit: Fit, *, own: bool = True) -> dict[str, pd.Series]:
         raise OptionError(
             "Market access needs a model of flows or log flows with two fixed effects."
         )
+    if isinstance(state, TiledState):
+        return _tiled_access(state, own)
     sample = state.sample()
     design, factors = sample.design, sample.design.effects
     rows = sample.status != Status.MISSING
@@ -148,6 +152,21 @@ def market_access(fit: Fit, *, own: bool = True) -> dict[str, pd.Series]:
         )
         for name, factor, partner in zip(state.results.effects, factors, values[::-1], strict=True)
     }
+
+
+def _tiled_access(state: TiledState, own: bool) -> dict[str, pd.Series]:
+    mean, ids = state.mean(), state.data._parts.locations.index
+    pairs, groups = mean.sample.complete, mean.sample.groups
+    pairs = pairs if own else pairs.without(Cells.diagonal(pairs.size).keys)
+    if max(labels.max() for labels in groups) > 0:
+        first, second = (pairs.spread(axis, labels) for axis, labels in enumerate(groups))
+        pairs = pairs.only((first == second) | (first < 0) | (second < 0))
+    kernel, access = pairs.kernel(pairs.read(mean.index, -np.inf)), {}
+    for name, table in state.results.effects.items():
+        axis = ENDS.index(name)
+        logs = kernel.log_product(mean.effects[1 - axis][None], axis)[0]
+        access[name] = pd.Series(np.exp(logs), ids, name=name).reindex(table.index)
+    return access
 
 
 def _own_pairs(fit: Fit) -> np.ndarray:

@@ -41,7 +41,7 @@ def drop_separated(sample: Sample) -> Sample:
     if positive.all():
         return sample
     directions = np.empty((0, sample.n_rows - np.count_nonzero(positive)))
-    if _independent_on_a_part(sample, positive):
+    if independent_on_a_part(sample, positive):
         sample.full_rank = True
     else:
         directions = _regressor_directions(sample, positive)
@@ -87,7 +87,7 @@ def _across_components(sample: Sample, positive: Mask) -> tuple[Mask, bool]:
     return separated, found.total > 1
 
 
-def _independent_on_a_part(sample: Sample, positive: Mask) -> bool:
+def independent_on_a_part(sample: Sample, positive: Mask) -> bool:
     """Whether a few of the positive flows already identify every slope."""
     regressors = sample.design.regressors
     if not len(regressors):

@@ -1,14 +1,14 @@
 """Everything that defines an estimate, apart from the data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gravest._errors import FormulaError, OptionError, require_choice
 
 from ._corrections import Correction
 from ._covariance import CovarianceType
-from ._formula import Formula, parse_formula
+from ._formula import Formula, join_formula, parse_formula, split_formula
 
 Vcov = str | Mapping[str, Any] | None
 Ssc = str | Mapping[str, Any] | None
@@ -55,6 +55,10 @@ class Specification:
                 f"The formula {self.formula!r} has no instruments. Add '| endogenous ~ "
                 "instruments', or use gv.ols."
             )
+
+    def without_instruments(self, estimator: str) -> "Specification":
+        formula = join_formula(*split_formula(self.formula)[:3])
+        return replace(self, estimator=estimator, formula=formula)
 
     @property
     def parsed(self) -> Formula:

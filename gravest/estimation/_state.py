@@ -1,6 +1,5 @@
 """What a fit holds, and how it rebuilds the large arrays that it does not keep."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,15 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import GravestWarning
-from gravest.numerics._threads import single_threaded
+from gravest._errors import DataError, collecting, counted
+from gravest._execution._threads import single_threaded
 
-from ._design import Status, as_frame, build_design, is_kept
+from ._covariance import Covariance
+from ._design import Status, as_frame, build_design, is_kept, missing_rows
 from ._exponential import solve_ppml_effects
 from ._pipeline import Results, solve
 from ._sample import Sample, drop_singletons
 from ._solution import Solution
 from ._specification import Specification
+from ._statistics import fit_statistics
+from ._vcov import estimate_covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,18 +53,45 @@ class FitState:
         sample.full_rank = not self.results.omitted
         return sample
 
-    def solution(self) -> Solution:
-        """Solve again from the stored estimate, which takes one pass and one projection."""
-        sample, formula = self.sample(), self.specification.parsed
+    def sample_effects(self, sample: Sample) -> np.ndarray:
+        """The stored effects, or the intercept, by the sample's levels."""
+        formula = self.specification.parsed
         effects = [self.results.coefficients.to_numpy()[: formula.has_intercept]]
         for parts, table in zip(formula.effects, self.results.effects.values(), strict=True):
             labels = sample.design.factors[parts].labels[sample.levels(parts)]
             effects.append(table["value"].reindex(labels).to_numpy())
-        start = self.slopes.to_numpy(), np.concatenate(effects)
-        with single_threaded(), warnings.catch_warnings():
-            # The estimate has given its warnings already.
-            warnings.simplefilter("ignore", GravestWarning)
+        return np.concatenate(effects)
+
+    def solution(self) -> Solution:
+        """Solve again from the stored estimate, which takes one pass and one projection."""
+        sample = self.sample()
+        start = self.slopes.to_numpy(), self.sample_effects(sample)
+        # The estimate has given its warnings already.
+        with single_threaded(), collecting():
             if self.results.bias_correction:
                 kept = [sample.design.terms.index(term) for term in self.slopes.index]
                 return solve_ppml_effects(sample, kept, *start)
             return solve(sample, start)
+
+    def witness(self) -> Sample:
+        """Rows enough to show every level, the terms' encodings and their dependences."""
+        return self.sample()
+
+    def covariance(self) -> Covariance:
+        """The one that the specification asks for, on the rows of the results."""
+        columns = self.specification.covariance.columns
+        gaps = missing_rows(self.frame, columns) & (self.results.status != Status.MISSING)
+        if gaps.any():
+            raise DataError(
+                f"The columns {columns} are missing in {counted(int(gaps.sum()), 'row')} of "
+                "this fit. Estimate again with this vcov, which drops those rows."
+            )
+        return estimate_covariance(self.solution())
+
+    def statistics(self) -> dict[str, float]:
+        return fit_statistics(self.solution())
+
+    def dropped(self) -> pd.Series:
+        rows = np.flatnonzero(status := self.results.status)
+        reasons = pd.Index([each.reason for each in Status])[status[rows]]
+        return pd.Series(reasons, self.frame.index[rows], name="reason")

@@ -1,11 +1,14 @@
 """Measures of fit."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
 from gravest.numerics._types import Floats
 
 from ._corrections import Correction
+from ._sample import Sample
 from ._solution import Solution
 
 STATISTICS = ("r2", "adj_r2", "r2_within", "pseudo_r2", "deviance", "loglik", "aic", "bic")
@@ -16,16 +19,23 @@ def fit_statistics(solution: Solution) -> dict[str, float]:
     sample = solution.sample
     specification = sample.specification
     weights = sample.weighted(np.ones(sample.n_rows))
-    parameters = Correction(k_fixef="full").parameters(sample, len(solution.slopes))
-    statistics = dict.fromkeys(STATISTICS, np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         if specification.is_exponential:
-            measure = _poisson if specification.is_poisson else _gamma
-            statistics |= measure(solution, weights)
-            statistics["r2"] = _correlation(sample.outcome, solution.mean, weights) ** 2
+            measures = (_poisson if specification.is_poisson else _gamma)(solution, weights)
+            measures["r2"] = _correlation(sample.outcome, solution.mean, weights) ** 2
         else:
-            statistics |= _linear(solution, weights, parameters)
-    if specification.is_instrumented:
+            measures = _linear(solution, weights, _parameters(sample, len(solution.slopes)))
+    return complete_statistics(measures, sample, len(solution.slopes))
+
+
+def complete_statistics(
+    measures: dict[str, float], sample: Sample, slopes: int
+) -> dict[str, float]:
+    statistics, parameters = (
+        dict.fromkeys(STATISTICS, np.nan) | measures,
+        _parameters(sample, slopes),
+    )
+    if sample.specification.is_instrumented:
         # Instrumental variables maximise no likelihood.
         statistics |= dict.fromkeys(["pseudo_r2", "loglik"], np.nan)
     statistics["aic"] = 2 * parameters - 2 * statistics["loglik"]
@@ -33,23 +43,30 @@ def fit_statistics(solution: Solution) -> dict[str, float]:
     return {name: float(value) for name, value in statistics.items()}
 
 
+def _parameters(sample: Sample, slopes: int) -> int:
+    return Correction(k_fixef="full").parameters(sample, slopes)
+
+
 def _poisson(solution: Solution, weights: Floats) -> dict[str, float]:
-    outcome, offset = solution.sample.outcome, solution.sample.offset
-    positive = np.flatnonzero(outcome)
-    flows, flow_weights = outcome[positive], weights[positive]
-    constant = flow_weights @ special.gammaln(flows + 1)
+    outcome, offset, mean = solution.sample.outcome, solution.sample.offset, solution.mean
+    positive = np.flatnonzero(outcome > 0)
+    flows, own = outcome[positive], weights[positive]
+    base = weights.sum() if offset is None else weights @ np.exp(offset - offset.max())
+    null = np.log(own @ flows / base) + (0 if offset is None else offset[positive] - offset.max())
+    return poisson_measures(flows, own, np.log(mean[positive]), float(weights @ mean), null)
 
-    def loglik(mean: Floats) -> float:
-        return flow_weights @ (flows * np.log(mean[positive])) - weights @ mean - constant
 
-    null = np.ones(len(outcome)) if offset is None else np.exp(offset - offset.max())
-    null *= (flow_weights @ flows) / (weights @ null)
-    fitted = loglik(solution.mean)
-    return {
-        "loglik": fitted,
-        "deviance": 2 * (loglik(outcome) - fitted),
-        "pseudo_r2": 1 - fitted / loglik(null),
-    }
+def poisson_measures(
+    flows: Floats, weights: Any, logs: Floats, total: float, null: Any
+) -> dict[str, float]:
+    """From the positive flows and their log means, fitted and under the `null`. `total` sums the
+    fitted mean over all rows.
+    """
+    weighted = weights * flows
+    constant = np.sum(weights * special.gammaln(flows + 1))
+    fitted = weighted @ logs - total - constant
+    saturated, plain = (np.sum(weighted * (each - 1)) - constant for each in (np.log(flows), null))
+    return {"loglik": fitted, "deviance": 2 * (saturated - fitted), "pseudo_r2": 1 - fitted / plain}
 
 
 def _gamma(solution: Solution, weights: Floats) -> dict[str, float]:

@@ -24,9 +24,12 @@ from ._design import Status
 from ._pipeline import Results
 from ._specification import Specification
 from ._state import FitState
+from ._tiled_state import TiledState
+from ._tiled_storage import read_tiles, write_tiles
 from ._vcov import parse_vcov
 
-FORMAT, VERSION = "gravest-fit", 1
+# Version 2 adds tiled flows. A fit without them is written as version 1.
+FORMAT, VERSION = "gravest-fit", 2
 _MANIFEST = "fit.json"
 _PLAIN_RESULTS = ("omitted", "unidentified", "nobs", "iterations", "structure", "bias_correction")
 _PLAIN_FLOWS = ("period", "zeros_added", "distance_unit")
@@ -36,14 +39,13 @@ def save_fit(state: FitState, statistics: dict[str, float], path: PathLike) -> P
     specification, results = state.specification, state.results
     flows = state.data._parts if isinstance(state.data, Flows) else None
     tables = {
-        "data": state.frame if flows else state.frame[specification.columns],
         "rows": pd.DataFrame({"status": results.status}),
         **{f"effect_{axis}": table for axis, table in enumerate(results.effects.values())},
         **({"locations": flows.locations} if flows else {}),
     }
     manifest: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if isinstance(state, TiledState) else 1,
         "written_by": __version__,
         "specification": {
             **{each.name: getattr(specification, each.name) for each in fields(specification)},
@@ -59,6 +61,10 @@ def save_fit(state: FitState, statistics: dict[str, float], path: PathLike) -> P
         "flows": flows and {"notes": flows.notes, **{n: getattr(flows, n) for n in _PLAIN_FLOWS}},
     }
     with whole_file(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        if isinstance(state, TiledState):
+            manifest["tiles"], tables["data"] = write_tiles(archive, state.data)
+        else:
+            tables["data"] = state.frame if flows else state.frame[specification.columns]
         for name, table in tables.items():
             _write_table(archive, name, table)
         manifest["members"] = archive.namelist()
@@ -101,12 +107,14 @@ def _read_state(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> FitState:
     }
     specification = Specification(**stored | parsed)
     data = frame = _read_table(archive, "data")
+    is_tiled = "tiles" in manifest
     if flows := manifest["flows"]:
         locations, plain = _read_table(archive, "locations"), {n: flows[n] for n in _PLAIN_FLOWS}
-        data = Flows(Assembled(frame, locations, notes=tuple(flows["notes"]), **plain))
+        parts = Assembled(frame, locations, notes=tuple(flows["notes"]), **plain)
+        data = read_tiles(archive, manifest["tiles"], parts) if is_tiled else Flows(parts)
     terms, covariance = pd.Index(manifest["terms"], dtype="str"), manifest["covariance"]
     status = _read_table(archive, "rows")["status"].to_numpy(np.int8)
-    if len(status) != len(frame) or not np.isin(status, list(Status)).all():
+    if len(status) != len(frame) * (not is_tiled) or not np.isin(status, list(Status)).all():
         raise ValueError("its rows do not match its data")
     names = specification.parsed.effect_names
     results = Results(
@@ -123,7 +131,7 @@ def _read_state(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> FitState:
         notes=tuple(manifest["notes"]),
         **{name: manifest[name] for name in _PLAIN_RESULTS},
     )
-    return FitState(specification, data, results)
+    return (TiledState if is_tiled else FitState)(specification, data, results)
 
 
 def _to_json(value: Any) -> Any:

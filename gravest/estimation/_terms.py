@@ -1,6 +1,7 @@
 """Turn one part of a formula into named columns of numbers, through formulaic."""
 
 import re
+import threading
 import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,6 +18,8 @@ from gravest.numerics._types import Floats
 from ._expressions import NUMPY_FUNCTIONS, bins, categories, check_expression, make_indicator
 
 _MAX_CELLS = 2_000_000_000
+# The filters of warnings are the whole process's, so one thread changes them at a time.
+_FILTERS = threading.Lock()
 
 
 class Columns(NamedTuple):
@@ -106,7 +109,7 @@ class Terms:
     def _materialise(self, specification: Any, table: pd.DataFrame) -> Any:
         functions = {"C": categories, "bins": bins, "i": make_indicator(self.has_constant)}
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
+            with _FILTERS, np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
                 return specification.get_model_matrix(table, context=NUMPY_FUNCTIONS | functions)
         except DataMismatchWarning as warning:

@@ -84,14 +84,24 @@ def estimate_covariance(solution: Solution) -> Covariance:
     if not solution.names:
         return Covariance(np.empty((0, 0)), np.inf, kind.describe())
     if isinstance(kind, Iid):
-        factor, dof = iid_factor(sample, len(solution.slopes))
-        if sample.specification.estimator == "ppml":
-            factor = sample.specification.correction.row_factor(sample, int(sample.nobs - dof))
-        else:
-            factor *= solution.pearson_sum()
-        return Covariance(factor * solution.inverse_information(), dof, kind.describe())
+        squares = None if sample.specification.estimator == "ppml" else solution.pearson_sum()
+        return iid_covariance(sample, len(solution.slopes), solution.inverse_information(), squares)
     sandwich = kind.sandwich(solution.influence(), sample, len(solution.slopes))
-    matrix, notes = repair(sandwich, solution.names)
+    return repaired(sandwich, solution.names, kind)
+
+
+def iid_covariance(
+    sample: Sample, slopes: int, inverse: Floats, squares: float | None
+) -> Covariance:
+    """`squares` is Pearson's sum, or None if the model fixes the dispersion."""
+    factor, dof = iid_factor(sample, slopes)
+    if squares is None:
+        factor = sample.specification.correction.row_factor(sample, int(sample.nobs - dof))
+    return Covariance(factor * (1 if squares is None else squares) * inverse, dof, Iid().describe())
+
+
+def repaired(sandwich: Sandwich, names: list[str], kind: CovarianceType) -> Covariance:
+    matrix, notes = repair(sandwich, names)
     return Covariance(matrix, sandwich.dof, kind.describe(), sandwich.clusters, notes)
 
 

@@ -10,8 +10,6 @@ from gravest.data._ids import positive_by_location
 from gravest.estimation._estimators import ols
 from gravest.estimation._fit import Fit
 
-from ._gravity import normalised
-
 
 def invert_ease(
     flows: Flows, *, wages: Any, living_cost: Any, epsilon: float, congestion: float = 0.0
@@ -24,16 +22,18 @@ def invert_ease(
     require_between("epsilon", epsilon, 0)
     require_between("congestion", congestion, -1)
     require_flows(flows)._require_one_period("The inversion")
-    places, flow = flows._parts.locations, flows._numbers("flow")
+    places, pairs, flow = flows._parts.locations, flows._pairs, flows._values("flow")
     living, paid = (
-        positive_by_location(values, places, name, np.bincount(end, flow, len(places)) > 0)[end]
-        for values, name, end in zip(
-            (living_cost, wages), ("living_cost", "wages"), flows._codes(), strict=True
+        np.log(np.nan_to_num(positive_by_location(values, places, name, total > 0), nan=1.0))
+        for values, name, total in zip(
+            (living_cost, wages), ("living_cost", "wages"), pairs.sums(flow), strict=True
         )
     )
     with np.errstate(divide="ignore"):
-        logs = (1 + congestion) * np.log(flow) + epsilon * np.log(living / paid)
-    return flows.assign(ease=lambda _: np.nan_to_num(normalised(logs)))
+        logs = (1 + congestion) * np.log(flow)
+    logs = logs + epsilon * (pairs.spread(0, living) - pairs.spread(1, paid))
+    mean = pairs.sum_by(0, np.where(flow > 0, logs, 0.0)).sum() / pairs.sum_by(0, flow > 0).sum()
+    return flows._with_columns({"ease": np.exp(logs + -mean)})
 
 
 def decompose_ease(ease: Flows) -> Fit:

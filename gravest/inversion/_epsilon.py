@@ -1,16 +1,17 @@
 """The elasticity of commuting to wages (Monte, Redding and Rossi-Hansberg, B.74 and B.75)."""
 
-import warnings
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, GravestWarning, OptionError, require_choice, require_count
-from gravest._progress import with_progress
-from gravest._seeds import streams
-from gravest.data._flows import Flows, require_distances
+from gravest._errors import DataError, OptionError, require_choice, require_count
+from gravest._execution._random import replicate
+from gravest._execution._settings import Running, running_as
+from gravest.data._flows import Flows, require_distances, require_flows
+from gravest.estimation._draws import Estimate
 from gravest.estimation._estimators import iv, ols
 from gravest.estimation._fit import Fit
 
@@ -18,7 +19,7 @@ from ._goods import incomes, invert_productivity
 
 
 @dataclass(frozen=True, repr=False)
-class EpsilonEstimate:
+class EpsilonEstimate(Estimate):
     """The estimate and its steps, with errors clustered by workplace.
 
     Attributes:
@@ -39,6 +40,9 @@ class EpsilonEstimate:
     def epsilon(self) -> float:
         return float(self.fit.coef()["log(wage)"])
 
+    def _parameters(self, coef: Any = Fit.coef) -> dict[str, Any]:
+        return {"epsilon": float(coef(self.fit)["log(wage)"])}
+
     def tidy(self) -> pd.DataFrame:
         """Both coefficients, with clustered errors and any bootstrapped ones."""
         rows = {
@@ -56,7 +60,7 @@ def estimate_epsilon(
     flows: Flows,
     *,
     wages: Any,
-    trade_cost: pd.DataFrame,
+    trade_cost: Any,
     sigma: float,
     deficits: Any = None,
     steps: int = 2,
@@ -64,6 +68,7 @@ def estimate_epsilon(
     reps: int = 0,
     by: str = "workplaces",
     seed: int | None = None,
+    **running: Unpack[Running],
 ) -> EpsilonEstimate:
     """Estimate epsilon on the pairs with commuters, with inverted productivity as instrument.
 
@@ -75,49 +80,59 @@ def estimate_epsilon(
         reps: Bootstrap replications.
         by: "workplaces" resamples those in both regressions. "commuters" redraws the people
             behind the counts, and repeats the inversion too.
+        running: `executor` and `checkpoint`, as in `gv.resources`.
     """
     if steps not in (1, 2):
         raise OptionError(f"steps is 1 or 2, not {steps!r}.")
     require_count("reps", reps)
     require_choice("by", by, ["workplaces", "commuters"])
-    paid, size = incomes(flows, wages)[0], len(flows._parts.locations)
-
-    def instrumented(commutes: Flows) -> tuple[pd.DataFrame, pd.Series]:
-        productivity = invert_productivity(
-            commutes, wages=wages, trade_cost=trade_cost, sigma=sigma, deficits=deficits
-        )["productivity"]
-        workplace = commutes._codes()[1]
-        used = commutes.assign(
-            wage=lambda _: paid[workplace],
-            productivity=lambda _: productivity.to_numpy()[workplace],
-            workplace=lambda _: workplace,
-        ).filter(own=own, positive=True)
-        require_distances(used)
-        return used._frame, productivity
-
-    frame, productivity = instrumented(flows)
-    fit, least_squares, gravity = _regressions(frame, steps)
-    flow, draws = flows._numbers("flow"), []
+    flows = require_flows(flows)._active()
+    inputs = {"wages": wages, "trade_cost": trade_cost, "sigma": sigma, "deficits": deficits}
+    instrumented, flow = partial(_instrumented, inputs, own), flows._numbers("flow")
     if reps and by == "commuters" and (flow != flow.round()).any():
         raise DataError("Commuters can be redrawn only if the flows are whole numbers.")
-    for stream in with_progress(streams(seed, reps), "Bootstrap"):
-        rng, weights = np.random.default_rng(stream), None
+    with running_as(running):
+        frame, productivity = instrumented(flows)
+        fit, least_squares, gravity = _regressions(frame, steps)
         if by == "commuters":
-            counts = rng.multinomial(int(flow.sum()), flow / flow.sum()).astype(np.float64)
-            sample = instrumented(
-                Flows(flows._parts._replace(frame=flows._frame.assign(flow=counts)))
-            )[0]
+            job = partial(_with_commuters_redrawn, flows, instrumented, steps)
         else:
-            times = np.bincount(
-                rng.choice(np.unique(frame.workplace), frame.workplace.nunique()), minlength=size
-            )
-            sample, weights = frame.assign(times=times[frame.workplace]), "times"
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GravestWarning)
-            second, _, first = _regressions(sample, steps, weights)
-        draws.append((second.coef()["log(wage)"], first.coef()["log(distance)"]))
+            job = partial(_with_workplaces_redrawn, frame, steps)
+        draws = replicate(job, reps, seed, "Bootstrap", 100 * len(productivity) ** 2)
     table = pd.DataFrame(draws, columns=["epsilon", "distance"])
     return EpsilonEstimate(fit, least_squares, gravity, productivity, table)
+
+
+def _instrumented(
+    inputs: dict[str, Any], own: bool, flows: Flows
+) -> tuple[pd.DataFrame, pd.Series]:
+    paid, workplace = incomes(flows, inputs["wages"])[0], flows._codes()[1]
+    productivity = invert_productivity(flows, **inputs)["productivity"]
+    columns = {"wage": paid[workplace], "productivity": productivity.to_numpy()[workplace]}
+    used = flows._with_columns(columns | {"workplace": workplace}).filter(own=own, positive=True)
+    require_distances(used)
+    return used._frame, productivity
+
+
+def _with_commuters_redrawn(
+    flows: Flows, instrumented: Any, steps: int, rng: np.random.Generator
+) -> list[float]:
+    flow = flows._numbers("flow")
+    counts = rng.multinomial(int(flow.sum()), flow / flow.sum()).astype(np.float64)
+    return _coefficients(instrumented(flows._with_columns({"flow": counts}))[0], steps, None)
+
+
+def _with_workplaces_redrawn(
+    frame: pd.DataFrame, steps: int, rng: np.random.Generator
+) -> list[float]:
+    places = np.unique(frame.workplace)
+    times = np.bincount(rng.choice(places, len(places)), minlength=places.max() + 1)
+    return _coefficients(frame.assign(times=times[frame.workplace]), steps, "times")
+
+
+def _coefficients(frame: pd.DataFrame, steps: int, weights: str | None) -> list[float]:
+    second, _, first = _regressions(frame, steps, weights)
+    return [second.coef()["log(wage)"], first.coef()["log(distance)"]]
 
 
 def _regressions(

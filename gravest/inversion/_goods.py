@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._errors import DataError, OptionError, listing, require_between
-from gravest.data._flows import Flows, require_flows
+from gravest.data._flows import Flows, all_pairs_fit, require_flows
 from gravest.data._ids import (
     align_series,
     column_or_series,
@@ -15,19 +15,23 @@ from gravest.data._ids import (
     positions_of,
     positive_by_location,
 )
-from gravest.data._matrices import read_matrix, square_values
 from gravest.data._memory import require_memory
+from gravest.data._pair_matrix import PairMatrix, is_matrix, tiled_values
 from gravest.estimation._fit import Fit
-from gravest.numerics._balance import balance
+from gravest.numerics._balance import balance_matrix
+from gravest.numerics._pairs import TiledPairs
+from gravest.numerics._tiled import Tiled
+from gravest.numerics._tiled_poisson import balance_tiles
 from gravest.numerics._types import Floats
 
 from ._gravity import elasticity_of, normalised
 
 
-def trade_costs(flows: Flows, gravity: Fit | float, *, sigma: float) -> pd.DataFrame:
+def trade_costs(flows: Flows, gravity: Fit | float, *, sigma: float) -> Any:
     """Costs between all locations of `flows`, such that `cost^(1 - sigma) = distance^gravity`.
 
-    `gravity` is the coefficient of trade on `log(distance)`, or a fit that has it.
+    `gravity` is the coefficient of trade on `log(distance)`, or a fit that has it. The result is
+    a DataFrame, or beyond the memory budget a `PairMatrix`.
     """
     require_between("sigma", sigma, 1)
     if isinstance(gravity, Fit):
@@ -36,34 +40,45 @@ def trade_costs(flows: Flows, gravity: Fit | float, *, sigma: float) -> pd.DataF
         gravity = -decay
     require_between("The coefficient on log distance", gravity, -np.inf, 0)
     distances = require_flows(flows).distances()
-    if not (np.diag(distances) > 0).all():
+    own = distances._values.diagonal() if isinstance(distances, PairMatrix) else np.diag(distances)
+    if not (own > 0).all():
         raise DataError("Trade within a location needs a distance: give areas or own_distance.")
     return distances ** (gravity / (1 - sigma))
 
 
-def trade_kernel(trade_cost: Any, ids: pd.Index, sigma: float) -> Floats:
-    """`cost^(1 - sigma)` with sellers in rows, scaled to a largest entry of one."""
-    if not isinstance(trade_cost, pd.DataFrame):
+def trade_kernel(trade_cost: Any, ids: pd.Index, sigma: float) -> Any:
+    """`cost^(1 - sigma)` with sellers in rows, scaled to a largest entry of one.
+
+    It is tiled if the costs are, and would not fit in the memory budget.
+    """
+    if not is_matrix(trade_cost):
         raise DataError("trade_cost must be a labelled DataFrame, as gv.trade_costs returns.")
-    require_memory(120 * len(ids) ** 2, f"Trade among {len(ids):,} locations", "Aggregate them.")
-    matrix = read_matrix(trade_cost)
-    costs = square_values(matrix, ids, "trade_cost")
-    if (invalid := ~(costs > 0) | np.diag(np.isinf(np.diag(costs)))).any():
-        seller, buyer = np.argwhere(invalid)[0]
+    tiled = isinstance(trade_cost, PairMatrix) and not all_pairs_fit(len(ids))
+    if not tiled:
+        job = f"Trade among {len(ids):,} locations"
+        require_memory(120 * len(ids) ** 2, job, "Aggregate them.")
+    costs: Any = tiled_values(trade_cost, ids, ids, "trade_cost")
+    pairs = TiledPairs.every(len(ids))
+    lowest, closed = costs.min(), np.flatnonzero(np.isinf(costs.diagonal()))
+    found = pairs.first(~(costs > 0), costs) if not lowest > 0 else None
+    if found or len(closed):
+        _, seller, buyer, cost = found or (0, closed[0], closed[0], np.inf)
         raise DataError(
             f"trade_cost must be positive, and finite within a location. It is "
-            f"{costs[seller, buyer]} from {ids[seller]} to {ids[buyer]}."
+            f"{cost} from {ids[seller]} to {ids[buyer]}."
         )
-    return np.ascontiguousarray((costs / costs.min()) ** (1 - sigma))
+    kernel = np.exp((1 - sigma) * np.log(costs / lowest))
+    return kernel if tiled else np.ascontiguousarray(kernel.to_array())
 
 
-def seller_terms(kernel: Floats, output: Floats, spending: Floats) -> Floats:
+def seller_terms(kernel: Any, output: Floats, spending: Floats) -> Floats:
     """The factors s with which shares `s_i K_in / sum_k s_k K_kn` clear every market."""
     if (kernel == 1).all():
         return output / output.max()
-    sellers, buyers = np.indices(kernel.shape).reshape(2, -1)
-    with np.errstate(divide="ignore"):
-        logs = balance((sellers, buyers), np.log(kernel).ravel(), (output, spending)).rows
+    if isinstance(kernel, Tiled):
+        logs = balance_tiles(np.log(kernel), (output, spending)).rows
+    else:
+        logs = balance_matrix(kernel, (output, spending)).rows
     return np.exp(logs - logs.max())
 
 
@@ -72,7 +87,7 @@ def price_columns(kernel: Floats, sellers: Floats, sigma: float) -> dict[str, Fl
     with np.errstate(divide="ignore", invalid="ignore"):
         return {
             "price_index": normalised(np.log(supply) / (1 - sigma)),
-            "own_trade_share": sellers * np.diag(kernel) / supply,
+            "own_trade_share": sellers * kernel.diagonal() / supply,
         }
 
 
@@ -91,21 +106,14 @@ def checked_deficits(deficits: Any, ids: pd.Index, income: Floats) -> Floats:
 def incomes(flows: Flows, wages: Any) -> tuple[Floats, np.ndarray, np.ndarray]:
     """Wages, and what they sum to by workplace and by home."""
     require_flows(flows)._require_one_period("The inversion")
-    places, (homes, workplaces) = flows._parts.locations, flows._codes()
-    flow = flows._numbers("flow")
-    paid = positive_by_location(
-        wages, places, "wages", np.bincount(workplaces, flow, len(places)) > 0
-    )
-    earnings = flow * np.nan_to_num(paid)[workplaces]
-    return (
-        paid,
-        np.bincount(workplaces, earnings, len(places)),
-        np.bincount(homes, earnings, len(places)),
-    )
+    places, pairs, flow = flows._parts.locations, flows._pairs, flows._values("flow")
+    paid = positive_by_location(wages, places, "wages", pairs.sum_by(1, flow) > 0)
+    income, bill = pairs.sums(flow * pairs.spread(1, np.nan_to_num(paid)))
+    return paid, bill, income
 
 
 def invert_productivity(
-    flows: Flows, *, wages: Any, trade_cost: pd.DataFrame, sigma: float, deficits: Any = None
+    flows: Flows, *, wages: Any, trade_cost: Any, sigma: float, deficits: Any = None
 ) -> pd.DataFrame:
     """The productivity at which each workplace's sales pay its wages (Proposition B.1).
 

@@ -4,7 +4,6 @@
 times any sampling weight.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,8 +13,8 @@ import pandas as pd
 from gravest._errors import (
     DataError,
     GravestError,
-    GravestWarning,
     OptionError,
+    collecting,
     counted,
     listing,
     warn,
@@ -80,8 +79,7 @@ def adjusted_wages(
         for values, rows in local.groupby(split, observed=True) if split else [((), local)]:
             same = cells[(cells[split] == pd.Series(values, split, dtype=object)).all(axis=1)]
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", GravestWarning)
+                with collecting():
                     if len(same):
                         logs[same.index] = ols(formula, rows, weights="hours", vcov="iid").predict(
                             same

@@ -5,7 +5,7 @@ clusters by city.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,14 @@ import pandas as pd
 from gravest._errors import DataError, OptionError, listing, warn
 from gravest.data._microdata import GROUPS, changes, complete_table
 from gravest.estimation._diagnostics import instrument_tests
+from gravest.estimation._draws import Estimate
 from gravest.estimation._estimators import iv
 from gravest.estimation._fit import Fit
 from gravest.estimation._hypotheses import delta_method
 
 
 @dataclass(frozen=True, repr=False)
-class SortingEstimate:
+class SortingEstimate(Estimate):
     """`fits` is keyed by the set of instruments and the group."""
 
     fits: dict[tuple[str, Any], Fit]
@@ -44,9 +45,12 @@ class SortingEstimate:
             column[label, "Cragg-Donald F"] = instrument_tests(fit).cragg_donald
         return pd.DataFrame(columns).rename_axis(["instruments", None])
 
-    def _with_all(self, term: str) -> dict[Any, float]:
+    def _parameters(self, coef: Any = Fit.coef) -> dict[str, Any]:
+        return {f"{term}_elasticity": self._with_all(term, coef) for term in ("income", "rent")}
+
+    def _with_all(self, term: str, coef: Any = Fit.coef) -> dict[Any, float]:
         return {
-            group: float(fit.coef()[term])
+            group: float(coef(fit)[term])
             for (label, group), fit in self.fits.items()
             if label == "all"
         }
@@ -77,12 +81,15 @@ def estimate_sorting(panel: Any, instruments: Sequence[str] = ("tax", "bartik"))
 
 
 @dataclass(frozen=True)
-class LaborDemandEstimate:
+class LaborDemandEstimate(Estimate):
     """`substitution` is minus the inverse of the fit's slope, with its delta-method `error`."""
 
     fit: Fit
     substitution: float
     error: float
+
+    def _parameters(self, coef: Any = Fit.coef) -> dict[str, Any]:
+        return {"substitution": -1 / float(coef(self.fit)["labor"])}
 
 
 def estimate_labor_demand(
@@ -106,11 +113,15 @@ def estimate_labor_demand(
 
 
 @dataclass(frozen=True, eq=False)
-class HousingSupplyEstimate:
+class HousingSupplyEstimate(Estimate):
     """`elasticities` is by city: the inverse of the paper's k."""
 
     fit: Fit
     elasticities: pd.Series
+    _regulation: pd.Series = field(repr=False)
+
+    def _parameters(self, coef: Any = Fit.coef) -> dict[str, Any]:
+        return {"housing_supply": _elasticities(coef(self.fit), self._regulation)}
 
 
 def estimate_housing_supply(
@@ -129,13 +140,17 @@ def estimate_housing_supply(
     )
     table["spending_x_regulation"] = table["spending"].mul(regulation, level="city")
     fit = _two_stage("rent", "spending + spending_x_regulation", table, names, regulation)
-    slopes = fit.coef()["spending"] + fit.coef()["spending_x_regulation"] * regulation
+    return HousingSupplyEstimate(fit, _elasticities(fit.coef(), regulation), regulation)
+
+
+def _elasticities(coef: pd.Series, regulation: pd.Series) -> pd.Series:
+    slopes = coef["spending"] + coef["spending_x_regulation"] * regulation
     if (outside := ~slopes.between(0, 1, inclusive="neither")).any():
         warn(
             f"The slope is outside (0, 1) in {listing(slopes.index[outside])}, whose elasticity is "
             "NaN."
         )
-    return HousingSupplyEstimate(fit, (1 / slopes.mask(outside) - 1).rename("housing_supply"))
+    return (1 / slopes.mask(outside) - 1).rename("housing_supply")
 
 
 def _listed(instruments: Sequence[str]) -> list[str]:

@@ -1,16 +1,15 @@
 """Estimate the trip-chain model, after the appendix of Miyauchi, Nakajima and Redding."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from gravest._errors import (
     DataError,
-    GravestWarning,
     OptionError,
     listing,
     require_between,
@@ -18,10 +17,11 @@ from gravest._errors import (
     require_count,
     warn,
 )
-from gravest._progress import with_progress
-from gravest._seeds import streams
+from gravest._execution._random import replicate
+from gravest._execution._settings import Running, running_as
 from gravest.data._flows import Flows, require_flows
 from gravest.data._ids import as_ids, find_ids, id_text
+from gravest.estimation._draws import Draw
 from gravest.estimation._estimators import ppml
 from gravest.estimation._fit import Fit
 from gravest.numerics._routes import ROUTES
@@ -29,7 +29,7 @@ from gravest.numerics._types import Codes, Floats
 
 from ._gravity import normalised
 from ._trip_data import numbered_trips, square_times, weights_by_name
-from ._trip_steps import TRIPLET, Choices, Service, fit_routes, log_sums
+from ._trip_steps import TRIPLET, Choices, Service, fit_routes, log_sums, route_parameters
 
 _FROM_HOME = np.array([1.0, 0, 0, 0])
 
@@ -89,25 +89,28 @@ class TripChainFit:
         return pd.Series(values, name="Estimate")
 
     def bootstrap(
-        self, reps: int = 100, *, by: str = "homes", seed: int | None = None
+        self,
+        reps: int = 100,
+        *,
+        by: str = "homes",
+        seed: int | None = None,
+        **running: Unpack[Running],
     ) -> pd.DataFrame:
         """`coef` for each replication of all steps. It resamples "homes", or single "trips" and
         commuters, which overstates the precision if people make several trips.
         """
         require_count("reps", reps)
         require_choice("by", by, ["homes", "trips"])
-        rows = []
-        for stream in with_progress(streams(seed, reps), "Bootstrap"):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", GravestWarning)
-                try:
-                    rows.append(
-                        _estimate(
-                            _resampled(self._inputs, by, np.random.default_rng(stream))
-                        ).coef()
-                    )
-                except DataError:
-                    continue
+        job = partial(_replicated, self._inputs, by, len(self.coef()))
+        with running_as(running):
+            rows = replicate(
+                job,
+                reps,
+                seed,
+                "Bootstrap",
+                100 * sum(f.nobs for f in self._later_steps().values()),
+            )
+        rows = [row for row in rows if not np.isnan(row).any()]
         if len(rows) < reps:
             warn(f"{reps - len(rows)} of {reps} replications leave a coefficient unidentified.")
         return pd.DataFrame(rows, columns=self.coef().index).reset_index(drop=True)
@@ -206,6 +209,24 @@ class TripChainFit:
             normalised(logs.to_numpy() / self._inputs.epsilon), logs.index, name="travel_access"
         )
 
+    def _redrawn(self, draw: Draw) -> "TripChainFit":
+        """Each step is estimated again on the draws of the earlier ones, and then drawn itself."""
+        given = draw.given(self.coef())
+
+        def routes(name: str) -> tuple[Floats, float]:
+            if given is not None:
+                return given[name][list(ROUTES)].to_numpy(), given[name, "route_decay"]
+            if name in self.routes:
+                return route_parameters(self.routes[name], draw.coef(self.routes[name]))
+            return np.asarray(self.services[name].route_weights), self.services[name].route_decay
+
+        def redraw(name: str, fit: Fit) -> Fit:
+            return draw.fit(
+                fit, None if given is None else pd.Series({"time": -given[name, "decay"]})
+            )
+
+        return _estimate(self._inputs, routes, redraw)
+
     def _later_steps(self) -> dict[str, Fit]:
         return self.consumption | ({} if self.commuting is None else {"commuting": self.commuting})
 
@@ -280,24 +301,31 @@ def estimate_trip_chains(
     )
 
 
-def _estimate(inputs: TripInputs) -> TripChainFit:
+def _estimate(
+    inputs: TripInputs,
+    drawn_routes: Callable[[str], tuple[Floats, float]] | None = None,
+    redraw: Callable[[str, Fit], Fit] = lambda _, fit: fit,
+) -> TripChainFit:
     routes, consumption, services, notes = {}, {}, {}, []
     for name, share in inputs.shares.items():
         if (trips := inputs.sector(name)).empty:
             raise DataError(f"The sector {name!r} has no trips.")
         choices, known = Choices(trips, inputs.times, inputs.ids), trips.dropna(subset="route")
-        if inputs.weights is not None and inputs.route_decay:
+        if drawn_routes is not None:
+            (weights, decay), source = drawn_routes(name), "drawn"
+        elif inputs.weights is not None and inputs.route_decay:
             weights, decay, source = inputs.weights, inputs.route_decay, "as given"
         elif len(known):
-            routes[name], weights, decay = fit_routes(known, inputs.times, inputs.ids)
+            routes[name] = fit_routes(known, inputs.times, inputs.ids)
+            weights, decay = route_parameters(routes[name], routes[name].coef())
             source = f"estimated from {known['trips'].sum():,.0f} trips with known routes"
         else:
             weights, decay = choices.likeliest_routes(inputs.route_decay)
             source = "not observed, and estimated from the destinations"
         notes.append(f"The route weights of {name} are {source}.")
-        consumption[name] = fit = choices.fit(weights, decay)
-        if "time" not in fit.coef():
+        if "time" not in (fit := choices.fit(weights, decay)).coef():
             raise DataError(f"The trips of {name!r} are too few to identify the effect of time.")
+        consumption[name] = fit = redraw(name, fit)
         effects = fit.fixef()["destination"]
         pull = np.exp(effects - effects.max()).reindex(inputs.ids, fill_value=0.0)
         services[name] = Service(
@@ -311,7 +339,9 @@ def _estimate(inputs: TripInputs) -> TripChainFit:
             time=lambda _: inputs.times[homes, works] + inputs.times[works, homes],
             access=lambda _: access - access.max(),
         )
-        commuting = ppml("flow ~ time | origin + destination", flows, offset="access")
+        commuting = redraw(
+            "commuting", ppml("flow ~ time | origin + destination", flows, offset="access")
+        )
     return TripChainFit(routes, consumption, commuting, services, tuple(notes), inputs)
 
 
@@ -320,6 +350,13 @@ def _log_access(
 ) -> Floats:
     sums = [each.share * log_sums(each, inputs.times, homes, works) for each in services.values()]
     return np.sum(sums, axis=0) / inputs.service_elasticity
+
+
+def _replicated(inputs: TripInputs, by: str, count: int, rng: np.random.Generator) -> Any:
+    try:
+        return _estimate(_resampled(inputs, by, rng)).coef()
+    except DataError:
+        return np.full(count, np.nan)
 
 
 def _resampled(inputs: TripInputs, by: str, rng: np.random.Generator) -> TripInputs:

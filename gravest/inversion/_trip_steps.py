@@ -1,6 +1,5 @@
 """The three Poisson steps of Miyauchi, Nakajima and Redding: routes, stops and workplaces."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from gravest._errors import ConvergenceError, DataError, GravestWarning
+from gravest._errors import ConvergenceError, DataError, collecting
 from gravest.data._memory import require_memory
 from gravest.estimation._estimators import ppml
 from gravest.estimation._fit import Fit
@@ -39,7 +38,7 @@ class Service:
     route_weights: Any
 
 
-def fit_routes(trips: pd.DataFrame, times: Floats, ids: pd.Index) -> tuple[Fit, Floats, float]:
+def fit_routes(trips: pd.DataFrame, times: Floats, ids: pd.Index) -> Fit:
     """Equation B.7, on every route of each triplet with trips of known route."""
     counts = trips.pivot_table("trips", TRIPLET, "route", "sum", 0).reindex(
         columns=ROUTES, fill_value=0
@@ -65,14 +64,17 @@ def fit_routes(trips: pd.DataFrame, times: Floats, ids: pd.Index) -> tuple[Fit, 
         labelled(frame, ids),
         vcov=_CLUSTERS,
     )
-    weights = np.exp(
-        [fit.coef().get(route, 0.0 if route == used[0] else -np.inf) for route in ROUTES]
-    )
     if len(fit.omitted) or not fit.coef()["time"] < 0:
         raise DataError(
             "Longer routes are no rarer in these trips. Give route_weights and route_decay."
         )
-    return fit, weights / weights.sum(), -float(fit.coef()["time"])
+    return fit
+
+
+def route_parameters(fit: Fit, coef: pd.Series) -> tuple[Floats, float]:
+    """The weights of the routes and their decay, at these coefficients of their fit."""
+    logs = [coef.get(r, 0.0 if r in fit._state.frame else -np.inf) for r in ROUTES]
+    return special.softmax(logs), -float(coef["time"])
 
 
 def labelled(frame: pd.DataFrame, ids: pd.Index) -> pd.DataFrame:
@@ -124,8 +126,7 @@ class Choices:
             ) / 2e-5 / total
 
         start = np.zeros(2 if decay else 3)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GravestWarning)
+        with collecting():
             found = optimize.minimize(
                 objective,
                 start,

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,6 @@ Operator = Callable[[Floats], Floats]
 
 FULL_PRECISION = 1e-13
 _MAX_ITERATIONS = 2_000
-# A factorisation of older weights is renewed once it needs more iterations than this.
-_STALE_AFTER = 12
 
 
 class Target(NamedTuple):
@@ -87,21 +86,29 @@ class Absorber(ABC):
         return effects
 
     def remove(self, columns: Floats, effects: Floats) -> None:
-        for column, negated in zip(columns, -effects, strict=True):
-            for tile in self.layout.tiles:
-                self.layout.add_effects(tile, column[tile], negated)
+        negated = -effects
+
+        def visit(tiles: list[slice]) -> list[Floats]:
+            for tile, (column, own) in product(tiles, zip(columns, negated, strict=True)):
+                self.layout.add_effects(tile, column[tile], own)
+            return []
+
+        self.layout.summed(visit)
 
     def moments(self, columns: Floats) -> Moments:
         layout = self.layout
-        sums = np.zeros((len(columns), layout.n_levels))
-        squares, scratch = np.zeros(len(columns)), layout.scratch()
-        for tile in layout.tiles:
-            weights = self.weights[tile]
-            for index, column in enumerate(columns):
+
+        def visit(tiles: list[slice]) -> Moments:
+            sums = np.zeros((len(columns), layout.n_levels))
+            squares, scratch = np.zeros(len(columns)), layout.scratch()
+            for tile, (index, column) in product(tiles, enumerate(columns)):
+                weights = self.weights[tile]
                 weighted = np.multiply(weights, column[tile], out=scratch[: len(weights)])
                 layout.add_sums(tile, weighted, sums[index])
                 squares[index] += inner(weighted, column[tile])
-        return Moments(sums, squares)
+            return Moments(sums, squares)
+
+        return Moments(*layout.summed(visit))
 
 
 class StructuredAbsorber(Absorber):
@@ -114,6 +121,8 @@ class StructuredAbsorber(Absorber):
 
     # Plain iterations that cost about as much as one factorisation.
     patience: int
+    # A factorisation of older weights is renewed once it needs more iterations than this.
+    stale_after = 12
     eliminated: slice
     remaining: np.ndarray
     _factorisation: Operator | None = None
@@ -168,7 +177,7 @@ class StructuredAbsorber(Absorber):
                 budget,
             )
 
-        if not iterate(_STALE_AFTER if self._factorisation else self.patience):
+        if not iterate(self.stale_after if self._factorisation else self.patience):
             self._factorisation = self._factorise()
             if not iterate(_MAX_ITERATIONS):
                 raise unabsorbed()
@@ -178,7 +187,7 @@ class StructuredAbsorber(Absorber):
 
 
 def _conjugate_gradients(
-    product: Operator,
+    multiply: Operator,
     precondition: Operator,
     unfinished: Callable[[Floats], np.ndarray],
     solution: Floats,
@@ -200,7 +209,7 @@ def _conjugate_gradients(
         search = precondition(residual[rows])
         aligned = np.einsum("kl,kl->k", search, residual[rows])
         search = search + (aligned / alignment[rows])[:, None] * direction[rows]
-        image = product(search)
+        image = multiply(search)
         curvature = np.einsum("kl,kl->k", search, image)
         # No curvature left: the residual is rounding error along an unidentified direction.
         active[rows] = curvature > 0

@@ -1,16 +1,20 @@
 """Matrix scaling to full precision, by the solver that finds PPML's fixed effects."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from gravest._errors import ConvergenceError
+from gravest._execution._threads import single_threaded
 
-from ._graph import Grouping, components
+from ._graph import Components, Grouping, components
 from ._kernel import log_sum_by
+from ._layout import Layout
 from ._poisson import solve_effects
 from ._structure import choose_absorber
-from ._threads import single_threaded
+from ._two_way import DenseTwoWay
 from ._types import Codes, Floats
 
 
@@ -20,6 +24,16 @@ class Balanced(NamedTuple):
     rows: Floats
     columns: Floats
     groups: int
+
+
+class Scaling(NamedTuple):
+    """The linked groups among the rows and columns with a total, and the solver on them.
+
+    That takes the fraction of the logs to use, the totals and a start for the columns.
+    """
+
+    groups: Components
+    solve: Callable[[float, list[Floats], Floats], Floats]
 
 
 def balance(ends: tuple[Codes, Codes], logs: Floats, totals: tuple[Floats, Floats]) -> Balanced:
@@ -33,8 +47,42 @@ def balance(ends: tuple[Codes, Codes], logs: Floats, totals: tuple[Floats, Float
         Grouping((np.cumsum(mask) - 1)[end[live]], int(mask.sum()))
         for mask, end in zip(used, ends, strict=True)
     ]
+    absorber = cache(lambda: choose_absorber(sides, int(live.sum())))
+
+    def solve(fraction: float, targets: list[Floats], columns: Floats) -> Floats:
+        offset = fraction * logs[live]
+        rows = np.log(targets[0]) - log_sum_by(offset + columns[sides[1].codes], *sides[0])
+        start = np.log(targets[1]) - log_sum_by(offset + rows[sides[0].codes], *sides[1])
+        cells = absorber().layout.pack(offset)
+        return solve_effects(absorber(), np.concatenate(targets), cells, np.append(rows, start))
+
+    return balance_with(Scaling(components(*sides), solve), totals)
+
+
+def balance_matrix(kernel: Floats, totals: tuple[Floats, Floats]) -> Balanced:
+    """The same for a square array in levels, without listing its cells if all are positive."""
+    used = [np.flatnonzero(total > 0) for total in totals]
+    table = kernel if all(len(side) == len(kernel) for side in used) else kernel[np.ix_(*used)]
+    if not table.min() > 1e-100:
+        rows, columns = np.indices(kernel.shape).reshape(2, -1)
+        with np.errstate(divide="ignore"):
+            return balance((rows, columns), np.log(kernel).ravel(), totals)
+    absorber, logs = DenseTwoWay(Layout.table(*table.shape), 0), np.log(table)
+
+    def solve(fraction: float, targets: list[Floats], columns: Floats) -> Floats:
+        offset = logs if fraction == 1 else fraction * logs
+        scaled = table if fraction == 1 else np.exp(offset)
+        rows = targets[0] / (scaled @ np.exp(columns - columns.max()))
+        start = np.log(np.append(rows, targets[1] / (rows @ scaled)))
+        return solve_effects(absorber, np.concatenate(targets), offset, start)
+
+    groups = Components(1, *(np.zeros(len(side), dtype=np.intp) for side in used))
+    return balance_with(Scaling(groups, solve), totals)
+
+
+def balance_with(scaling: Scaling, totals: tuple[Floats, Floats]) -> Balanced:
+    groups, used = scaling.groups, [total > 0 for total in totals]
     targets = [total[mask] for total, mask in zip(totals, used, strict=True)]
-    groups = components(*sides)
     sums = [
         np.bincount(labels, own, groups.total)
         for labels, own in zip(groups[1:], targets, strict=True)
@@ -44,7 +92,7 @@ def balance(ends: tuple[Codes, Codes], logs: Floats, totals: tuple[Floats, Float
     # Remove the rounding error between the two sides' totals, which no scaling could.
     targets[1] *= (sums[0] / sums[1])[groups.second]
     with single_threaded():
-        rows, columns = _solve(sides, logs[live], targets)
+        rows, columns = _grow(scaling, targets)
     centres = np.bincount(groups.second, columns) / np.bincount(groups.second)
     factors = [np.full(len(total), -np.inf) for total in totals]
     factors[0][used[0]], factors[1][used[1]] = (
@@ -54,26 +102,17 @@ def balance(ends: tuple[Codes, Codes], logs: Floats, totals: tuple[Floats, Float
     return Balanced(factors[0], factors[1], groups.total)
 
 
-def _solve(sides: list[Grouping], logs: Floats, targets: list[Floats]) -> list[Floats]:
+def _grow(scaling: Scaling, targets: list[Floats]) -> list[Floats]:
     """A steep kernel can defeat Newton's method from a flat start, so it may be grown in steps."""
-    absorber = choose_absorber(sides, len(logs))
     reached, growth, columns = 0.0, 1.0, np.log(targets[1])
     while growth > 1e-3:
         fraction = min(reached + growth, 1.0)
-        offset = fraction * logs
-        rows = np.log(targets[0]) - log_sum_by(offset + columns[sides[1].codes], *sides[0])
-        start = np.log(targets[1]) - log_sum_by(offset + rows[sides[0].codes], *sides[1])
         try:
-            effects = solve_effects(
-                absorber,
-                np.concatenate(targets),
-                absorber.layout.pack(offset),
-                np.append(rows, start),
-            )
+            effects = scaling.solve(fraction, targets, columns)
         except ConvergenceError:
             growth = (fraction - reached) / 2
             continue
-        rows, columns = np.split(effects, [len(rows)])
+        rows, columns = np.split(effects, [len(targets[0])])
         if fraction == 1:
             return [rows, columns]
         reached = fraction

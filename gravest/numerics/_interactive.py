@@ -5,8 +5,8 @@ from scipy import optimize
 from scipy.sparse.linalg import svds
 
 from gravest._errors import ConvergenceError
+from gravest._execution._threads import single_threaded
 
-from ._threads import single_threaded
 from ._types import Floats
 
 # Zeros would drive unpenalised factors to infinity. This is a standard normal prior on each.

@@ -1,16 +1,18 @@
 """Rows arranged as the cells of an array, so that fixed effects broadcast over it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from math import prod
 
 import numpy as np
-from scipy.linalg import blas
+
+from gravest._execution._threads import in_threads
 
 from ._types import Codes, Floats
 
 # Several arrays of this many cells fit in a core's cache together.
 _TILE_CELLS = 80_000
+_MOST_RUNS = 12
 
 
 class Layout:
@@ -36,6 +38,19 @@ class Layout:
         self.holes = self._find_holes()
         step = max(1, _TILE_CELLS // prod(shape[1:]))
         self.tiles = [slice(start, start + step) for start in range(0, shape[0], step)]
+        # Each run has sums of its own for all levels, so it should have many more cells.
+        runs = max(1, min(_MOST_RUNS, len(self.tiles) // 2, prod(shape) // (6 * self.n_levels + 1)))
+        self._runs = [
+            self.tiles[run * len(self.tiles) // runs : (run + 1) * len(self.tiles) // runs]
+            for run in range(runs)
+        ]
+
+    @classmethod
+    def table(cls, rows: int, columns: int) -> "Layout":
+        """A complete matrix, with an effect for its rows and one for its columns."""
+        return cls(
+            (rows, columns), [np.arange(rows)[:, None], np.arange(columns)[None]], [rows, columns]
+        )
 
     def scratch(self, *lead: int) -> Floats:
         """Room for one tile. A fresh array for each tile would be paged in again each time."""
@@ -70,18 +85,8 @@ class Layout:
         return values.take(self._levels_in(tile, axis))
 
     def add_effects(self, tile: slice, target: Floats, effects: Floats) -> None:
-        terms = [
-            self.broadcast(tile, axis, effects[block]) for axis, block in enumerate(self.blocks)
-        ]
-        if target.ndim == 2 and target.flags.c_contiguous:
-            # One rank-two update in place is twice as fast as two broadcast additions.
-            by_row, by_column = sorted(terms, key=lambda term: (term.shape[1], -term.shape[0]))
-            left, right = np.ones((2, target.shape[1])), np.ones((target.shape[0], 2))
-            left[0], right[:, 1:] = by_column, by_row
-            blas.dgemm(1.0, left.T, right.T, 1.0, target.T, overwrite_c=True)
-            return
-        for term in terms:
-            target += term
+        for axis, block in enumerate(self.blocks):
+            target += self.broadcast(tile, axis, effects[block])
 
     def add_axis_sums(self, tile: slice, axis: int, values: Floats, sums: Floats) -> None:
         """Add a tile's sums by the levels of one axis to `sums`."""
@@ -97,10 +102,22 @@ class Layout:
 
     def sums(self, cells: Floats) -> Floats:
         """Sums of the cells by level, as an effects vector."""
-        sums = np.zeros(self.n_levels)
-        for tile in self.tiles:
-            self.add_sums(tile, cells[tile], sums)
-        return sums
+
+        def visit(tiles: list[slice]) -> list[Floats]:
+            sums = np.zeros(self.n_levels)
+            for tile in tiles:
+                self.add_sums(tile, cells[tile], sums)
+            return [sums]
+
+        return self.summed(visit)[0]
+
+    def summed(self, visit: Callable[[list[slice]], Sequence[Floats]]) -> list[Floats]:
+        """Visit runs of tiles on all cores, and add up the results in an order that is fixed."""
+        first, *others = in_threads(visit, self._runs)
+        for parts in others:
+            for total, part in zip(first, parts, strict=True):
+                total += part
+        return list(first)
 
     def _levels_in(self, tile: slice, axis: int) -> Codes:
         levels = self.levels[axis]

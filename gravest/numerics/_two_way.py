@@ -46,18 +46,27 @@ class DenseTwoWay(_TwoWay):
     # Tile by tile, the products for all the vectors need one trip through memory.
 
     def _to_eliminated(self, effects: Floats) -> Floats:
-        return np.hstack([effects @ self.weights[tile].T for tile in self.layout.tiles])
+        def visit(tiles: list[slice]) -> list[Floats]:
+            for tile in tiles:
+                by_row[:, tile] = np.dot(effects, self.weights[tile].T)
+            return []
+
+        by_row = np.empty((len(effects), len(self.weights)))
+        self.layout.summed(visit)
+        return by_row
 
     def _to_remaining(self, effects: Floats) -> Floats:
         return self._gather(lambda tile: effects[:, tile])
 
     def _reduced_product(self, effects: Floats, inverse: Floats) -> Floats:
-        passed_on = self._gather(lambda tile: (effects @ self.weights[tile].T) * inverse[tile])
+        passed_on = self._gather(lambda tile: np.dot(effects, self.weights[tile].T) * inverse[tile])
         return self.totals[self.remaining] * effects - passed_on
 
     def _gather(self, by_row: Callable[[slice], Floats]) -> Floats:
         """Multiply the weights from the left by vectors that are given tile by tile."""
-        return np.sum([by_row(tile) @ self.weights[tile] for tile in self.layout.tiles], axis=0)
+        return self.layout.summed(
+            lambda tiles: [np.sum([np.dot(by_row(t), self.weights[t]) for t in tiles], axis=0)]
+        )[0]
 
     def _factorise(self) -> Operator:
         return invert_dense(self.weights)

@@ -1,14 +1,12 @@
 """The tables and figures of `gravest describe`."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gravest._errors import GravestWarning
+from gravest._errors import collecting
 from gravest._output import PathLike, whole_folder
-from gravest.data._assemble import is_own
 from gravest.data._distance import has_coordinates
 from gravest.data._flows import Flows
 from gravest.data._periods import period_text, spread
@@ -44,8 +42,7 @@ DESCRIPTION_FILES = (
 
 def description_tables(flows: Flows, sampling_rate: float) -> dict[str, Table]:
     """Those that apply. A panel's tables across locations are of its last period."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", GravestWarning)
+    with collecting():
         summary = flows.describe(sampling_rate=sampling_rate)
     latest, is_panel = flows._latest(), len(flows.periods) > 1
     when = f"In {period_text(flows.periods[-1])}." if is_panel else ""
@@ -106,4 +103,5 @@ def write_description(flows: Flows, tables: dict[str, Table], folder: PathLike) 
 
 
 def _has_own_flows(flows: Flows) -> bool:
-    return bool(flows._numbers("flow")[is_own(flows._frame)].any())
+    latest = flows._latest()
+    return bool((latest._pairs.own(latest._values("flow")) > 0).any())

@@ -1,7 +1,7 @@
 """Figures of one fit against its data."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from gravest._errors import OptionError, listing
 from gravest.data._flows import Flows
 from gravest.estimation._fit import Fit, state_of
-from gravest.estimation._solution import Solution
+from gravest.estimation._histograms import Histogram, histogram, tiled_histogram
 from gravest.estimation._summary import estimator_label
+from gravest.estimation._tiled_state import TiledState
 from gravest.numerics._types import Floats
 
 from ._axes import COLOURS, GREY, axes_or_new, finish, log_scale
@@ -47,18 +48,17 @@ def gravity(
         bins: How many bins.
         points: Whether to draw single pairs too; by default up to 30,000 of them.
     """
-    solution = state_of(fit).solution()
-    term = _choose_term(solution.slope_names, term)
-    sample, slope = solution.sample, float(fit.coef()[term])
-    values = sample.take(sample.design.regressors[sample.design.terms.index(term)])
-    exponential = sample.specification.is_exponential
+    state = state_of(fit)
+    term = _choose_term(list(state.slopes.index), term)
+    slope, exponential = float(fit.coef()[term]), state.specification.is_exponential
+    sums, has_zeros, single = _observations(fit, term, points)
     in_logs = exponential or _log_of(fit.__maketables_depvar__) is not None
     variable = _log_of(term)
 
     def horizontal(x: Floats) -> Floats:
         return np.exp(x) if variable else x
 
-    centre = np.average(values, weights=solution.working_weights)
+    centre = sums.moment.sum() / sums.mass.sum()
 
     def vertical(x: Floats, outcome: Floats, mean: Floats) -> Floats:
         line = slope * (x - centre)
@@ -67,11 +67,9 @@ def gravity(
         return np.exp(line + outcome - mean) if in_logs else line + outcome - mean
 
     ax = axes_or_new(ax)
-    has_zeros = exponential and bool((sample.outcome == 0).any())
-    if sample.n_rows <= _MAX_POINTS if points is None else points:
-        heights = vertical(values, sample.outcome, solution.mean)
-        _scatter(ax, horizontal(values), heights, in_logs, has_zeros)
-    binned = _bin(solution, values, bins)
+    if single is not None:
+        _scatter(ax, horizontal(single[0]), vertical(*single), in_logs, has_zeros)
+    binned = _bin(sums, bins)
     _draw_bins(ax, horizontal(binned.position), vertical(*binned), in_logs, has_zeros)
     ends = np.linspace(binned.position.min(), binned.position.max(), 50)
     style = number_style(fit.se()[term], 3)
@@ -82,7 +80,7 @@ def gravity(
         log_scale(ax, "x")
     if in_logs:
         log_scale(ax, "y")
-    removed = ["fixed effects"] * bool(fit.fixef()) + ["controls"] * (len(solution.slopes) > 1)
+    removed = ["fixed effects"] * bool(fit.fixef()) + ["controls"] * (len(state.slopes) > 1)
     net = f", net of {' and '.join(removed)}" if removed else ", relative to the mean"
     return finish(ax, axis_name(fit, variable or term, labels), _outcome_name(fit, labels) + net)
 
@@ -96,18 +94,14 @@ def fitted(
     ax: Axes | None = None,
 ) -> Axes:
     """Observed against fitted flows. Where the model is right, the bins lie on the diagonal."""
-    solution = state_of(fit).solution()
-    sample = solution.sample
-    exponential = sample.specification.is_exponential
+    exponential = state_of(fit).specification.is_exponential
     from_logs = not exponential and _log_of(fit.__maketables_depvar__) is not None
-    level = np.exp if from_logs else np.asarray
-    in_logs, has_zeros = exponential or from_logs, exponential and bool((sample.outcome == 0).any())
+    level, in_logs = np.exp if from_logs else np.asarray, exponential or from_logs
+    sums, has_zeros, single = _observations(fit, None, points)
     ax = axes_or_new(ax)
-    visible = np.count_nonzero(sample.outcome) if exponential else sample.n_rows
-    if visible <= _MAX_POINTS if points is None else points:
-        _scatter(ax, level(solution.mean), level(sample.outcome), in_logs, has_zeros)
-    index = np.log(np.maximum(solution.mean, 1e-300)) if exponential else solution.mean
-    binned = _bin(solution, index, bins, by_size=False)
+    if single is not None:
+        _scatter(ax, level(single[2]), level(single[1]), in_logs, has_zeros)
+    binned = _bin(sums, bins)
     _draw_bins(ax, level(binned.fitted), level(binned.observed), in_logs, has_zeros)
     ends = level(binned.fitted[[0, -1]])
     ax.plot(ends, ends, color=COLOURS[1], label="Observed = fitted")
@@ -119,26 +113,40 @@ def fitted(
     return finish(ax, f"Fitted {name}", f"Observed {name}")
 
 
-def _bin(solution: Solution, values: Floats, count: int, by_size: bool = True) -> _Bins:
+def _observations(fit: Fit, term: str | None, points: bool | None) -> tuple[Histogram, bool, Any]:
+    """Sums over a term, or else over the fitted index; whether any flow is zero; and, if single
+    rows are to be drawn, their values, outcomes and means.
+    """
+    state = fit._state
+    if isinstance(state, TiledState) and not points:
+        mean = state.mean()
+        return tiled_histogram(mean, term), mean.sample.skeleton.n_rows < fit.nobs, None
+    solution = state.solution()
+    sample, exponential = solution.sample, state.specification.is_exponential
+    positive = np.count_nonzero(sample.outcome) if exponential else sample.n_rows
+    if term is None:
+        values = np.log(np.maximum(solution.mean, 1e-300)) if exponential else solution.mean
+    else:
+        values = sample.take(sample.design.regressors[sample.design.terms.index(term)])
+    if points is None:
+        points = bool((positive if term is None else sample.n_rows) <= _MAX_POINTS)
+    sums = histogram(solution, values, fit.estimator == "gamma" and term is not None)
+    return (
+        sums,
+        bool(positive < sample.n_rows),
+        (values, sample.outcome, solution.mean) if points else None,
+    )
+
+
+def _bin(sums: Histogram, count: int) -> _Bins:
     """Bins that balance equal width, equal numbers of rows and equal shares of the flow."""
     if count < 2:
         raise OptionError(f"bins must be at least 2, not {count}.")
-    sample = solution.sample
-    weights = sample.weighted(np.ones(sample.n_rows))
-    mass = weights if solution.working_weights is None else solution.working_weights
-    fine = ((values - values.min()) * (9_999 / (np.ptp(values) or 1))).astype(np.intp)
-    shares = np.bincount(fine) / len(fine) + np.bincount(fine, mass) / mass.sum()
-    shares += 1 / len(shares)
-    codes = (count * (shares.cumsum() - shares) / shares.sum()).astype(np.intp)[fine]
-    used = np.bincount(codes) > 0
-
-    def mean(column: Floats, by: Floats) -> Floats:
-        return np.bincount(codes, column * by)[used] / np.bincount(codes, by)[used]
-
-    if sample.specification.estimator == "gamma" and by_size:
-        ratio = mean(sample.outcome / solution.mean, weights)
-        return _Bins(mean(values, mass), ratio, np.ones(len(ratio)))
-    return _Bins(mean(values, mass), mean(sample.outcome, weights), mean(solution.mean, weights))
+    shares = sums.rows / sums.rows.sum() + sums.mass / sums.mass.sum() + 1 / len(sums.rows)
+    codes = (count * (shares.cumsum() - shares) / shares.sum()).astype(np.intp)
+    used = np.bincount(codes, sums.rows) > 0
+    wide = Histogram(*(np.bincount(codes, column)[used].astype(np.float64) for column in sums))
+    return _Bins(wide.moment / wide.mass, wide.outcome / wide.weight, wide.mean / wide.weight)
 
 
 def _scatter(ax: Axes, x: Floats, y: Floats, in_logs: bool, has_zeros: bool) -> None:

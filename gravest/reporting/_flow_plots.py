@@ -20,13 +20,14 @@ from ._frame_table import LABELS
 
 def flow_sizes(flows: Flows, *, ax: Axes | None = None) -> Axes:
     """How the pairs, and the flow, are spread over pairs of different sizes."""
-    flow = flows._numbers("flow")
+    flow = flows._active()._numbers("flow")
     whole = bool((flow == np.round(flow)).all())
     top = np.log10(max(flow.max(), 1))
     edges = np.array([0, 1, 2, 5] if whole else [0, 1], dtype=np.float64)
     edges = np.append(edges, 10.0 ** np.arange(1, np.ceil(top) + 1))
     codes = np.searchsorted(edges, flow)
     pairs, total = (np.bincount(codes, weights) for weights in (None, flow))
+    pairs[0] += len(flows) - len(flow)
     spans = [
         f"{_short(low + (whole and low < 1000))}–{_short(high)}" for low, high in pairwise(edges)
     ]

@@ -27,7 +27,7 @@ _WIDEST = 2.0
 def flow_map(flows: Flows, *, top: int = 1000, ax: Axes | None = None) -> Axes:
     """The `top` largest flows between distinct locations as lines, both directions summed."""
     flows._require_one_period("A map")
-    points = _project(flows._parts.locations)
+    flows, points = flows._active(), _project(flows._parts.locations)
     low, high = np.sort(flows._codes(), axis=0)
     flow = flows._numbers("flow")
     rows = (flow > 0) & (low != high)

@@ -175,7 +175,7 @@ def test_simulated_means_approach_the_continuum(name):
 
 def test_percentiles_are_the_binomial_ones_whatever_the_workers():
     city = Town.random(6, {}).city()
-    one, three = (city.simulate(2000, seed=1, workers=workers).before for workers in (1, 3))
+    one, three = (city.simulate(2000, seed=1, executor=workers).before for workers in (1, 3))
     pd.testing.assert_frame_equal(one, three, check_exact=True)
     for name in ("residents", "employment"):
         law = stats.binom(PEOPLE, city.fundamentals[name].to_numpy()[:, None] / PEOPLE)

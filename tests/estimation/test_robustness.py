@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gravest as gv
-from gravest.numerics import _poisson
+from gravest.numerics import _newton
 from tests.simulated import THREE_WAY, TWO_WAY, glm, instrumented, pairs
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
@@ -77,7 +77,7 @@ def test_a_long_chain_with_dominant_own_flows_recovers_exact_parameters(n, reach
 
 
 def test_failure_to_converge_raises(monkeypatch):
-    monkeypatch.setattr(_poisson, "MAX_ITERATIONS", 2)
+    monkeypatch.setattr(_newton, "MAX_ITERATIONS", 2)
     with pytest.raises(gv.ConvergenceError, match="first-order conditions are off"):
         gv.ppml(TWO_WAY, pairs())
 

@@ -95,7 +95,7 @@ def test_damaged_files_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda manifest: manifest.update(version=2), "Upgrade gravest"),
+        (lambda manifest: manifest.update(version=3), "Upgrade gravest"),
         (
             lambda manifest: manifest["specification"].update(formula="flow ~ open('x')"),
             "not a function",

@@ -1,0 +1,96 @@
+"""The models whose baseline is one set of flows, and whose shocks are ratios by place or pair."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from gravest._errors import warn
+from gravest._execution._batches import in_batches
+from gravest.data._flows import Flows
+from gravest.numerics._types import Floats
+
+from ._baseline import Baseline
+from ._model import Model, Outcome, Problem
+from ._shocks import Shock, by_location, by_pair, part_of
+
+# Bounds the solver's history, which holds some thirty vectors for each member of a batch.
+_UNKNOWNS_IN_A_BATCH = 500_000
+
+
+class PairModel(Model):
+    _location_shocks: ClassVar[tuple[str, ...]]
+    _cost_shock: ClassVar[str]
+    _baseline: Baseline
+    _parameters: Any
+
+    @property
+    def flows(self) -> Flows:
+        """The baseline flows, observed or fitted."""
+        return self._baseline.flows
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The model's parameters, by the names of its keywords."""
+        return dict(vars(self._parameters))
+
+    @property
+    def _ids(self) -> pd.Index:
+        return self._baseline.ids
+
+    @property
+    @abstractmethod
+    def _unknowns(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def _cost_elasticity(self) -> float:
+        """Minus the elasticity of a flow to its cost."""
+
+    @abstractmethod
+    def _equations(self, ease: Floats | float, shocks: dict[str, Floats]) -> Any:
+        """A fixed-point mapping, with one row of each shock for each member of a batch."""
+
+    @abstractmethod
+    def _result(self, equations: Any, point: Floats, member: int, shock: Shock) -> Outcome: ...
+
+    def _read(self, given: Mapping[str, Any]) -> Shock:
+        baseline, parts, covariates = self._baseline, [], None
+        if given.get("covariates") is not None:
+            change, covariates = baseline.changed_covariates(given["covariates"])
+            parts.append(change)
+        if (costs := given.get(self._cost_shock)) is not None:
+            logs = by_pair(costs, baseline.ids, baseline.pairs, self._cost_shock, closed=np.inf)
+            idle = not ((logs != 0) & (baseline.logs > -np.inf)).any()
+            if idle and (logs.any() or (isinstance(costs, Mapping) and set(costs.values()) - {1})):
+                warn(f"{self._cost_shock} changes only pairs without flow, which stay without.")
+            parts.append(-self._cost_elasticity * logs)
+            covariates = baseline.scaled_column(self._cost_shock, np.exp(logs), covariates)
+        vectors = {
+            name: by_location(given.get(name), baseline.ids, name) for name in self._location_shocks
+        }
+        return Shock(vectors, sum(parts[1:], parts[0]) if parts else None, covariates)
+
+    def _batches(self, shocks: dict[Any, Shock]) -> list[list[Any]]:
+        """Scenarios that leave costs alone share their matrices."""
+        shared = [name for name, shock in shocks.items() if not shock.changes_costs]
+        batches = in_batches(shared, max(1, _UNKNOWNS_IN_A_BATCH // self._unknowns))
+        return batches + [[name] for name, shock in shocks.items() if shock.changes_costs]
+
+    def _problem(self, shocks: Sequence[Shock]) -> Problem:
+        ease = shocks[0].ease
+        stacked = {
+            name: np.array([s.by_location[name] for s in shocks]) for name in shocks[0].by_location
+        }
+
+        def equations(fraction: float) -> Any:
+            vectors = {name: fraction * logs for name, logs in stacked.items()}
+            vectors |= {name: part_of(logs, fraction) for name, logs in shocks[0].shared.items()}
+            return self._equations(0.0 if ease is None else part_of(ease, fraction), vectors)
+
+        def outcome(whole: Any, point: Floats, member: int) -> Outcome:
+            return self._result(whole, point, member, shocks[member])
+
+        return Problem(equations, self._unknowns, outcome)

@@ -1,0 +1,86 @@
+"""A baseline whose pairs are computed tile by tile."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gravest._errors import DataError, OptionError, listing, warn
+from gravest.estimation._fit import Fit
+from gravest.estimation._tiled_solution import TiledMean
+from gravest.estimation._tiled_terms import offset_of, regressors_of
+from gravest.numerics._tiled import Constant
+from gravest.numerics._tiled_poisson import linear
+from gravest.numerics._types import Codes, Floats
+
+from ._baseline import Baseline
+
+
+@dataclass(frozen=True, eq=False)
+class TiledBaseline(Baseline):
+    """A fit's regressors are columns of the flows, so there are no `covariates` apart.
+
+    `slopes` are those of all its terms, with zero for the omitted.
+    """
+
+    slopes: Any = None
+
+    @classmethod
+    def fitted(cls, fit: Fit, mean: TiledMean) -> "TiledBaseline":
+        sample, flows = mean.sample, mean.sample.flows
+        if len(sample.complete) < len(flows):
+            found = flows._first(sample.complete.read(Constant(1.0, flows._pairs.shape), 0.0) == 0)
+            raise cls.unpredicted(found)
+        pairs, (first, second) = flows._pairs, sample.groups
+        if max(first.max(), second.max()) > 0:
+            ends = pairs.spread(0, first), pairs.spread(1, second)
+            pairs = pairs.only((ends[0] == ends[1]) | (ends[0] < 0) | (ends[1] < 0))
+        ease = pairs.read(mean.index, -np.inf)
+        logs = ease + pairs.spread(0, mean.effects[0]) + pairs.spread(1, mean.effects[1])
+        flows = flows._with_columns({"flow": np.exp(logs)}, "These are fitted flows.")
+        slopes = fit.coef().reindex(sample.design.terms, fill_value=0.0).to_numpy()
+        return cls(flows, ease, fit, start=mean.effects, slopes=slopes)
+
+    @property
+    def ends(self) -> tuple[Codes, Codes]:
+        raise OptionError(
+            f"This needs all {len(self.flows):,} pairs in memory, and they exceed the memory "
+            "budget. "
+            "Tile by tile, the commuting models give their fundamentals and counterfactuals. Keep "
+            "fewer pairs, or raise the budget with gv.resources(memory=...)."
+        )
+
+    def scaled(self, values: Any, change: Any, origin: Floats, destination: Floats) -> Any:
+        terms = self.pairs.spread(0, origin), self.pairs.spread(1, destination)
+        return np.exp(np.log(values) + change + terms[0] + terms[1])
+
+    def matrix_values(self, matrix: Any, name: str) -> Any:
+        return self.flows._aligned(matrix, name)  # type: ignore[attr-defined]
+
+    def changed_covariates(self, changes: Any) -> tuple[Any, Mapping[str, Any]]:
+        fit, old = self.fit_that_uses(changes), self.flows
+        if any(callable(value) for value in changes.values()):
+            raise OptionError(
+                "On tiled pairs, a new covariate is a number or a labelled matrix. Compute it from "
+                "model.flows.to_matrix(column)."
+            )
+        new, specification = old.assign(**changes), fit._state.specification
+        omitted = list(fit.omitted.index)
+        if used := [
+            name for name in changes if any(name in re.findall(r"\w+", term) for term in omitted)
+        ]:
+            raise DataError(f"The fit omitted a term in {listing(used)}, so its effect is unknown.")
+        terms = self.slopes
+        before, after = (
+            linear(terms, regressors_of(specification, each), offset_of(specification, each))  # type: ignore[arg-type]
+            for each in (old, new)
+        )
+        change = self.pairs.read(after - before, 0.0)
+        if self.flows._first(unknown := ~np.isfinite(change)):
+            self.require_determined(unknown)
+            change = np.where(unknown, 0.0, change)
+        if changes and not change.any():
+            warn("These covariates change no pair.")
+        return change, {name: new._columns[name] for name in changes}  # type: ignore[attr-defined]

@@ -1,0 +1,268 @@
+"""Repeat the inversion and the counterfactual over draws of the estimates, or other parameters."""
+
+import itertools
+import numbers
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gravest._errors import (
+    ConvergenceError,
+    GravestError,
+    OptionError,
+    collecting,
+    listing,
+    require_between,
+    warn,
+)
+from gravest._execution._batches import in_batches, run_batches
+from gravest._execution._random import streams
+from gravest._execution._settings import Running
+from gravest.data._memory import require_memory
+from gravest.estimation._bootstrap import Bootstrap
+from gravest.estimation._draws import Draw
+from gravest.estimation._fit import Fit
+from gravest.inversion._trip_chains import TripChainFit
+
+from ._bands import Bands
+from ._recipe import Recipe
+from ._result import Counterfactual
+
+if TYPE_CHECKING:
+    from ._model import Model
+
+_BATCH = 4
+
+
+class Solving(Running, total=False):
+    """The keywords of every counterfactual; `counterfactuals` describes them."""
+
+    draws: int | Bootstrap | pd.DataFrame | None
+    sweep: Mapping[str, Sequence[Any]] | None
+    level: float
+    seed: int | None
+
+
+class Variant(NamedTuple):
+    """One way to build the model. Without a `stream`, the estimates stay as they are."""
+
+    combination: int
+    parameters: dict[str, Any]
+    stream: np.random.SeedSequence | None
+    given: list[tuple[pd.Series, pd.Series]]
+
+
+@dataclass(frozen=True)
+class Variants:
+    each: list[Variant]
+    level: float | None
+    source: str
+    swept: list[str]
+
+
+def plan_variants(recipe: Recipe, options: Solving) -> Variants | None:
+    """Check the options before any work is done."""
+    draws, sweep, level = options.get("draws"), options.get("sweep"), options.get("level", 0.95)
+    if draws is None and sweep is None:
+        if options.get("seed") is not None or "level" in options:
+            raise OptionError("seed and level go with draws=.")
+        return None
+    require_between("level", level, 0, 1)
+    grid = [{}] if sweep is None else _combinations(recipe, sweep)
+    sources, rows = [], [Variant(0, {}, None, [])]
+    if draws is not None:
+        rows, what = _draws(recipe, draws, options.get("seed"))
+        sources.append(f"{len(rows):,} {what}")
+        if (len(rows) + 1) * (1 - level) < 2 - 1e-9:
+            warn(
+                f"{len(rows)} draws are too few for a {level:.0%} band: it spans just their range."
+            )
+    sources += [] if sweep is None else [f"a sweep of {' and '.join(sweep)}"]
+    each = [
+        row._replace(combination=number, parameters=row.parameters | values)
+        for number, values in enumerate(grid)
+        for row in rows
+    ]
+    source = " over " + ", and over ".join(sources)
+    return Variants(each, None if draws is None else level, source, list(sweep or {}))
+
+
+def _combinations(recipe: Recipe, sweep: Any) -> list[dict[str, Any]]:
+    if not isinstance(sweep, Mapping) or not sweep:
+        raise OptionError("sweep is a mapping such as {'sigma': [3, 4, 5]}.")
+    for name, values in sweep.items():
+        if name not in recipe.keywords:
+            raise OptionError(
+                f"There is no parameter {name!r} to sweep; see {listing(recipe.keywords, 30)}."
+            )
+        if not isinstance(values, list | tuple | range | np.ndarray) or not len(values):
+            raise OptionError(f"The sweep of {name} needs a list of values, not {values!r}.")
+    return [dict(zip(sweep, each, strict=True)) for each in itertools.product(*sweep.values())]
+
+
+def _draws(recipe: Recipe, draws: Any, seed: int | None) -> tuple[list[Variant], str]:
+    estimates = [each.coef() for each in recipe.estimates if isinstance(each, Fit | TripChainFit)]
+    if isinstance(draws, numbers.Integral):
+        require_between("draws", draws, 1)
+        if not recipe.estimates:
+            raise OptionError(
+                "draws= needs a model that was built from a fit or another estimate. To vary "
+                "calibrated parameters, use sweep=."
+            )
+        return [
+            Variant(0, {}, own, []) for own in streams(seed, int(draws))
+        ], "draws of the estimates"
+    what, table = "given draws", draws
+    if isinstance(draws, Bootstrap):
+        what, table = "bootstrap replications", draws.draws
+        if not (estimates := [each for each in estimates if each.equals(draws.fit.coef())]):
+            raise OptionError("The bootstrap is not of the fit that this model was built from.")
+    if not isinstance(table, pd.DataFrame) or len(table) < 2 or table.isna().any(axis=None):
+        raise OptionError(
+            "draws is a number, a result of gv.bootstrap, or a complete DataFrame with a row for "
+            "each draw."
+        )
+    matched = [each for each in estimates if len(each) and set(each.index) <= set(table.columns)]
+    if len(matched) > 1:
+        raise OptionError("These draws could be of several of the model's fits. Pass a Bootstrap.")
+    others = [name for name in table if not (matched and name in matched[0].index)]
+    if unknown := [name for name in others if name not in recipe.keywords]:
+        raise OptionError(
+            f"The draws have {listing(unknown)}. Their columns must be parameters of the model, "
+            "or all the coefficients of its fit."
+        )
+    rows = zip(table.iterrows(), streams(seed, len(table)), strict=True)
+    return [
+        Variant(0, {name: row[name] for name in others}, own, [(e, row[e.index]) for e in matched])
+        for (_, row), own in rows
+    ], what
+
+
+def with_bands(
+    model: "Model",
+    scenarios: Mapping[Any, Mapping[str, Any]],
+    results: dict[Any, Counterfactual[Any]],
+    variants: Variants,
+) -> dict[Any, Counterfactual[Any]]:
+    points = _quantities(model, results)
+    sizes = [np.size(value) for value in points.values()]
+    count, way_out = len(variants.each), "Use fewer draws or scenarios."
+    require_memory(24 * count * sum(sizes), f"Keeping {count:,} solutions", way_out)
+    job = partial(_solve_variants, model._recipe, dict(scenarios), points)
+    batches = in_batches(variants.each, _BATCH)
+    solved = list(run_batches(job, batches, "Bands", bytes_each=model._bytes_to_build))
+    values, errors = (np.concatenate(part) for part in zip(*solved, strict=True))
+    kept = _require_most(variants, errors)
+    parts = np.split(values[kept], np.cumsum(sizes)[:-1], axis=1)
+    every = {
+        key: (point, own.reshape(len(own), *np.shape(point)))
+        for (key, point), own in zip(points.items(), parts, strict=True)
+    }
+    each = [variant for variant, good in zip(variants.each, kept, strict=True) if good]
+    shared = {key[0]: pair for key, pair in every.items() if len(key) == 1}
+    inputs = pd.DataFrame(shared["parameters"][1], columns=points["parameters",].index)
+    varied = [name for name in inputs if inputs[name].nunique() > 1]
+    inputs = inputs[varied].assign(
+        **{name: [v.parameters[name] for v in each] for name in variants.swept}
+    )
+    banded = {}
+    for name, result in results.items():
+        own = shared | {key[0]: pair for key, pair in every.items() if key[1:] == (name,)}
+        welfare = own["welfare"][1].reshape(len(each), -1)
+        labels = getattr(result.welfare, "index", [None])
+        table = pd.concat(
+            [
+                inputs,
+                pd.DataFrame(
+                    welfare, columns=["welfare" if n is None else f"welfare_{n}" for n in labels]
+                ),
+                pd.DataFrame(own["totals"][1], columns=list(result.totals)),
+            ],
+            axis=1,
+        ).rename_axis("draw")
+        combinations = np.array([variant.combination for variant in each])
+        banded[name] = replace(
+            result, bands=Bands(table, variants.level, variants.source, own, combinations)
+        )
+    return banded
+
+
+def _require_most(variants: Variants, errors: np.ndarray) -> np.ndarray:
+    """A few draws may have no equilibrium; a swept value, which the user chose, must have one."""
+    failed = errors != ""
+    combinations = np.array([variant.combination for variant in variants.each])
+    shares = np.bincount(combinations, failed) / np.bincount(combinations)
+    if shares.max() >= 0.5:
+        first = int(np.argmax(failed & (combinations == shares.argmax())))
+        swept = {name: variants.each[first].parameters[name] for name in variants.swept}
+        where = f" at {swept}" if swept else ""
+        share = "" if variants.level is None else f" for {shares.max():.0%} of the draws"
+        raise ConvergenceError(f"The model has no solution{share}{where}: {errors[first]}")
+    if failed.any():
+        warn(
+            f"{int(failed.sum())} of {len(failed)} draws have no solution and are left out, so the "
+            f"bands are too narrow. The first: {errors[failed][0]}"
+        )
+    return ~failed
+
+
+def _quantities(model: "Model", results: dict[Any, Counterfactual[Any]]) -> dict[tuple, Any]:
+    """All that gets a band, by its name and, if it has one, its scenario."""
+    fit: Any = model._recipe.arguments.get("source")
+    inputs = (
+        {"_".join(k) if isinstance(k, tuple) else k: v for k, v in fit.coef().items()}
+        if hasattr(fit, "coef")
+        else {}
+    )
+    for name, value in model.parameters.items():
+        parts = (
+            {f"{name}_{k}": v for k, v in value.items()}
+            if isinstance(value, dict)
+            else {name: value}
+        )
+        inputs |= {key: part for key, part in parts.items() if isinstance(part, numbers.Real)}
+    quantities: dict[tuple, Any] = {("parameters",): pd.Series(inputs, dtype=np.float64)}
+    with suppress(OptionError):
+        quantities["fundamentals",] = model.fundamentals
+    for name, result in results.items():
+        quantities["changes", name] = result.changes
+        quantities["welfare", name] = result.welfare
+        quantities["totals", name] = pd.Series(result.totals, dtype=np.float64)
+    return quantities
+
+
+def _solve_variants(
+    recipe: Recipe, scenarios: dict[Any, Any], points: dict[tuple, Any], batch: list[Variant]
+) -> list[np.ndarray]:
+    """For each variant, all its numbers in the order of `points`, or else its error."""
+    values = np.full((len(batch), sum(np.size(point) for point in points.values())), np.nan)
+    errors = [""] * len(batch)
+    for row, variant in enumerate(batch):
+        draw = (
+            Draw(np.random.default_rng(variant.stream), variant.given) if variant.stream else None
+        )
+        try:
+            # The point estimate has given its warnings; a swept value may have others.
+            with collecting() as messages:
+                model = recipe.make(draw, variant.parameters)
+                found = _quantities(model, model._solve_scenarios(scenarios))
+        except GravestError as error:
+            errors[row] = str(error)
+            continue
+        for message in messages:
+            if "unstable" in message:
+                warn(f"For some of the values behind the bands: {message}")
+        values[row] = np.concatenate([_like(found.get(key), own) for key, own in points.items()])
+    return [values, np.array(errors, dtype=str)]
+
+
+def _like(value: Any, point: Any) -> np.ndarray:
+    if value is None:
+        return np.full(np.size(point), np.nan)
+    aligned = value.reindex_like(point) if isinstance(point, pd.Series | pd.DataFrame) else value
+    return np.asarray(aligned, dtype=np.float64).ravel()
