@@ -138,3 +138,26 @@ def metros(folder):
         rent_elasticity={"unskilled": -5.23, "skilled": -5.23},
         substitution=1.6,
     )
+
+
+SAMPLES = {
+    "us_counties": us_counties,
+    "detroit": detroit,
+    "germany": germany,
+    "trade_two_way": trade_abroad,
+    "trade_ols": trade_abroad,
+    "trade_three_way_multiway": trade,
+    "trade_three_way": trade_intervals,
+    "log_of_gravity": log_of_gravity,
+    "nyc_visits": nyc_visits,
+    "shift_share": shift_share,
+}
+
+
+def sample_of(case, data_folder):
+    """The data of a case in `fixest_results`. `data_folder` is called only if the case needs it."""
+    if case.startswith("flights"):
+        data = gv.load_flights()
+    else:
+        data = next(load for name, load in SAMPLES.items() if case.startswith(name))(data_folder())
+    return data.filter(positive=True) if case.endswith(("_positive", "_gamma")) else data

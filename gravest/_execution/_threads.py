@@ -16,6 +16,7 @@ from ._settings import Settings, in_force, settings, thread_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_WORTHWHILE = 400_000
 
 
 class _BlasLimit:
@@ -55,9 +56,14 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=pool.cache_clear)
 
 
-def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """For pieces of arrays that are in this process's memory. The caller's thread works too."""
-    threads = thread_count() if len(items) > 1 else 1
+def in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], size: int = _WORTHWHILE
+) -> list[Result]:
+    """For pieces of arrays that are in this process's memory. The caller's thread works too.
+
+    `size` is the number of values that each piece has, if that may be too few to gain.
+    """
+    threads = thread_count() if len(items) > 1 and size >= _WORTHWHILE else 1
     if threads == 1:
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
@@ -79,3 +85,8 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
     for helper in started:
         helper.result()
     return results
+
+
+def chunks(length: int) -> list[slice]:
+    """Pieces of an array that are each worth a thread's while."""
+    return [slice(start, start + _WORTHWHILE) for start in range(0, length, _WORTHWHILE)]

@@ -275,7 +275,8 @@ def _cluster_sums(influence: Floats, sample: "Sample", ways: tuple[Interaction, 
         for cells, row in zip(layout.pack(influence), sums, strict=True):
             layout.add_axis_sums(slice(None), axis, cells, row)
         return sums
-    return sum_by(influence, reduce(cross, [sample.grouping(parts) for parts in ways]))
+    clusters = reduce(cross, [sample.grouping(parts) for parts in ways])
+    return influence if clusters.size == sample.n_rows else sum_by(influence, clusters)
 
 
 def _fewest(counts: dict[str, int]) -> int:

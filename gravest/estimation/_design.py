@@ -155,7 +155,8 @@ def evaluate_offset(specification: Specification, frame: pd.DataFrame) -> Floats
 def numeric_column(frame: pd.DataFrame, name: str) -> Floats:
     if name not in frame.columns:
         raise unknown_column(name, frame.columns, "The data")
-    column = frame[name].infer_objects()
+    column = frame[name]
+    column = column.infer_objects() if column.dtype == object else column
     if not pd.api.types.is_numeric_dtype(column):
         raise DataError(f"Column {name!r} must hold numbers, but its type is {column.dtype}.")
     return column.to_numpy(np.float64, na_value=np.nan)
@@ -191,7 +192,7 @@ def _outcome(
     if not specification.is_exponential and "log" in formula.outcome_name:
         status[is_kept(status) & np.isneginf(outcome)] = Status.LOG_OF_ZERO
     usable = is_kept(status)
-    if specification.is_exponential:
+    if specification.is_exponential and not outcome.min() >= 0:
         remedy = "Flows cannot be negative; is this a code for a missing value?"
         _refuse(usable & (outcome < 0), f"{subject} is negative", frame, remedy)
     _require_finite(subject, outcome, frame, usable)
@@ -226,9 +227,11 @@ def _check_offset(
 
 
 def _require_finite(subject: str, values: Floats, frame: pd.DataFrame, usable: Mask) -> None:
-    if not (finite := np.isfinite(values)).all():
+    with np.errstate(all="ignore"):
+        is_suspect = not np.isfinite(np.dot(values, values))
+    if is_suspect:
         remedy = "The usual cause is the log of a zero or negative value: change or drop such rows."
-        _refuse(usable & ~finite, f"{subject} is infinite or undefined", frame, remedy)
+        _refuse(usable & ~np.isfinite(values), f"{subject} is infinite or undefined", frame, remedy)
 
 
 def _refuse(offending: Mask, problem: str, frame: pd.DataFrame, remedy: str = "") -> None:

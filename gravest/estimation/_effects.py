@@ -82,6 +82,12 @@ def connected_groups(sample: Sample, values: list[Floats]) -> dict[tuple[int, in
     groups = {}
     for pair in combinations(range(len(factors)), 2):
         inside = sample.components(*pair)
+        has_value = np.isfinite(np.concatenate([values[axis] for axis in pair]))
+        if not len(singletons):
+            labels = np.zeros(len(has_value), dtype=np.intp)
+            labels[has_value] = np.concatenate(inside[1:])
+            groups[pair] = _by_size(labels, has_value, len(values[pair[0]]))
+            continue
         # Join each level of the sample to one level of its group, then add the singletons.
         ends = []
         for axis, labels, others in zip(pair, inside[1:], inside[:0:-1], strict=True):
@@ -93,7 +99,6 @@ def connected_groups(sample: Sample, values: list[Floats]) -> dict[tuple[int, in
             codes = np.concatenate([*edges, factors[axis].codes[singletons]])
             ends.append(Grouping(codes, len(values[axis])))
         whole = components(*ends)
-        has_value = np.isfinite(np.concatenate([values[axis] for axis in pair]))
         labels = np.concatenate(whole[1:])
         groups[pair] = _by_size(labels, has_value, len(whole.first))
     return groups

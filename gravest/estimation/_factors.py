@@ -1,6 +1,6 @@
 """Number the levels of the columns that fixed effects and clusters are made of."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,17 +37,21 @@ class Factors:
 
     def _cross(self, parts: Interaction) -> Factor:
         factors = [self[(part,)] for part in parts]
-        rows = np.flatnonzero(np.logical_and.reduce([factor.codes >= 0 for factor in factors]))
+        whole = all(factor.codes.min() >= 0 for factor in factors)
+        rows: Any = slice(None) if whole else np.logical_and.reduce([f.codes >= 0 for f in factors])
         crossed, *others = [Grouping(factor.codes[rows], len(factor.labels)) for factor in factors]
         for other in others:
             crossed = cross(crossed, other)
         example = np.zeros(crossed.size, dtype=np.intp)
-        example[crossed.codes] = rows
+        example[crossed.codes] = np.arange(len(self._frame))[rows]
         labels = pd.MultiIndex(
             levels=[factor.labels for factor in factors],
             codes=[factor.codes[example] for factor in factors],
             names=parts,
+            verify_integrity=False,
         )
+        if whole:
+            return Factor(crossed.codes, labels)
         codes = np.full(len(self._frame), -1)
         codes[rows] = crossed.codes
         return Factor(codes, labels)
@@ -61,9 +65,10 @@ def _factorize(column: pd.Series) -> Factor:
             return Factor(grouping.codes, column.cat.categories[used].rename(column.name))
         column = column.astype(object)
     elif isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
-        lowest, highest = int(column.to_numpy().min()), int(column.to_numpy().max())
+        values = column.to_numpy()
+        lowest, highest = int(values.min()), int(values.max())
         if highest - lowest <= 4 * len(column) and highest < 2**62:
-            codes = column.to_numpy(np.intp)
+            codes = values.astype(np.intp, copy=False)
             grouping, used = renumber(codes - lowest if lowest else codes, highest - lowest + 1)
             return Factor(grouping.codes, pd.Index(used + lowest, name=column.name))
     codes, labels = pd.factorize(column, sort=True)

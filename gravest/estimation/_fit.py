@@ -100,10 +100,12 @@ class Fit:
         return list(self._state.results.unidentified)
 
     def coef(self) -> pd.Series:
-        return self._state.results.coefficients.rename("Estimate").rename_axis("Coefficient")
+        values = self._state.results.coefficients.to_numpy()
+        return pd.Series(values, self._terms, name="Estimate", copy=True)
 
     def se(self) -> pd.Series:
-        return self.tidy()["Std. Error"]
+        errors = np.sqrt(np.maximum(np.diag(self._state.results.covariance.matrix), 0))
+        return pd.Series(errors, self._terms, name="Std. Error")
 
     def tstat(self) -> pd.Series:
         return self.tidy()["t value"]
@@ -240,6 +242,10 @@ class Fit:
         if key == "se_type":
             return self._state.results.covariance.description
         return self.nobs if key == "N" else self._statistics.get("loglik" if key == "ll" else key)
+
+    @property
+    def _terms(self) -> pd.Index:
+        return self._state.results.coefficients.index.rename("Coefficient")
 
     @property
     def _dof(self) -> float:

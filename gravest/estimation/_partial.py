@@ -4,11 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gravest.numerics._graph import renumber
 from gravest.numerics._layout import inner
-from gravest.numerics._linear import COLLINEAR_BELOW, Rank, cross_product, find_rank
-from gravest.numerics._types import Floats
+from gravest.numerics._linear import COLLINEAR_BELOW, Rank, cross_product, find_rank, spread_of
+from gravest.numerics._structure import choose_absorber
+from gravest.numerics._types import Codes, Floats, Mask
 
 from ._sample import Sample
+
+# Independence on about this many rows settles the question for all of them.
+_WITNESS_ROWS = (1_500, 15_000)
 
 
 class Partialled(NamedTuple):
@@ -59,12 +64,43 @@ class Dependence(NamedTuple):
 def find_dependences(sample: Sample) -> tuple[list[int], list[Dependence]]:
     """The regressors to keep, and how each other one depends on them."""
     regressors = sample.design.regressors
-    if sample.full_rank or not len(regressors):
+    if sample.full_rank or independent_on_a_part(sample):
         return list(range(len(regressors))), []
     partialled = partial_out(sample, regressors, None)
     gram = cross_product(partialled.residuals)
     rank = find_rank(gram, partialled.reference)
     return rank.kept, _describe(rank, gram, partialled)
+
+
+def independent_on_a_part(sample: Sample, among: Mask | None = None) -> bool:
+    """Whether a few of the rows, or of those `among` some, already identify every slope."""
+    regressors = sample.design.regressors
+    if not len(regressors):
+        return True
+    if not sample.effects or sample.specification.parsed.has_intercept:
+        return False
+    count = sample.n_rows if among is None else int(np.count_nonzero(among))
+    # Whole levels of the largest effect, so that the part is well connected.
+    largest = max(sample.effects, key=lambda effect: effect.size)
+    for wanted in _WITNESS_ROWS[len(sample.effects) > 2 :]:
+        if count < 3 * wanted:
+            return False
+        rows = np.flatnonzero(largest.codes <= 1 + largest.size * wanted // count)
+        rows = rows if among is None else rows[among[rows]]
+        if len(rows) and _independent_on(sample, rows):
+            return True
+    return False
+
+
+def _independent_on(sample: Sample, rows: Codes) -> bool:
+    part = sample.design.regressors.take(sample.positions(rows), axis=1)
+    reference = spread_of(part) * sample.n_rows / len(rows)
+    effects = [renumber(effect.codes[rows], effect.size)[0] for effect in sample.effects]
+    absorber = choose_absorber(effects, len(rows))
+    absorber.set_weights(absorber.layout.unit_weights())
+    cells = absorber.layout.pack(part - part.mean(axis=1, keepdims=True))
+    absorber.partial_out(cells, 1e-9)
+    return not find_rank(cross_product(absorber.layout.unpack(cells)), reference).dependent
 
 
 def _describe(rank: Rank, gram: Floats, partialled: Partialled) -> list[Dependence]:

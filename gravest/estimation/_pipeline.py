@@ -101,7 +101,7 @@ def effect_tables(
         if groups:
             component = groups[0, axis].second if axis else groups[0, 1].first
         columns = {"value": values[axis], "component": component}
-        effects[name] = pd.DataFrame(columns, index=sample.design.effects[axis].labels)
+        effects[name] = pd.DataFrame(columns, sample.design.effects[axis].labels, copy=False)
     return effects, groups
 
 

@@ -1,11 +1,13 @@
 """The rows that an estimate uses, and the removal of singletons."""
 
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from gravest._errors import DataError
+from gravest._execution._threads import chunks, in_threads
 from gravest.numerics._absorber import Absorber
 from gravest.numerics._graph import Grouping, Groups, pairwise_groups, renumber
 from gravest.numerics._structure import choose_absorber
@@ -39,14 +41,27 @@ class Sample:
         """The kept entries of the last dimension."""
         if self.is_whole:
             return values
-        if values.ndim == 1:
-            return values[self.kept]
-        # Row by row, because a mask on the last of two dimensions is several times slower.
-        rows = [row[self.kept] for row in values]
-        return rows[0][None] if len(rows) == 1 else np.reshape(rows, (len(rows), self.n_rows))
+        taken = np.empty((*values.shape[:-1], self.n_rows), values.dtype)
+
+        def copy(piece: tuple[slice, slice]) -> None:
+            # Row by row, because a mask on the last of two dimensions is several times slower.
+            for row in np.ndindex(values.shape[:-1]):
+                taken[row][piece[1]] = values[row][piece[0]][self.kept[piece[0]]]
+
+        in_threads(copy, self._pieces)
+        return taken
+
+    @cached_property
+    def _pieces(self) -> list[tuple[slice, slice]]:
+        """Stretches of the data, and where their kept rows go."""
+        stretches = chunks(len(self.kept))
+        ends = np.cumsum([0, *(np.count_nonzero(self.kept[each]) for each in stretches)])
+        return [(each, slice(*own)) for each, own in zip(stretches, pairwise(ends), strict=True)]
 
     def positions(self, rows: Codes) -> Codes:
         """Where some of the kept rows stand in the data."""
+        if self.is_whole:
+            return rows
         dropped = np.flatnonzero(~self.kept)
         return rows + np.searchsorted(dropped - np.arange(len(dropped)), rows, side="right")
 
@@ -83,7 +98,7 @@ class Sample:
         formula = self.specification.parsed
         if formula.has_intercept:
             return [Grouping(np.zeros(self.n_rows, dtype=np.intp), 1)]
-        return [self.grouping(parts) for parts in formula.effects]
+        return in_threads(self.grouping, formula.effects, self.n_rows)
 
     @cached_property
     def absorber(self) -> Absorber:

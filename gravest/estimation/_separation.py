@@ -5,28 +5,31 @@ positive flows, nowhere negative, and positive on that row (Correia, Guimarães 
 "Verifying the existence of maximum likelihood estimates for generalized linear models").
 """
 
+from functools import reduce
+
 import numpy as np
 
+from gravest._execution._threads import in_threads
 from gravest.numerics._absorber import Absorber
 from gravest.numerics._cone import NEGLIGIBLE, pivots, positive_support
-from gravest.numerics._graph import Grouping, components, on_no_cycle, renumber
-from gravest.numerics._linear import cross_product, find_rank, spread_of
+from gravest.numerics._graph import Grouping, components, on_no_cycle, renumber, rows_in
+from gravest.numerics._linear import cross_product
 from gravest.numerics._rigidity import loose_part
 from gravest.numerics._structure import choose_absorber
 from gravest.numerics._types import Codes, Floats, Mask
 
 from ._design import Status
+from ._factors import Factor
+from ._partial import independent_on_a_part
 from ._sample import Sample
 
 # A combination of regressors is zero on the positive flows if it is this small beside them.
 _NULL_BELOW = 1e-9
-# Independence on about this many positive flows settles the question for all of them.
-_WITNESS_ROWS = 15_000
 _PROBE_BATCH = 8
 
 
 def drop_separated(sample: Sample) -> Sample:
-    sample = _drop_empty_levels(sample)
+    sample, linked = _drop_empty_levels(sample)
     if not sample.n_rows:
         return sample
     positive = sample.outcome > 0
@@ -35,7 +38,7 @@ def drop_separated(sample: Sample) -> Sample:
     # Whether the effects alone have directions that no positive flow pins down.
     free_effects = len(sample.effects) > 2
     if len(sample.effects) == 2:
-        across, free_effects = _across_components(sample, positive)
+        across, free_effects = _across_components(sample, linked)
         if across.any():
             sample, positive = sample.without(across, Status.SEPARATED), positive[~across]
     if positive.all():
@@ -44,7 +47,7 @@ def drop_separated(sample: Sample) -> Sample:
     if independent_on_a_part(sample, positive):
         sample.full_rank = True
     else:
-        directions = _regressor_directions(sample, positive)
+        directions, sample.full_rank = _regressor_directions(sample, positive)
     if free_effects and (len(directions) or len(sample.effects) > 2):
         directions = np.vstack([directions, _effect_directions(sample, positive)])
     if not len(directions):
@@ -56,56 +59,37 @@ def drop_separated(sample: Sample) -> Sample:
     return remaining
 
 
-def _drop_empty_levels(sample: Sample) -> Sample:
-    """Drop the levels with no positive flow: the common case, and the cheap one."""
+def _drop_empty_levels(sample: Sample) -> tuple[Sample, list[Grouping]]:
+    """Drop the levels with no positive flow: the common case, and the cheap one.
+
+    Also gives the positive flows' levels, as the remaining sample numbers them.
+    """
     design = sample.design
-    positive_rows = np.flatnonzero(sample.kept & (design.outcome > 0))
-    empty = np.full(len(sample.kept), not len(positive_rows))
-    for codes, labels in design.effects:
-        unused = np.ones(len(labels), dtype=bool)
-        unused[codes.take(positive_rows)] = False
-        if np.count_nonzero(unused) > 4:
-            empty |= unused[codes]
-        else:
-            for level in np.flatnonzero(unused).tolist():
-                empty |= codes == level
-    return sample.without(sample.take(empty), Status.SEPARATED)
+    positive = design.outcome > 0
+    rows = np.flatnonzero(positive if sample.is_whole else positive & sample.kept)
+
+    def visit(factor: Factor) -> tuple[Grouping, Mask]:
+        own, used = renumber(factor.codes.take(rows), len(factor.labels))
+        unused = np.ones(len(factor.labels), dtype=bool)
+        unused[used] = False
+        return own, rows_in(factor.codes, unused)
+
+    found = in_threads(visit, design.effects, len(positive))
+    empty = reduce(np.logical_or, [own for _, own in found], np.full(len(positive), not len(rows)))
+    return sample.without(sample.take(empty), Status.SEPARATED), [own for own, _ in found]
 
 
-def _across_components(sample: Sample, positive: Mask) -> tuple[Mask, bool]:
+def _across_components(sample: Sample, linked: list[Grouping]) -> tuple[Mask, bool]:
     """With two effects, the separated zeros are those on no cycle between the groups of
     levels that positive flows connect. Also says whether there are several such groups.
     """
-    first, second = sample.effects
-    rows = np.flatnonzero(positive)
-    found = components(*(Grouping(effect.codes[rows], effect.size) for effect in (first, second)))
+    (first, second), found = sample.effects, components(*linked)
     separated = np.zeros(sample.n_rows, dtype=bool)
     if found.total > 1:
         tails, heads = found.first[first.codes], found.second[second.codes]
         between = np.flatnonzero(tails != heads)
         separated[between] = on_no_cycle(tails[between], heads[between], found.total)
     return separated, found.total > 1
-
-
-def independent_on_a_part(sample: Sample, positive: Mask) -> bool:
-    """Whether a few of the positive flows already identify every slope."""
-    regressors = sample.design.regressors
-    if not len(regressors):
-        return True
-    count = int(np.count_nonzero(positive))
-    if count < 3 * _WITNESS_ROWS or not sample.effects:
-        return False
-    # Whole levels of the largest effect, so that the part is well connected.
-    largest = max(sample.effects, key=lambda effect: effect.size)
-    rows = np.flatnonzero(positive & (largest.codes <= largest.size * _WITNESS_ROWS // count))
-    part = regressors.take(sample.positions(rows), axis=1)
-    reference = spread_of(part) * sample.n_rows / len(rows)
-    effects = [renumber(effect.codes[rows], effect.size)[0] for effect in sample.effects]
-    absorber = choose_absorber(effects, len(rows))
-    absorber.set_weights(absorber.layout.unit_weights())
-    cells = absorber.layout.pack(part - part.mean(axis=1, keepdims=True))
-    absorber.partial_out(cells, 1e-10)
-    return not find_rank(cross_product(absorber.layout.unpack(cells)), reference).dependent
 
 
 def _residuals_on_positive(absorber: Absorber, positive: Mask, cells: Floats) -> Floats:
@@ -115,22 +99,24 @@ def _residuals_on_positive(absorber: Absorber, positive: Mask, cells: Floats) ->
     return absorber.layout.unpack(cells)
 
 
-def _regressor_directions(sample: Sample, positive: Mask) -> Floats:
-    """The values on the zeros of the combinations that vanish on the positive flows."""
+def _regressor_directions(sample: Sample, positive: Mask) -> tuple[Floats, bool]:
+    """The values on the zeros of the combinations that vanish on the positive flows, and whether
+    the regressors are clearly independent there.
+    """
     columns = np.array(sample.take(sample.design.regressors))
     rows, zeros = np.flatnonzero(positive), np.flatnonzero(~positive)
-    if not len(columns):
-        return np.empty((0, len(zeros)))
     for column in columns:
         _standardise(column, rows, centre=bool(sample.effects))
     absorber = sample.absorber
     residuals = _residuals_on_positive(absorber, positive, absorber.layout.pack(columns))
     on_positive = residuals.take(rows, axis=1) / np.sqrt(len(rows))
-    if np.linalg.eigvalsh(cross_product(on_positive))[0] > 1e-10:
-        return np.empty((0, len(zeros)))
+    if (smallest := np.linalg.eigvalsh(cross_product(on_positive))[0]) > 1e-10:
+        return np.empty((0, len(zeros))), bool(smallest > 1e-6)
     # Cross products have half the digits that this decision needs.
     _, sizes, combinations = np.linalg.svd(np.linalg.qr(on_positive.T, mode="r"))
-    return combinations[np.count_nonzero(sizes > _NULL_BELOW) :] @ residuals.take(zeros, axis=1)
+    return combinations[np.count_nonzero(sizes > _NULL_BELOW) :] @ residuals.take(
+        zeros, axis=1
+    ), False
 
 
 def _standardise(column: Floats, rows: Codes, centre: bool) -> None:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gravest._execution._threads import chunks, in_threads
 from gravest.numerics._types import Floats
 
 from ._sample import Sample
@@ -63,9 +64,17 @@ class Solution:
         """Each row's first-order contribution to the error of each coefficient."""
         if len(self.names) == len(self.slopes) == 1:
             # The usual gravity equation, with no second array of its size.
-            influence = self.score_residuals[None]
-            influence *= self.directions
-            influence *= self.bread[0, 0]
+            (first, second), influence = (
+                np.broadcast_arrays(*self.score_terms),
+                np.empty_like(self.directions),
+            )
+
+            def fill(rows: slice) -> None:
+                part = np.subtract(first[rows], second[rows], out=influence[0, rows])
+                part *= self.directions[0, rows]
+                part *= self.bread[0, 0]
+
+            in_threads(fill, chunks(len(first)))
             return influence
         influence = self.bread @ self.directions
         if self.has_intercept:

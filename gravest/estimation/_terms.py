@@ -4,6 +4,7 @@ import re
 import threading
 import warnings
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import formulaic
@@ -16,6 +17,7 @@ from gravest._errors import DataError, FormulaError, GravestError
 from gravest.numerics._types import Floats
 
 from ._expressions import NUMPY_FUNCTIONS, bins, categories, check_expression, make_indicator
+from ._pointwise import evaluate_pointwise
 
 _MAX_CELLS = 2_000_000_000
 # The filters of warnings are the whole process's, so one thread changes them at a time.
@@ -89,11 +91,9 @@ class Terms:
         """Evaluate on rows with no missing value. The constant is left out."""
         if not self.terms:
             return Columns([], np.empty((0, len(frame))))
+        if encoding is None and (plain := self._pointwise(frame)) is not None:
+            return plain
         data = {name: self._prepare(frame[name], encoding is None) for name in self.columns}
-        if all(self._is_plain_number(term, data) for term in self.terms):
-            names = [term.factors[0].expr for term in self.terms]
-            arrays = [data[name].to_numpy(np.float64) for name in names]
-            return Columns(names, arrays[0][None] if len(arrays) == 1 else np.array(arrays))
         constant = [Term([Factor("1", eval_method="literal")])] if self.has_constant else []
         specification = encoding or formulaic.ModelSpec(
             formulaic.SimpleFormula([*constant, *self.terms]), na_action="ignore", output="pandas"
@@ -121,11 +121,35 @@ class Terms:
             hint = f" These columns hold text, not numbers: {', '.join(text)}." if text else ""
             raise FormulaError(f"{str(error).splitlines()[0]}{hint}") from None
 
-    @staticmethod
-    def _is_plain_number(term: Term, data: dict[str, pd.Series]) -> bool:
-        factor, *others = term.factors
-        is_lookup = not others and factor.eval_method is Factor.EvalMethod.LOOKUP
-        return is_lookup and data[factor.expr].dtype.kind in "biuf"
+    def _pointwise(self, frame: pd.DataFrame) -> Columns | None:
+        """Plain arithmetic on numbers, without formulaic's milliseconds of overhead."""
+        data = {}
+        for name in self.columns:
+            column = frame[name]
+            column = (
+                column
+                if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+                else self._prepare(column, False)
+            )
+            if not isinstance(column.dtype, np.dtype) or column.dtype.kind not in "biuf":
+                return None
+            data[name] = column.to_numpy(bool if column.dtype.kind == "b" else np.float64)
+        rows = []
+        with np.errstate(all="ignore"):
+            for term in self.terms:
+                factors = [evaluate_pointwise(factor, data.__getitem__) for factor in term.factors]
+                if not all(
+                    isinstance(f, np.ndarray)
+                    and f.shape == (len(frame),)
+                    and f.dtype.kind in "biuf"
+                    for f in factors
+                ):
+                    return None
+                rows.append(
+                    reduce(np.multiply, [f.astype(np.float64, copy=False) for f in factors])
+                )
+        names = [":".join(factor.expr for factor in term.factors) for term in self.terms]
+        return Columns(names, rows[0][None] if len(rows) == 1 else np.array(rows))
 
     def is_category(self, column: pd.Series) -> bool:
         is_number = pd.api.types.is_numeric_dtype(column)

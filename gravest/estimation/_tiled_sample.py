@@ -24,7 +24,6 @@ from gravest.numerics._types import Codes
 from ._design import Design, Status, build_design, is_kept
 from ._partial import find_dependences
 from ._sample import Sample
-from ._separation import independent_on_a_part
 from ._specification import Specification
 from ._tiled_terms import missing_in, offset_of, regressors_of
 
@@ -91,9 +90,7 @@ class TiledSample:
 
     def independent(self) -> list[int]:
         """The regressors to keep. One that only zeros identify could separate them."""
-        positives = self.positives
-        positives.full_rank = independent_on_a_part(positives, np.ones(positives.n_rows, bool))
-        kept, dependences = find_dependences(positives)
+        kept, dependences = find_dependences(self.positives)
         if dependences:
             held = self.solved.within_table(Constant(1.0, self.solved.shape), 0.0)
             columns = [self.solved.within_table(each, 0.0) for each in self.regressors]

@@ -1,50 +1,26 @@
 """A formula's terms as tiled matrices: those whose value in a pair depends on that pair alone."""
 
-import ast
 import operator
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor
 
 from gravest._errors import FormulaError, unknown_column
 from gravest.data._flows import ENDS
 from gravest.data._tiled_flows import EndColumn, TiledFlows
 from gravest.numerics._tiled import ByLocation, Constant, Tiled
 
-from ._expressions import NUMPY_FUNCTIONS, parse_expression
+from ._pointwise import evaluate_pointwise
 from ._specification import Specification
-
-_OPERATORS: dict[type, Any] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Pow: operator.pow,
-    ast.Div: operator.truediv,
-    ast.FloorDiv: operator.floordiv,
-    ast.Mod: operator.mod,
-    ast.BitAnd: operator.and_,
-    ast.BitOr: operator.or_,
-    ast.Invert: operator.invert,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-}
 
 
 def regressors_of(specification: Specification, flows: TiledFlows) -> list[Tiled]:
     """In the order of the design's terms."""
-    terms = sorted(specification.parsed.exogenous.terms, key=lambda term: term.degree)
     products = []
-    for term in terms:
-        factors = [_factor(factor, flows) for factor in term.factors]
+    for term in specification.parsed.exogenous.terms:
+        factors = [evaluate_pointwise(factor, partial(_column, flows)) for factor in term.factors]
         if not all(isinstance(factor, Tiled) for factor in factors):
             raise _unsupported(str(term), flows)
         product = reduce(operator.mul, factors)
@@ -86,57 +62,36 @@ def _marked(flags: Any, axis: int) -> Tiled:
     )
 
 
-def _factor(factor: Factor, flows: TiledFlows) -> Any:
-    def column(name: str) -> Any:
-        end = end_column(flows, name)
-        if end is not None and pd.api.types.is_bool_dtype(end.values):
-            return _marked(pd.array(end.values).fillna(False).to_numpy(bool), end.axis)
-        is_text = end is not None and not pd.api.types.is_numeric_dtype(end.values)
-        return end if is_text else flows._values(name)
-
-    def evaluate(node: ast.AST) -> Any:
-        match node:
-            case ast.Constant():
-                return node.value
-            case ast.Name():
-                return column(quoted.get(node.id, node.id))
-            case ast.List() | ast.Tuple():
-                return [evaluate(each) for each in node.elts]
-            case ast.UnaryOp():
-                return _OPERATORS[type(node.op)](evaluate(node.operand))
-            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
-                sides = evaluate(left), evaluate(right)
-                if isinstance(op, ast.Eq | ast.NotEq) and EndColumn in map(type, sides):
-                    sides = _as_codes(*sides)
-                return _OPERATORS[type(op)](*sides)
-            case ast.Call(keywords=[]):
-                name, inputs = (
-                    ast.unparse(node.func).removeprefix("np."),
-                    [*map(evaluate, node.args)],
-                )
-                if name == "isin" and isinstance(inputs[0], EndColumn):
-                    return _marked(pd.Series(inputs[0].values).isin(inputs[1]), inputs[0].axis)
-                if EndColumn not in map(type, inputs):
-                    return inputs[0] if name == "I" else NUMPY_FUNCTIONS[name](*inputs)
-        raise KeyError(node)
-
-    if factor.eval_method is Factor.EvalMethod.LOOKUP:
-        return column(factor.expr)
-    root, quoted = parse_expression(factor.expr)
-    try:
-        return evaluate(root)
-    except (KeyError, TypeError):
-        raise _unsupported(factor.expr, flows) from None
+def _column(flows: TiledFlows, name: str) -> Any:
+    if (end := end_column(flows, name)) is None:
+        return flows._values(name)
+    if pd.api.types.is_bool_dtype(end.values):
+        return _marked(pd.array(end.values).fillna(False).to_numpy(bool), end.axis)
+    return flows._values(name) if pd.api.types.is_numeric_dtype(end.values) else _Text(end)
 
 
-def _as_codes(*sides: Any) -> Any:
-    """Text is compared by its numbers in one list."""
-    lists = [np.asarray(s.values, object) if isinstance(s, EndColumn) else [s] for s in sides]
-    codes = np.split(pd.factorize(np.concatenate(lists, dtype=object))[0], [len(lists[0])])
-    return [
-        ByLocation(own, side.axis, (len(own), len(own))) if isinstance(side, EndColumn) else own[0]
-        for own, side in zip(codes, sides, strict=True)
-    ]
+class _Text:
+    """A column of text, which can only be compared."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, column: EndColumn) -> None:
+        self.values, self.axis = pd.Series(column.values, dtype=object), column.axis
+
+    def __eq__(self, other: Any) -> Any:
+        if not isinstance(other, _Text):
+            return _marked(self.values == other, self.axis)
+        codes = np.split(pd.factorize(pd.concat([self.values, other.values]))[0], 2)
+        shape = len(codes[0]), len(codes[0])
+        return ByLocation(codes[0], self.axis, shape) == ByLocation(codes[1], other.axis, shape)
+
+    def __ne__(self, other: Any) -> Any:
+        return np.logical_not(self == other)
+
+    def __array_function__(self, function: Any, types: Any, inputs: Any, options: Any) -> Any:
+        if function is not np.isin or inputs[0] is not self:
+            return NotImplemented
+        return _marked(self.values.isin(inputs[1]), self.axis)
 
 
 def _unsupported(text: str, flows: TiledFlows) -> FormulaError:

@@ -16,6 +16,7 @@ Operator = Callable[[Floats], Floats]
 
 FULL_PRECISION = 1e-13
 _MAX_ITERATIONS = 2_000
+_LOOK_BACK = 10
 
 
 class Target(NamedTuple):
@@ -54,15 +55,19 @@ class Absorber(ABC):
     def margin(self, axis: int, factors: Sequence[Floats]) -> Floats:
         """Sums by one axis of the weights times the other axes' factors."""
         layout = self.layout
-        sums, scratch = np.zeros(layout.sizes[axis]), layout.scratch()
-        for tile in layout.tiles:
-            values = self.weights[tile]
-            for other, factor in enumerate(factors):
-                if other != axis:
-                    by_level = layout.broadcast(tile, other, factor)
-                    values = np.multiply(values, by_level, out=scratch[: len(values)])
-            layout.add_axis_sums(tile, axis, values, sums)
-        return sums
+
+        def visit(tiles: list[slice]) -> list[Floats]:
+            sums, scratch = np.zeros(layout.sizes[axis]), layout.scratch()
+            for tile in tiles:
+                values = self.weights[tile]
+                for other, factor in enumerate(factors):
+                    if other != axis:
+                        by_level = layout.broadcast(tile, other, factor)
+                        values = np.multiply(values, by_level, out=scratch[: len(values)])
+                layout.add_axis_sums(tile, axis, values, sums)
+            return [sums]
+
+        return layout.summed(visit)[0]
 
     @abstractmethod
     def regress(
@@ -165,13 +170,13 @@ class StructuredAbsorber(Absorber):
         means = sums[:, self.eliminated] * inverse
         reduced = sums[:, self.remaining] - self._to_remaining(means)
         solution = np.zeros_like(reduced)
-        diagonal = reciprocal(self.totals[self.remaining])
+        diagonal, limits = reciprocal(self.totals[self.remaining]), np.maximum(limits, 1e-300)
 
         def iterate(budget: int) -> bool:
             return _conjugate_gradients(
                 lambda direction: self._reduced_product(direction, inverse),
                 self._factorisation or (lambda residual: residual * diagonal),
-                lambda residual: np.einsum("kl,kl,l->k", residual, residual, diagonal) > limits,
+                lambda residual: np.vecdot(residual * diagonal, residual) / limits,
                 solution,
                 reduced,
                 budget,
@@ -182,47 +187,58 @@ class StructuredAbsorber(Absorber):
             if not iterate(_MAX_ITERATIONS):
                 raise unabsorbed()
         effects[:, self.remaining] = solution
-        effects[:, self.eliminated] = means - self._to_eliminated(solution) * inverse
+        passed_on = self._to_eliminated(solution) * inverse if solution.any() else 0
+        effects[:, self.eliminated] = means - passed_on
         return effects
 
 
 def _conjugate_gradients(
     multiply: Operator,
     precondition: Operator,
-    unfinished: Callable[[Floats], np.ndarray],
+    excess: Callable[[Floats], Floats],
     solution: Floats,
     residual: Floats,
     budget: int,
 ) -> bool:
     """Improve `solution` and its `residual` in place, for all right-hand sides in step.
 
-    SciPy's `cg` takes one at a time, which would read the weights once for each.
+    SciPy's `cg` takes one at a time, which would read the weights once for each. `excess` is
+    each residual over its limit. A short budget is given up as soon as it clearly will not do.
     """
     direction = np.zeros_like(residual)
     alignment = np.ones(len(residual))
     active = np.ones(len(residual), dtype=bool)
-    for _ in range(budget):
-        active &= unfinished(residual)
-        rows = np.flatnonzero(active)
-        if not len(rows):
+    history = []
+    for done in range(budget):
+        with np.errstate(over="ignore"):
+            remaining = excess(residual)
+        active &= remaining > 1
+        if not active.any():
             return True
+        history.append(np.log(min(remaining[active].max(), 1e300)))
+        if _LOOK_BACK <= done < budget < _MAX_ITERATIONS:
+            rate = (history[-_LOOK_BACK - 1] - history[-1]) / _LOOK_BACK
+            if history[-1] > rate * (2 * budget - done):
+                return False
+        rows = slice(None) if active.all() else np.flatnonzero(active)
         search = precondition(residual[rows])
-        aligned = np.einsum("kl,kl->k", search, residual[rows])
+        aligned = np.vecdot(search, residual[rows])
         search = search + (aligned / alignment[rows])[:, None] * direction[rows]
         image = multiply(search)
-        curvature = np.einsum("kl,kl->k", search, image)
+        curvature = np.vecdot(search, image)
         # No curvature left: the residual is rounding error along an unidentified direction.
         active[rows] = curvature > 0
         step = (aligned * reciprocal(curvature))[:, None]
         solution[rows] += step * search
         residual[rows] -= step * image
         direction[rows], alignment[rows] = search, aligned
-    return not (active & unfinished(residual)).any()
+    with np.errstate(over="ignore"):
+        return not (active & (excess(residual) > 1)).any()
 
 
 def reciprocal(values: Floats) -> Floats:
     """One over each positive value, and zero elsewhere."""
-    return np.divide(1.0, values, out=np.zeros_like(values), where=values > 0)
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values > 0)
 
 
 def unabsorbed() -> ConvergenceError:

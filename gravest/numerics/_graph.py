@@ -1,7 +1,7 @@
 """Graphs whose nodes are fixed-effect levels and whose edges are rows."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,9 +9,12 @@ from scipy.sparse import csgraph
 
 from ._types import Codes, Mask
 
+# Comparing all rows with this many levels is faster than looking each row up.
+_FEW_LEVELS = 4
+
 
 class Grouping(NamedTuple):
-    """Each row's level, numbered from 0 to `size` - 1."""
+    """Each row's level, from 0 to `size` - 1, in integers that may be too short for arithmetic."""
 
     codes: Codes
     size: int
@@ -33,34 +36,46 @@ def renumber(codes: Codes, size: int, rows: Mask | None = None) -> tuple[Groupin
 
     Also gives the old number of each new level.
     """
-    # In chunks and as 32-bit integers: paging in fresh memory is most of the cost.
-    chunks = [slice(start, start + 2**16) for start in range(0, len(codes), 2**16)]
     used = np.zeros(size, dtype=bool)
+    # A sample of the rows often shows that every level is used, or nearly.
+    sampled = slice(None, None, len(codes) // (20 * size + 1) | 1)
     if rows is None:
-        # A sample of the rows often shows that every level is used.
-        used[codes[:: len(codes) // (20 * size + 1) | 1]] = True
+        used[codes[sampled]] = True
         if not used.all():
             used[codes] = True
         kept = np.flatnonzero(used)
         return Grouping(codes if used.all() else (np.cumsum(used) - 1)[codes], len(kept)), kept
-    subset, end = np.empty(np.count_nonzero(rows), dtype=np.int32), 0
-    sampled = slice(None, None, len(codes) // (20 * size + 1) | 1)
     used[codes[sampled][rows[sampled]]] = True
-    # Only the levels that the sample missed have to be looked for.
-    missed = np.flatnonzero(~used)
+    # In chunks and as short integers: paging in fresh memory is most of the cost.
+    chunks = [slice(start, start + 2**17) for start in range(0, len(codes), 2**17)]
+    subset: Any = np.empty(np.count_nonzero(rows), np.int16 if size < 2**15 else np.int32)
+    missed, end = np.flatnonzero(~used).tolist(), 0
     for chunk in chunks:
-        values = codes[chunk] if rows[chunk].all() else codes[chunk][rows[chunk]]
-        if len(missed) > 2:
+        values = codes[chunk].astype(subset.dtype)
+        values = values if rows[chunk].all() else values[rows[chunk]]
+        if len(missed) > _FEW_LEVELS:
             used[values] = True
         subset[end : (end := end + len(values))] = values
-    if len(missed) <= 2:
-        used[missed] = [(subset == level).any() for level in missed.tolist()]
-    kept = np.flatnonzero(used)
-    if len(kept) < size:
-        numbers = (np.cumsum(used) - 1).astype(np.int32)
-        for chunk in chunks:
-            subset[chunk] = numbers.take(subset[chunk])
+    if len(missed) <= _FEW_LEVELS:
+        used[missed] = [(subset == level).any() for level in missed]
+    kept, gaps = np.flatnonzero(used), np.flatnonzero(~used).tolist()
+    numbers = (np.cumsum(used) - 1).astype(subset.dtype)
+    for part in (subset[chunk] for chunk in chunks if gaps):
+        if len(gaps) > _FEW_LEVELS:
+            part[:] = numbers.take(part)
+        for level in gaps[::-1] if len(gaps) <= _FEW_LEVELS else ():
+            part -= part > level
     return Grouping(subset, len(kept)), kept
+
+
+def rows_in(codes: Codes, chosen: Mask) -> Mask:
+    """Mark the rows of some levels."""
+    if np.count_nonzero(chosen) > _FEW_LEVELS:
+        return chosen.take(codes)
+    marked = np.zeros(len(codes), dtype=bool)
+    for level in np.flatnonzero(chosen).tolist():
+        marked |= codes == level
+    return marked
 
 
 def cell_numbers(groupings: Sequence[Grouping]) -> Codes:
@@ -75,6 +90,8 @@ def cell_numbers(groupings: Sequence[Grouping]) -> Codes:
 def cross(first: Grouping, second: Grouping) -> Grouping:
     """Number the combinations of two groupings that occur, in sorted order."""
     combined = cell_numbers([first, second])
+    if (combined[1:] > combined[:-1]).all():
+        return Grouping(np.arange(len(combined)), len(combined))
     if first.size * second.size <= 8 * len(combined):
         return renumber(combined, first.size * second.size)[0]
     levels, codes = np.unique(combined, return_inverse=True)
@@ -99,18 +116,23 @@ def components(first: Grouping, second: Grouping) -> Components:
     # A thin sample of the edges connects almost everything; one pass then finds the
     # few edges that still matter. That is several times faster than the whole graph.
     count = min(24 * min(first.size, second.size), len(first.codes), 60_000)
-    sampled = np.random.default_rng(0).integers(len(first.codes), size=count)
+    sampled: Any = np.random.default_rng(0).integers(len(first.codes), size=count)
     larger = max(first, second, key=lambda grouping: grouping.size)
-    if larger.size > 2 * min(first.size, second.size):
+    if count == len(first.codes):
+        sampled = slice(None)
+    elif larger.size > 2 * min(first.size, second.size):
         one_row_each = np.zeros(larger.size, dtype=np.intp)
         one_row_each[larger.codes] = np.arange(len(larger.codes))
         sampled = np.concatenate([sampled, one_row_each])
-    tails, heads = first.codes[sampled], second.codes[sampled] + first.size
-    total, labels = _label(tails, heads, first.size + second.size, "weak")
-    if total > 1:
-        tails, heads = labels[: first.size][first.codes], labels[first.size :][second.codes]
+    tails, heads = (each.codes[sampled].astype(np.intp) for each in (first, second))
+    heads += first.size
+    total, labels = _label(tails, heads, first.size + second.size)
+    if total > 1 and count < len(first.codes):
+        short = labels.astype(np.min_scalar_type(total))
+        tails, heads = short[: first.size].take(first.codes), short[first.size :].take(second.codes)
         bridging = np.flatnonzero(tails != heads)
-        total, merged = _label(tails[bridging], heads[bridging], total, "weak")
+        tails, heads = (end[bridging].astype(np.intp) for end in (tails, heads))
+        total, merged = _label(tails, heads, total)
         labels = merged[labels]
     labels = labels.astype(np.intp)
     return Components(total, labels[: first.size], labels[first.size :])
@@ -132,10 +154,22 @@ def pairwise_groups(groupings: Sequence[Grouping]) -> Groups:
 
 def on_no_cycle(tails: Codes, heads: Codes, size: int) -> Mask:
     """Mark the directed edges that join different strongly connected components."""
-    _, labels = _label(tails, heads, size, "strong")
+    edges = sparse.coo_array((np.ones(len(tails), dtype=bool), (tails, heads)), shape=(size, size))
+    _, labels = csgraph.connected_components(edges.tocsr(), connection="strong")
     return labels[tails] != labels[heads]
 
 
-def _label(tails: Codes, heads: Codes, size: int, connection: str) -> tuple[int, Codes]:
-    edges = sparse.coo_array((np.ones(len(tails), dtype=bool), (tails, heads)), shape=(size, size))
-    return csgraph.connected_components(edges.tocsr(), connection=connection)
+def _label(tails: Codes, heads: Codes, size: int) -> tuple[int, Codes]:
+    """Hook each group to its lowest neighbour until no edge joins two. SciPy would first sort the
+    edges, which takes several times as long as this does.
+    """
+    roots = np.arange(size)
+    while len(tails):
+        np.minimum.at(roots, np.maximum(tails, heads), np.minimum(tails, heads))
+        while not np.array_equal(higher := roots[roots], roots):
+            roots = higher
+        tails, heads = roots.take(tails), roots.take(heads)
+        joining = np.flatnonzero(tails != heads)
+        tails, heads = tails[joining], heads[joining]
+    numbers = np.cumsum(roots == np.arange(size))
+    return int(numbers[-1]) if size else 0, numbers[roots] - 1

@@ -1,17 +1,19 @@
 """Rows arranged as the cells of an array, so that fixed effects broadcast over it."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from itertools import pairwise
 from math import prod
 
 import numpy as np
+from scipy.linalg import blas
 
 from gravest._execution._threads import in_threads
 
 from ._types import Codes, Floats
 
 # Several arrays of this many cells fit in a core's cache together.
-_TILE_CELLS = 80_000
+_TILE_CELLS = 150_000
 _MOST_RUNS = 12
 
 
@@ -35,11 +37,12 @@ class Layout:
         self.cell_of_row = cell_of_row
         self.blocks = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
         self.n_levels = sum(sizes)
+        self._changes: dict[tuple[int, int, int], Codes | None] = {}
         self.holes = self._find_holes()
         step = max(1, _TILE_CELLS // prod(shape[1:]))
         self.tiles = [slice(start, start + step) for start in range(0, shape[0], step)]
         # Each run has sums of its own for all levels, so it should have many more cells.
-        runs = max(1, min(_MOST_RUNS, len(self.tiles) // 2, prod(shape) // (6 * self.n_levels + 1)))
+        runs = max(1, min(_MOST_RUNS, len(self.tiles) // 3, prod(shape) // (6 * self.n_levels + 1)))
         self._runs = [
             self.tiles[run * len(self.tiles) // runs : (run + 1) * len(self.tiles) // runs]
             for run in range(runs)
@@ -82,11 +85,21 @@ class Layout:
 
     def broadcast(self, tile: slice, axis: int, values: Floats) -> Floats:
         """One axis's values by level, shaped to broadcast over a tile."""
-        return values.take(self._levels_in(tile, axis))
+        return values if len(values) == 1 else values.take(self._levels_in(tile, axis))
 
     def add_effects(self, tile: slice, target: Floats, effects: Floats) -> None:
-        for axis, block in enumerate(self.blocks):
-            target += self.broadcast(tile, axis, effects[block])
+        terms = [
+            self.broadcast(tile, axis, effects[block]) for axis, block in enumerate(self.blocks)
+        ]
+        if target.ndim == 2 and target.flags.c_contiguous:
+            # One rank-two update in place is twice as fast as two broadcast additions.
+            by_row, by_column = terms if self.levels[0].shape == (self.shape[0], 1) else terms[::-1]
+            left, right = np.ones((2, target.shape[1])), np.ones((target.shape[0], 2))
+            left[0], right[:, 1:] = by_column, by_row
+            blas.dgemm(1.0, left.T, right.T, 1.0, target.T, overwrite_c=True)
+            return
+        for term in terms:
+            target += term
 
     def add_axis_sums(self, tile: slice, axis: int, values: Floats, sums: Floats) -> None:
         """Add a tile's sums by the levels of one axis to `sums`."""
@@ -94,7 +107,18 @@ class Layout:
         for dimension, length in enumerate(levels.shape):
             if length < values.shape[dimension]:
                 values = _sum_over(values, dimension)
+        if values.ndim == 1 and (runs := self._runs_of_levels(tile, axis)) is not None:
+            levels, values = levels[runs], np.add.reduceat(values, runs)
         np.add.at(sums, levels.ravel(), values.ravel())
+
+    def _runs_of_levels(self, tile: slice, axis: int) -> Codes | None:
+        """Where the level changes, if seldom: adding to one number time after time is slow."""
+        if (key := (tile.start, tile.stop, axis)) not in self._changes:
+            levels = self._levels_in(tile, axis)
+            changes = np.append(True, levels[1:] != levels[:-1])
+            seldom = 8 * np.count_nonzero(changes) < len(levels)
+            self._changes[key] = np.flatnonzero(changes) if seldom else None
+        return self._changes[key]
 
     def add_sums(self, tile: slice, values: Floats, sums: Floats) -> None:
         for axis, block in enumerate(self.blocks):
@@ -124,10 +148,13 @@ class Layout:
         return levels[tile] if len(levels) == self.shape[0] else levels
 
 
+_ones = lru_cache(maxsize=32)(np.ones)
+
+
 def _sum_over(values: Floats, dimension: int) -> Floats:
     """Sum one dimension, keeping it. A product with ones is faster than `sum`."""
     shape = list(values.shape)
-    ones, shape[dimension] = np.ones(shape[dimension]), 1
+    ones, shape[dimension] = _ones(shape[dimension]), 1
     if dimension == values.ndim - 1:
         return np.dot(values.reshape(-1, len(ones)), ones).reshape(shape)
     if dimension == 0:

@@ -1,5 +1,6 @@
 """Small dense linear algebra on cross products."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,9 @@ def find_rank(gram: Floats, reference: Floats) -> Rank:
     `gram` holds the cross products and `reference` each column's sum of squares before
     fixed effects were removed.
     """
+    with suppress(np.linalg.LinAlgError):
+        if (np.diag(np.linalg.cholesky(gram)) ** 2 > COLLINEAR_BELOW**2 * reference).all():
+            return Rank(list(range(len(gram))), {})
     kept: list[int] = []
     factor = np.zeros_like(gram)
     for column in range(len(gram)):

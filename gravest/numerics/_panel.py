@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from gravest._execution._threads import in_threads
+
 from ._absorber import Operator, StructuredAbsorber, reciprocal
-from ._laplacian import invert_dense
+from ._laplacian import dense_inverse
 from ._layout import Layout
 from ._types import Codes, Floats
 
@@ -18,7 +20,7 @@ class Panel(StructuredAbsorber):
 
     def __init__(self, layout: Layout, origin_axis: int, destination_axis: int) -> None:
         super().__init__(layout)
-        self.patience = 1 + layout.shape[2] // 100
+        self.patience = 1 + layout.shape[2] ** 2 // (100 * layout.shape[0])
         pair_axis = 3 - origin_axis - destination_axis
         everything = np.arange(layout.n_levels)
         self.eliminated = layout.blocks[pair_axis]
@@ -49,13 +51,14 @@ class Panel(StructuredAbsorber):
 
     def _to_eliminated(self, effects: Floats) -> Floats:
         by_pair = _batched(effects[:, self._origins], self.weights)
-        by_pair += _batched(effects[:, self._destinations], self._flipped).swapaxes(1, 2)
+        by_pair = by_pair + _batched(effects[:, self._destinations], self._flipped).swapaxes(1, 2)
         return _collect(by_pair, self._pairs, self._n_pairs)
 
     def _to_remaining(self, effects: Floats) -> Floats:
+        by_pair = effects.take(self._pairs, axis=1)
         return self._by_level(
-            _batched(effects.take(self._pairs, axis=1), self.weights.swapaxes(1, 2)),
-            _batched(effects.take(self._pairs.T, axis=1), self._flipped.swapaxes(1, 2)),
+            _batched(by_pair, self.weights.swapaxes(1, 2)),
+            _batched(by_pair.swapaxes(1, 2), self._flipped.swapaxes(1, 2)),
         )
 
     def _reduced_product(self, effects: Floats, inverse: Floats) -> Floats:
@@ -75,16 +78,19 @@ class Panel(StructuredAbsorber):
 
     def _factorise(self) -> Operator:
         """Invert each period's two-way problem: exact if pair weights move in proportion."""
-        periods: np.ndarray = self.weights.swapaxes(0, 1)
-        inverse = reciprocal(periods.sum(axis=2))
-        shares = periods * inverse[:, :, None]
-        identity = np.eye(periods.shape[-1])
-        inverses = np.array([invert_dense(period)(identity) for period in periods])
+        periods = self.weights.swapaxes(0, 1)
+        parts = np.array_split(periods, min(8, len(periods)))
+        inverses = np.concatenate(
+            in_threads(lambda part: [dense_inverse(each) for each in part], parts, periods.size)
+        )
 
         def precondition(residual: Floats) -> Floats:
-            rows, columns = residual[:, self._origins.T], residual[:, self._destinations.T]
-            columns = _batched(columns - _batched(rows, shares), inverses)
-            rows = rows * inverse - _batched(columns, shares.swapaxes(1, 2))
+            # The rows are eliminated under the present weights, which are in cache already.
+            now = self.weights.swapaxes(0, 1)
+            inverse = reciprocal(self.totals[self.remaining][self._origins.T])
+            rows = residual[:, self._origins.T] * inverse
+            columns = _batched(residual[:, self._destinations.T] - _batched(rows, now), inverses)
+            rows = rows - _batched(columns, now.swapaxes(1, 2)) * inverse
             return self._by_level(rows.swapaxes(1, 2), columns.swapaxes(1, 2))
 
         return precondition
@@ -92,10 +98,7 @@ class Panel(StructuredAbsorber):
 
 def _batched(vectors: Floats, matrices: Floats) -> Floats:
     """Contract `vectors[k, b, i]` with `matrices[b, i, j]` over i."""
-    # Vector by vector within each matrix: it stays in cache, and BLAS is slow on products
-    # with only two or three rows.
-    stacked = np.ascontiguousarray(vectors.swapaxes(0, 1))[:, :, None, :]
-    return (stacked @ matrices[:, None])[:, :, 0, :].swapaxes(0, 1)
+    return (np.ascontiguousarray(vectors.swapaxes(0, 1)) @ matrices).swapaxes(0, 1)
 
 
 def _collect(values: Floats, levels: Codes, size: int) -> Floats:

@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import blas
 
 from gravest._errors import ConvergenceError
 
@@ -123,14 +124,18 @@ class _StoredProblem(PoissonProblem):
                 if not size:
                     continue
                 weighted = np.multiply(flat, mean.ravel(), out=scratch[:, : mean.size])
-                for column, sums in zip(weighted, level_sums, strict=True):
-                    layout.add_sums(tile, column.reshape(mean.shape), sums)
-                if size < 5:
+                if layout.n_levels == 1:
+                    level_sums[:, 0] += flat @ mean
+                else:
+                    for column, sums in zip(weighted, level_sums, strict=True):
+                        layout.add_sums(tile, column.reshape(mean.shape), sums)
+                if size < 4:
                     products += [[np.dot(x, column) for x in flat] for column in weighted]
+                    observed += [np.dot(x, self.outcome[tile].ravel()) for x in flat]
                 else:
                     products += weighted @ flat.T
-                observed += [np.dot(x, self.outcome[tile].ravel()) for x in flat]
-                mass += np.abs(weighted, out=weighted).sum(axis=1)
+                    observed += flat @ self.outcome[tile].ravel()
+                mass += [blas.dasum(column) for column in weighted]
             return [totals, level_sums, products, observed, mass]
 
         totals, level_sums, products, observed, mass = layout.summed(visit)

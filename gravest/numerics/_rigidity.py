@@ -11,6 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from gravest._execution._threads import in_threads
+
 from ._graph import Grouping, Groups, renumber
 from ._types import Codes, Mask
 
@@ -30,18 +32,18 @@ def loose_part(
     counts = [np.bincount(own, minlength=e.size) for own, e in zip(codes, effects, strict=True)]
     zero = _free_choices(counts, groups)
     for _ in range(_MAX_ROUNDS):
-        known = [flags[own] for flags, own in zip(zero, codes, strict=True)]
+        known = [flags.take(own) for flags, own in zip(zero, codes, strict=True)]
         forcing = False
         for axis in range(3):
             forced = codes[axis][known[axis - 1] & known[axis - 2] & ~known[axis]]
             if len(forced):
                 zero[axis][forced] = forcing = True
-                known[axis] = zero[axis][codes[axis]]
+                known[axis] = zero[axis].take(codes[axis])
         if not forcing:
             break
         still_open = np.flatnonzero(~(known[0] & known[1] & known[2]))
         codes = [own[still_open] for own in codes]
-    settled = [flags[effect.codes] for flags, effect in zip(zero, effects, strict=True)]
+    settled = [flags.take(effect.codes) for flags, effect in zip(zero, effects, strict=True)]
     loose = np.flatnonzero(~(settled[0] & settled[1] & settled[2]))
     merged = [
         renumber(np.append(np.where(done[loose], 0, e.codes[loose] + 1), 0), e.size + 1)[0]
@@ -58,7 +60,8 @@ def _free_choices(counts: list[Codes], groups: Groups) -> list[Mask]:
     a spanning forest of pairs; and each period can zero one destination-time effect.
     """
     first, second, pair = np.argsort([len(count) for count in counts], kind="stable").tolist()
-    origins, destinations = groups(first, pair), groups(second, pair)
+    pairs = [(first, pair), (second, pair), (first, second)]
+    origins, destinations, times = in_threads(lambda two: groups(*two), pairs, int(counts[0].sum()))
     origin_rows = np.bincount(origins.second, counts[pair])
     destination_rows = np.bincount(destinations.second, counts[pair])
     # Ties go to the best-connected places, so that the forest is a star that rows can follow.
@@ -71,6 +74,6 @@ def _free_choices(counts: list[Codes], groups: Groups) -> list[Mask]:
     zero = [np.zeros(len(count), dtype=bool) for count in counts]
     zero[pair][order[csgraph.minimum_spanning_tree(graph).data.astype(np.intp) - 1]] = True
     order = np.lexsort((-counts[second], -destination_rows[destinations.first]))
-    periods = groups(first, second).second
+    periods = times.second
     zero[second][order[np.unique(periods[order], return_index=True)[1]]] = True
     return zero

@@ -5,6 +5,8 @@ from math import prod
 
 import numpy as np
 
+from gravest._execution._threads import in_threads
+
 from ._absorber import Absorber
 from ._general import General, OneWay
 from ._graph import Grouping, Groups, cell_numbers, is_nested, pairwise_groups
@@ -13,8 +15,9 @@ from ._panel import Panel
 from ._two_way import DenseTwoWay, SparseTwoWay
 from ._types import Codes
 
-# A dense array is the faster form down to about this share of filled cells.
+# A dense array is the faster form down to about these shares of filled cells.
 _MIN_FILL = 0.3
+_MIN_TWO_WAY_FILL = 0.4
 
 
 def choose_absorber(
@@ -56,7 +59,7 @@ def _two_way(effects: Sequence[Grouping], n_rows: int) -> Absorber:
     if max(sizes) < 2 * min(sizes):
         changes = [np.count_nonzero(np.diff(effect.codes[:1000])) for effect in effects]
         row_axis = int(changes[1] < changes[0])
-    if n_rows >= _MIN_FILL * prod(sizes):
+    if n_rows >= _MIN_TWO_WAY_FILL * prod(sizes):
         rows, columns = effects[row_axis], effects[1 - row_axis]
         levels = [np.arange(rows.size)[:, None], np.arange(columns.size)[None, :]]
         layout = _gridded([rows, columns], levels[::-1] if row_axis else levels, sizes)
@@ -80,7 +83,7 @@ def _gridded(
 
 def _is_complete_and_sorted(dimensions: Sequence[Grouping], shape: tuple[int, ...]) -> bool:
     return len(dimensions[0].codes) == prod(shape) and all(
-        (dimension.codes.reshape(shape) == index).all()
+        (dimension.codes.reshape(shape) == index.astype(dimension.codes.dtype)).all()
         for dimension, index in zip(dimensions, np.indices(shape, sparse=True), strict=True)
     )
 
@@ -90,7 +93,9 @@ def _panel(
 ) -> Panel | None:
     # Two of the effects share exactly one index, so their components recover it.
     shared = {
-        (i, j): Grouping(groups(i, j).first[effects[i].codes], groups(i, j).total)
+        (i, j): Grouping(
+            groups(i, j).first.astype(np.int32).take(effects[i].codes), groups(i, j).total
+        )
         for i, j in [(0, 1), (0, 2), (1, 2)]
     }
     for first, second in sorted(shared, key=lambda pair: effects[3 - sum(pair)].size, reverse=True):
@@ -120,12 +125,21 @@ def _cube(
     effects: Sequence[Grouping], dimensions: list[Grouping], axes: tuple[int, int, int]
 ) -> Layout | None:
     """The cube whose three faces are the effects on `axes`, or None if they are not."""
-    levels = {}
-    for axis, (i, j) in zip(axes, [(0, 1), (1, 2), (0, 2)], strict=True):
-        face = cell_numbers([dimensions[i], dimensions[j]])
-        table = np.zeros(dimensions[i].size * dimensions[j].size, dtype=np.intp)
-        table[face] = effects[axis].codes
-        if not np.array_equal(table[face], effects[axis].codes):
-            return None
-        levels[axis] = table.reshape([dimensions[k].size if k in (i, j) else 1 for k in range(3)])
+
+    def face(number: int) -> Codes | None:
+        (i, j), codes = [(0, 1), (1, 2), (0, 2)][number], effects[axes[number]].codes
+        cells = cell_numbers([dimensions[i], dimensions[j]])
+        table = np.zeros(dimensions[i].size * dimensions[j].size, dtype=codes.dtype)
+        table[cells] = codes
+        shape = [dimensions[k].size if k in (i, j) else 1 for k in range(3)]
+        return (
+            table.reshape(shape).astype(np.intp)
+            if np.array_equal(table.take(cells), codes)
+            else None
+        )
+
+    faces = in_threads(face, range(3), len(effects[0].codes))
+    levels = {axis: own for axis, own in zip(axes, faces, strict=True) if own is not None}
+    if len(levels) < 3:
+        return None
     return _gridded(dimensions, [levels[axis] for axis in range(3)], [e.size for e in effects])

@@ -1,13 +1,14 @@
 """Two fixed effects: the weights are a matrix, dense or sparse."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ._absorber import Operator, StructuredAbsorber
 from ._general import approximate_inverse
-from ._laplacian import invert_dense, invert_sparse
+from ._laplacian import Band, invert_dense, invert_sparse, narrow_band
 from ._layout import Layout
 from ._types import Floats
 
@@ -26,7 +27,7 @@ class _TwoWay(StructuredAbsorber):
 
     def release(self) -> None:
         super().release()
-        self.matrix = np.empty(0)
+        self.matrix = self._transposed = np.empty(0)
 
     def margin(self, axis: int, factors: Sequence[Floats]) -> Floats:
         return (self.matrix if axis == self.row_axis else self.matrix.T) @ factors[1 - axis]
@@ -77,6 +78,7 @@ class SparseTwoWay(_TwoWay):
 
     structure = "sparse"
     patience = 50
+    _band: Band | None = None
 
     def __init__(self, layout: Layout, row_axis: int) -> None:
         super().__init__(layout, row_axis)
@@ -93,13 +95,13 @@ class SparseTwoWay(_TwoWay):
         super().set_weights(weights, totals)
         parts = (weights[self._order], self._columns, self._starts)
         self.matrix = sparse.csr_array(parts, shape=self._shape)
+        self._transposed = self.matrix.T
 
     def _to_eliminated(self, effects: Floats) -> Floats:
-        return np.array([self.matrix @ vector for vector in effects])
+        return _times(self.matrix, effects)
 
     def _to_remaining(self, effects: Floats) -> Floats:
-        transposed = self.matrix.T
-        return np.array([transposed @ vector for vector in effects])
+        return _times(self._transposed, effects)
 
     def _reduced_product(self, effects: Floats, inverse: Floats) -> Floats:
         passed_on = self._to_remaining(self._to_eliminated(effects) * inverse)
@@ -108,4 +110,12 @@ class SparseTwoWay(_TwoWay):
     def _factorise(self) -> Operator:
         if self._shape[1] > _MAX_FACTORED_COLUMNS:
             return approximate_inverse(self.layout, self.weights, self.remaining)
-        return invert_sparse(self.matrix)
+        self._band = self._band or narrow_band(self.matrix)
+        return invert_sparse(self.matrix, self._band)
+
+
+def _times(matrix: Any, vectors: Floats) -> Floats:
+    """SciPy's loop for several vectors pays off only from four on."""
+    if len(vectors) >= 4:
+        return (matrix @ vectors.T).T
+    return np.array([matrix @ vector for vector in vectors])

@@ -8,18 +8,6 @@ from tests.estimation.fixest_results import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
 
-SAMPLES = {
-    "us_counties": real_samples.us_counties,
-    "detroit": real_samples.detroit,
-    "germany": real_samples.germany,
-    "trade_two_way": real_samples.trade_abroad,
-    "trade_ols": real_samples.trade_abroad,
-    "trade_three_way_multiway": real_samples.trade,
-    "trade_three_way": real_samples.trade_intervals,
-    "log_of_gravity": real_samples.log_of_gravity,
-    "nyc_visits": real_samples.nyc_visits,
-    "shift_share": real_samples.shift_share,
-}
 # fixest keeps six zeros that are separated by a combination of fixed effects.
 COMPLETE_SEPARATION_NOBS = {"us_counties_ppml": 79_103}
 STRUCTURES = {
@@ -34,13 +22,7 @@ STRUCTURES = {
 @pytest.mark.parametrize("case", CASES)
 def test_matches_fixest(case, request):
     estimator, formula, clusters, nobs, expected = CASES[case]
-    if case.startswith("flights"):
-        data = gv.load_flights()
-    else:
-        load = next(load for name, load in SAMPLES.items() if case.startswith(name))
-        data = load(request.getfixturevalue("data_folder"))
-    if case.endswith(("_positive", "_gamma")):
-        data = data.filter(positive=True)
+    data = real_samples.sample_of(case, lambda: request.getfixturevalue("data_folder"))
     fit = getattr(gv, estimator)(
         formula,
         data,
