@@ -19,6 +19,7 @@ from .data._matrix_files import open_matrix as open_matrix
 from .data._network import Network as Network
 from .data._pair_matrix import PairMatrix as PairMatrix
 from .data._read_flows import read_flows as read_flows
+from .data._simulated import simulate_city as simulate_city
 from .data._tables import read_table as read_table
 from .data._taxes import BracketTax as BracketTax
 from .data._taxes import ProgressiveTax as ProgressiveTax

@@ -2,6 +2,7 @@
 
 from .reporting._city_plots import concentration, treatment
 from .reporting._coefficient_plots import binned, coefficients, fixed_effects
+from .reporting._counterfactual_plots import change_map, changes, sweep, welfare
 from .reporting._elasticity_plots import deviations, elasticities
 from .reporting._fit_plots import fitted, gravity
 from .reporting._flow_plots import decomposition, distribution, flow_sizes, transitions
@@ -12,6 +13,8 @@ from .reporting._sorting_plots import distance_fit, housing_supply, tax_sorting
 
 __all__ = [
     "binned",
+    "change_map",
+    "changes",
     "choropleth",
     "coefficients",
     "concentration",
@@ -31,7 +34,9 @@ __all__ = [
     "granular_noise",
     "gravity",
     "housing_supply",
+    "sweep",
     "tax_sorting",
     "transitions",
     "treatment",
+    "welfare",
 ]

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 from typer import Option
 
 from ._messages import with_flags
-from ._reading import protect_inputs, reads_flows
+from ._options import reads_flows
+from ._reading import protect_inputs
 
 
 @reads_flows

@@ -1,4 +1,4 @@
-"""`gravest estimate` and `gravest demo`."""
+"""`gravest estimate`."""
 
 import re
 import warnings
@@ -10,12 +10,13 @@ from typer import Option
 import gravest as gv
 
 from ._messages import with_flags
-from ._reading import protect_inputs, reads_flows
+from ._options import reads_flows
+from ._reading import protect_inputs
 
 if TYPE_CHECKING:
     from gravest.reporting._labels import Fits
 
-_LABELS = {"log(distance)": "Log distance"}
+LABELS = {"log(distance)": "Log distance", "log(commuting_cost)": "Log commuting cost"}
 
 
 @reads_flows
@@ -53,57 +54,59 @@ def estimate(
     ] = False,
 ) -> None:
     """Estimate a gravity equation from a file of flows; print its table and write the results."""
-    from gravest.reporting._folder import RESULT_FILES
-
     if out is not None:
+        from gravest.reporting._folder import RESULT_FILES
+
         protect_inputs(inputs, out, RESULT_FILES)
     flows = flows.filter(positive=True) if positive else flows
-    is_named = vcov.lower() in ("iid", "hetero", "hc1", "robust", "dyadic")
+    options: dict[str, Any] = {"weights": weights, "offset": offset, "exposure": exposure}
+    options |= {"vcov": vcov, "ssc": ssc, "keep_singletons": keep_singletons}
+    period = flows.period if len(flows.periods) > 1 else None
     with warnings.catch_warnings():
         # The fits keep these as notes, which are printed with the table.
         warnings.filterwarnings("ignore", "Dropped", gv.GravestWarning)
         fits = [
-            getattr(gv, _choose(estimator, text))(
-                text,
-                flows,
-                vcov=vcov if is_named else {"CRV1": vcov},
-                ssc=ssc,
-                weights=weights,
-                offset=offset,
-                exposure=exposure,
-                keep_singletons=keep_singletons,
-            )
-            for text in formula or [_default_formula(flows, estimator)]
+            fit_formula(flows, text, estimator, **options)
+            for text in formula or [default_formula(estimator, period)]
         ]
-    _report(flows, fits, out)
+    report(flows, fits, out)
 
 
-def demo(
-    out: Annotated[Path, Option(help="The folder for the results.")] = Path("gravest-demo"),
-) -> None:
-    """Run the main job offline, on US flights in 2008."""
-    from gravest.data._bundled import FLIGHTS_CREDIT
-
-    flows = gv.load_flights()
-    model = "log(distance) | origin + destination"
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Dropped", gv.GravestWarning)
-        fits = {
-            "PPML": gv.ppml(f"flow ~ {model}", flows),
-            "PPML, no zeros": gv.ppml(f"flow ~ {model}", flows.filter(positive=True)),
-            "OLS": gv.ols(f"log(flow) ~ {model}", flows),
-        }
-    _report(flows, fits, out, "Flights between US airports, 2008", FLIGHTS_CREDIT)
+def fit_formula(
+    flows: Any,
+    formula: str,
+    estimator: str = "auto",
+    vcov: str = "origin+destination",
+    positive: bool = False,
+    **options: Any,
+) -> "gv.Fit":
+    flows = with_location_columns(flows, re.findall(r"\w+", f"{formula} {vcov}"))
+    flows = flows.filter(positive=True) if positive else flows
+    return getattr(gv, estimator_for(estimator, formula))(
+        formula, flows, vcov=vcov_from(vcov), **options
+    )
 
 
-def _default_formula(flows: Any, estimator: str) -> str:
+def with_location_columns(flows: Any, wanted: list[str]) -> Any:
+    """Join the locations' columns that are asked for as `origin_x` or `destination_x`."""
+    for name in flows.locations.columns:
+        both = {f"origin_{name}", f"destination_{name}"}
+        if both & set(wanted) and not both & set(flows.columns):
+            flows = flows.join_locations(name)
+    return flows
+
+
+def vcov_from(text: str) -> Any:
+    return text if text.lower() in ("iid", "hetero", "hc1", "robust", "dyadic") else {"CRV1": text}
+
+
+def default_formula(estimator: str, period: str | None) -> str:
     outcome = "log(flow)" if estimator == "ols" else "flow"
-    period = f"^`{flows.period}`" if len(flows.periods) > 1 else ""
-    period = period.replace("`", "") if period[2:-1].isidentifier() else period
-    return f"{outcome} ~ log(distance) | origin{period} + destination{period}"
+    by = "" if period is None else f"^{period}" if period.isidentifier() else f"^`{period}`"
+    return f"{outcome} ~ log(distance) | origin{by} + destination{by}"
 
 
-def _choose(estimator: str, formula: str) -> str:
+def estimator_for(estimator: str, formula: str) -> str:
     if estimator != "auto":
         return estimator
     if not re.match(r"\s*(np\.)?(log\w*|asinh|arcsinh)\(", formula):
@@ -111,12 +114,12 @@ def _choose(estimator: str, formula: str) -> str:
     return "iv" if formula.count("~") > 1 else "ols"
 
 
-def _report(
+def report(
     flows: Any, fits: "Fits", out: Path | None, title: str | None = None, notes: str = ""
 ) -> None:
     from gravest.reporting._labels import named_fits
 
-    options: dict[str, Any] = {"labels": _LABELS, "title": title, "notes": notes}
+    options: dict[str, Any] = {"labels": LABELS, "title": title, "notes": notes}
     written = gv.write_results(fits, out, **options) if out else []
     print(with_flags(repr(flows)), end="\n\n")
     print(gv.table(fits, **options), end="\n\n")

@@ -10,9 +10,11 @@ from gravest._errors import GravestError, GravestWarning
 from gravest._version import __version__
 
 from ._data import data
+from ._demo import demo
 from ._describe import describe
-from ._estimate import demo, estimate
-from ._messages import say, with_flags
+from ._estimate import estimate
+from ._messages import with_flags, with_keys
+from ._studies import init, run
 
 app = typer.Typer(
     help="Gravity equations on origin-destination flows.",
@@ -23,6 +25,8 @@ app = typer.Typer(
 )
 app.command()(estimate)
 app.command()(describe)
+app.command()(init)
+app.command()(run)
 app.command()(demo)
 app.add_typer(data, name="data")
 
@@ -47,18 +51,20 @@ def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 on success, 1 if the input cannot be used, and 2 if the command is misspelt."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
+    is_study = (sys.argv[1:] if arguments is None else arguments)[:1] == ["run"]
+    reword = with_keys if is_study else with_flags
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GravestWarning)
         try:
             app(arguments, prog_name="gravest")
         except GravestError as error:
-            print(f"Error: {with_flags(str(error))}", file=sys.stderr)
+            print(f"Error: {reword(str(error))}", file=sys.stderr)
             sys.exit(1)
         except MemoryError:
-            print("Error: out of memory. Try --max-distance, or fewer locations.", file=sys.stderr)
+            print("Error: out of memory. Try a lower --memory, or fewer pairs.", file=sys.stderr)
             sys.exit(1)
         except SystemExit as done:
             # A failed run shows its error alone.
             for warning in [] if done.code else caught:
-                say(str(warning.message), "Warning")
+                print(f"Warning: {reword(str(warning.message))}", file=sys.stderr)
             raise

@@ -1,7 +1,6 @@
 """Say the library's messages in the command line's terms."""
 
 import re
-import sys
 
 _FLAGS = (
     "absent|area|area_unit|decimal|distance|duplicates|encoding|exposure|id|lat|locations|lon|"
@@ -16,6 +15,16 @@ _PHRASES = {
     "fit.components()": "fixed_effects.csv",
     "(max_distance)": "(--max-distance)",
     "Pass area_unit": "Pass --area-unit",
+    "flows.filter(positive=True)": "--positive",
+    "gv.resources(memory=...)": "--memory",
+}
+_STUDY_PHRASES = {
+    "flows.filter(positive=True), or gv.ppml": "positive = true, or PPML",
+    "flows.filter(positive=True)": "positive = true",
+    "keep_singletons=True": "keep_singletons = true",
+    " in read_locations": " under [locations]",
+    "fit.components()": "fixed_effects.csv",
+    "gv.resources(memory=...)": "--memory",
 }
 
 
@@ -35,5 +44,15 @@ def with_flags(message: str) -> str:
     return message
 
 
-def say(message: str, kind: str) -> None:
-    print(f"{kind}: {with_flags(message)}", file=sys.stderr)
+def with_keys(message: str) -> str:
+    """Turn `missing='zero'` into `missing = "zero"`, as a study file has it."""
+    message = re.sub(rf"(?<![\w.-])({_FLAGS}|own)=('[^']*'|\w*)", _key, message)
+    for phrase, replacement in _STUDY_PHRASES.items():
+        message = message.replace(phrase, replacement)
+    return message
+
+
+def _key(match: re.Match[str]) -> str:
+    name = match[1].replace("locations_", "locations.")
+    value = match[2].replace("'", '"').replace("False", "false")
+    return f"{name} = {value}" if value else "[locations]" if name == "locations" else name

@@ -1,9 +1,6 @@
 """The options with which commands read flows."""
 
-import functools
-import inspect
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -81,6 +78,9 @@ def read(
         list[str] | None,
         Option(metavar="NAME=FILE", help="A pair column from a matrix with origins in its rows."),
     ] = None,
+    minutes: Annotated[
+        str | None, Option(help="A column of one-way travel times, which adds commuting_cost.")
+    ] = None,
 ) -> "gv.Flows":
     places = None
     if locations is not None:
@@ -130,28 +130,22 @@ def read(
     )
     for path in join or []:
         flows = flows.join(path, origin=_id_columns(origin), destination=_id_columns(destination))
-    flows = flows.assign(**{name: gv.read_matrix(path) for name, path in matrices.items()})
+    flows = flows.assign(**{name: matrix_from(path, flows) for name, path in matrices.items()})
     if later and own_distance is not None:
         flows = flows.with_own_distance(own_distance)
-    return flows.filter(max_distance=max_distance) if later and max_distance else flows
+    flows = flows.filter(max_distance=max_distance) if later and max_distance else flows
+    return flows.with_commuting_cost(minutes) if minutes else flows
 
 
-def reads_flows(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options of `read`; it gets the flows and the files they came from."""
-    reading = inspect.signature(read).parameters
-    own = list(inspect.signature(command).parameters.values())[2:]
+def matrix_from(path: Path, flows: "gv.Flows", rows: str = "origin") -> Any:
+    """A matrix stays on disk if it is in NumPy's format, or in Parquet beside tiled flows."""
+    on_disk = path.suffix == ".npy" or (flows.tiled and path.suffix == ".parquet")
+    return gv.open_matrix(path, rows=rows) if on_disk else gv.read_matrix(path, rows=rows)
 
-    @functools.wraps(command)
-    def run(**options: Any) -> None:
-        given = {name: options.pop(name) for name in reading}
-        others = [given["locations"], *(given["join"] or []), *_matrices(given["matrix"]).values()]
-        command(read(**given), [*given["files"], *filter(None, others)], **options)
 
-    first = list(reading.values())
-    parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in (*first[:5], *own, *first[5:])]
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {each.name: each.annotation for each in parameters}
-    return run
+def input_files(given: dict[str, Any]) -> list[Path]:
+    others = [given["locations"], *(given["join"] or []), *_matrices(given["matrix"]).values()]
+    return [*given["files"], *filter(None, others)]
 
 
 def protect_inputs(inputs: list[Path], out: Path, names: tuple[str, ...]) -> None:

@@ -5,7 +5,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from gravest._errors import DataError, listing, warn
 from gravest.numerics._tiled import Cells, Constant, Patched, Tiled
@@ -67,15 +66,23 @@ def _along_surface(lengths: Any, locations: pd.DataFrame) -> Any:
     return np.arcsin(np.minimum(lengths / (2 * EARTH_RADIUS_KM), 1.0)) * (2 * EARTH_RADIUS_KM)
 
 
+def neighbor_tree(points: Floats) -> Any:
+    from scipy.spatial import KDTree
+
+    return KDTree(points)
+
+
 def count_pairs_within(locations: pd.DataFrame, limit: float) -> int:
-    tree = KDTree(points_of(locations))
+    tree = neighbor_tree(points_of(locations))
     return int(tree.count_neighbors(tree, limit))
 
 
 def pairs_within(locations: pd.DataFrame, limit: float) -> tuple[Codes, Codes]:
     """All ordered pairs at most `limit` apart, own pairs included, without visiting the rest."""
     # A chord is shorter than its arc, so the search misses nothing.
-    near = KDTree(points_of(locations)).query_pairs(limit * (1 + 1e-9), output_type="ndarray").T
+    near = (
+        neighbor_tree(points_of(locations)).query_pairs(limit * (1 + 1e-9), output_type="ndarray").T
+    )
     near = near[:, pair_distances(locations, *near) <= limit]
     own = np.arange(len(locations))
     return np.concatenate([near[0], near[1], own]), np.concatenate([near[1], near[0], own])
@@ -100,7 +107,7 @@ def own_distances(locations: pd.DataFrame, given: OwnDistance) -> tuple[Floats |
     values = 2 / 3 * np.sqrt(areas / np.pi)
     if has_coordinates(locations) and len(locations) > 2:
         points = points_of(locations)
-        ratio = np.median(values) / np.median(KDTree(points).query(points, k=2)[0][:, 1])
+        ratio = np.median(values) / np.median(neighbor_tree(points).query(points, k=2)[0][:, 1])
         if np.isfinite(ratio) and ratio > 10:
             raise DataError(
                 f"The areas imply own distances {ratio:,.0f} times the distance to the nearest "

@@ -52,7 +52,9 @@ def get_data(name: str, folder: PathLike | None = None, *, mirror: str | None = 
                 f"{file.path} differs from the published file (SHA-256 {file.sha256}). Move it "
                 "away, and it will be downloaded again."
             )
-    absent = [file for file in files if not file.path.exists()]
+    is_converted = name in CONVERSIONS and all((target / o).exists() for o in CONVERSIONS[name][0])
+    needed = [file for file in files if not (is_converted and file.path.parent.name == "sources")]
+    absent = [file for file in needed if not file.path.exists()]
     for position, file in enumerate(absent):
         _download(file, absent[position:])
     if name in CONVERSIONS:

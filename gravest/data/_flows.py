@@ -150,10 +150,8 @@ class Flows:
         It is a DataFrame, or beyond the memory budget a `PairMatrix`.
         """
         latest = self._latest()
-        places = latest._parts.locations
-        held = latest._square("distance") if "distance" in self.columns else None
-        values = complete_distances(held, places)
-        return labelled(values.to_array() if all_pairs_fit(len(places)) else values, places.index)
+        ids, values = latest._parts.locations.index, latest._distances()
+        return labelled(values.to_array() if all_pairs_fit(len(ids)) else values, ids)
 
     def filter(
         self,
@@ -371,6 +369,10 @@ class Flows:
         (origins, destinations), size = self._codes(), len(self._parts.locations)
         order = np.argsort(keys := origins * size + destinations, kind="stable")
         return Patched(np.nan, Cells(keys[order], (size, size)), self._numbers(column)[order])
+
+    def _distances(self) -> Tiled:
+        held = self._square("distance") if "distance" in self.columns else None
+        return complete_distances(held, self._parts.locations)
 
     def _with_columns(self, columns: dict[str, Any], *notes: str) -> "Flows":
         """The same pairs, with columns in their form."""

@@ -222,3 +222,9 @@ def chosen(selection: Any, ids: pd.Index, what: str) -> np.ndarray:
 def find_positions(wanted: Any, ids: pd.Index, what: str) -> np.ndarray:
     """Where the location of each wanted label stands among `ids`."""
     return ids.get_indexer(find_ids(wanted, ids, what))
+
+
+def direction_of(column: str) -> int:
+    """1 if a column's name suggests origins, -1 if destinations, and 0 if it does not tell."""
+    origin = re.search(r"(?i)orig|export|home|resid|source|from|^h_|(^|_)o$", column)
+    return bool(origin) - bool(re.search(r"(?i)dest|import|work|target|^w_|(^|_)(d|to)$", column))

@@ -27,7 +27,7 @@ def tidy(grid: Grid, name: str) -> tuple[pd.DataFrame, list[str]]:
     footer = np.arange(len(body)) >= _footer_start(body, filled)
     skipped = {
         "footer line": footer & (filled > 0),
-        "comment line": ~footer & body[0].str.match(r"#(\s|$)").to_numpy(bool),
+        "comment line": ~footer & _are_comments(body[0]),
         "row of units": (np.arange(len(body)) == 0) & _begins_with_units(body),
         "repeated header": _equals_row(body, header, lead),
     }
@@ -48,6 +48,13 @@ def are_totals(labels: pd.Index, sums: np.ndarray) -> np.ndarray:
     perhaps = labels.str.fullmatch(_PERHAPS_TOTAL)
     others = sums[~certain & ~perhaps].sum()
     return certain | (perhaps & (sums >= 0.999 * others) & (others > 0))
+
+
+def _are_comments(cells: pd.Series) -> np.ndarray:
+    # pandas would match this pattern in Python, cell by cell.
+    marked = cells.str.startswith("#").to_numpy(bool, copy=True)
+    marked[marked] = cells[marked].str.match(r"#(\s|$)").to_numpy(bool)
+    return marked
 
 
 def _skip_note(name: str, kind: str, count: int, example: str) -> str:

@@ -25,6 +25,10 @@ class EndColumn(NamedTuple):
     values: Any
     axis: int
 
+    def numbers(self) -> Tiled:
+        numbers = self.values.to_numpy(np.float64, na_value=np.nan)
+        return ByLocation(numbers, self.axis, (len(numbers), len(numbers)))
+
 
 Column = Tiled | EndColumn
 
@@ -112,8 +116,7 @@ class TiledFlows(Flows):
             return values
         if not pd.api.types.is_numeric_dtype(values.values):
             raise DataError(f"The column {column!r} must hold numbers.")
-        numbers = values.values.to_numpy(np.float64, na_value=np.nan)
-        return ByLocation(numbers, values.axis, self._tiles.shape)
+        return values.numbers()
 
     def _square(self, column: str) -> Tiled:
         return self._tiles.read(self._values(column), np.nan)

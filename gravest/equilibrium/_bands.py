@@ -24,11 +24,13 @@ class Bands:
     Attributes:
         draws: A row for each solution: what was drawn or swept, `welfare`, and the totals.
         level: The probability between the percentiles; None without draws.
+        swept: The names of the swept parameters.
         description: The above in words, for a caption.
     """
 
     draws: pd.DataFrame
     level: float | None
+    swept: tuple[str, ...]
     _source: str
     # For each result: its point estimate, and its values with a first dimension for the rows.
     _values: dict[str, tuple[Any, Floats]]
@@ -69,6 +71,21 @@ class Bands:
         own = values[:, :, point.columns.get_loc(variable)]
         return pd.DataFrame(own, self.draws.index, point.index, copy=True)
 
+    def of(self, values: Any) -> Any:
+        """The band of any statistic, from its value in each row of `draws`: a Series, or a
+        DataFrame with a column for each statistic.
+
+            bands.of(bands.samples("residents") @ weights)
+        """
+        if not isinstance(values, pd.Series | pd.DataFrame) or not values.index.equals(
+            self.draws.index
+        ):
+            raise OptionError("Expected a Series or a DataFrame with a row for each of the draws.")
+        ends = self._band(values.to_numpy(np.float64))
+        if isinstance(values, pd.Series):
+            return pd.Series(ends, ENDS, name=values.name)
+        return pd.DataFrame(ends.T, values.columns, ENDS)
+
     def at(self, level: float) -> "Bands":
         """The bands of the same draws at another level."""
         require_between("level", level, 0, 1)
@@ -87,7 +104,10 @@ class Bands:
         )
 
     def _ends(self, name: str) -> Floats:
-        values, tail = self._values[name][1], 0 if self.level is None else (1 - self.level) / 2
+        return self._band(self._values[name][1])
+
+    def _band(self, values: Floats) -> Floats:
+        tail = 0 if self.level is None else (1 - self.level) / 2
         each = np.array(
             [
                 _percentiles(values[self._combination == n], tail)

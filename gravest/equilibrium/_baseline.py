@@ -12,7 +12,7 @@ import pandas as pd
 from gravest._errors import DataError, OptionError, listing, warn
 from gravest.data._flows import ENDS, Flows
 from gravest.data._forms import no_flows
-from gravest.data._ids import find_positions, positive_by_location
+from gravest.data._ids import direction_of, find_positions, positive_by_location
 from gravest.data._memory import require_memory
 from gravest.data._pair_matrix import is_matrix, values_by_pair
 from gravest.data._read_flows import read_flows
@@ -23,8 +23,6 @@ from gravest.estimation._tiled_state import TiledState
 from gravest.numerics._types import Codes, Floats
 
 _ROW = "row of the fit"
-_ORIGIN = re.compile(r"(?i)orig|export|home|resid|source|from|(^|_)o$")
-_DESTINATION = re.compile(r"(?i)dest|import|work|target|(^|_)(d|to)$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -308,13 +306,9 @@ def _as_flows(fit: Fit) -> Flows:
 
 def _in_direction(first: str, second: str) -> tuple[str, str]:
     """The origin's and the destination's column, by their names if those tell."""
-
-    def lean(name: str) -> int:
-        return bool(_ORIGIN.search(name)) - bool(_DESTINATION.search(name))
-
-    if lean(first) == lean(second):
+    if direction_of(first) == direction_of(second):
         warn(f"{first!r} is taken as the origin and {second!r} as the destination, by their order.")
-    return (second, first) if lean(first) < lean(second) else (first, second)
+    return (second, first) if direction_of(first) < direction_of(second) else (first, second)
 
 
 def _ease(fit: Fit, rows: pd.DataFrame, logs: Floats, flows: Flows) -> Floats | None:

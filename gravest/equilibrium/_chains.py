@@ -51,6 +51,7 @@ class TripChainCity(Model):
             default, services employ what their revenue pays for.
         residential_share: Of each location's floor space. By default it follows spending.
         rents: A Series by location, needed only to invert amenities and productivity.
+        period: The baseline, in a panel.
     """
 
     _shocks = (
@@ -84,6 +85,7 @@ class TripChainCity(Model):
         employment_shares: pd.DataFrame | None = None,
         residential_share: Any = None,
         rents: Any = None,
+        period: Any = None,
     ) -> None:
         given: list[Any] = [times, services, commuting_decay, epsilon, service_elasticity]
         commuters: Any = source
@@ -126,7 +128,7 @@ class TripChainCity(Model):
             amenity_spillover,
             city,
         )
-        self._baseline = baseline = Baseline.of(commuters, None)
+        self._baseline = baseline = Baseline.of(commuters, period)
         baseline.warn_of_missing_own_pairs()
         values = square_times(given[0], baseline.ids)[0]
         travel = Travel(values, values, aligned_services(given[1] or {}, baseline.ids), {})

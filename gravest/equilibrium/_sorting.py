@@ -122,7 +122,7 @@ class TaxSorting(Model):
         amenity = np.exp(amenity - amenity.mean(axis=1, keepdims=True))
         stock = c.housing(c.kept).sum(axis=0) / c.rents
         return _table(
-            c.ids, population=c.people, wage=c.wages, income=c.income, tax=c.taxes, amenity=amenity
+            c.ids, residents=c.people, wage=c.wages, income=c.income, tax=c.taxes, amenity=amenity
         ).assign(
             rent=c.rents,
             housing_supply=c.housing_supply,
@@ -185,7 +185,7 @@ class TaxSorting(Model):
         gains = point[: old.people.size].reshape(old.people.shape)
         changes = _table(
             old.ids,
-            population=new.people / old.people,
+            residents=new.people / old.people,
             wage=new.wages / old.wages,
             after_tax=new.kept / old.kept,
         )

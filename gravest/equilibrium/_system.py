@@ -18,6 +18,7 @@ from gravest._errors import (
 from gravest.data._flows import Flows
 from gravest.data._ids import id_text, positions_of
 from gravest.data._memory import require_memory
+from gravest.data._pair_matrix import is_matrix
 from gravest.numerics import _fixed_point
 from gravest.numerics._kernel import Kernel, log_sum_by
 from gravest.numerics._pairs import ListedPairs
@@ -214,7 +215,7 @@ class ElasticitySystem(Immutable):
         for name, kernel in zip(self._names, self._shares, strict=True):
             ratios = shocks.get(name)
             keyed = isinstance(ratios, Mapping | pd.Series)
-            if isinstance(ratios, pd.DataFrame) or (keyed and pd.Series(ratios).index.nlevels == 2):
+            if is_matrix(ratios) or (keyed and pd.Series(ratios).index.nlevels == 2):
                 logs.append(
                     by_pair(
                         ratios, self._ids, ListedPairs(kernel.ends, kernel.size), name, closed=0.0

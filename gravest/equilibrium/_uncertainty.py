@@ -187,7 +187,10 @@ def with_bands(
         ).rename_axis("draw")
         combinations = np.array([variant.combination for variant in each])
         banded[name] = replace(
-            result, bands=Bands(table, variants.level, variants.source, own, combinations)
+            result,
+            bands=Bands(
+                table, variants.level, tuple(variants.swept), variants.source, own, combinations
+            ),
         )
     return banded
 

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from gravest._errors import DataError
-from gravest.data._distance import EARTH_RADIUS_KM, unit_vectors
+from gravest.data._distance import EARTH_RADIUS_KM, neighbor_tree, unit_vectors
 from gravest.data._ids import id_text
 from gravest.numerics._graph import Grouping, cross
 from gravest.numerics._linear import cross_product
@@ -211,13 +210,13 @@ class Conley(CovarianceType):
         labels = sample.design.factors[self.lat, self.lon].labels
         coordinates = labels[sample.levels((self.lat, self.lon))]
         points = unit_vectors(*(coordinates.get_level_values(axis) for axis in (0, 1)))
-        sums, tree = sum_by(influence, places), KDTree(points)
+        sums, tree = sum_by(influence, places), neighbor_tree(points)
         chord = 2 * np.sin(min(self.cutoff / EARTH_RADIUS_KM, np.pi) / 2)
         matrix = np.zeros((len(influence),) * 2)
         # In blocks, so that memory stays bounded when most places are neighbours.
         step = max(1, 5_000_000 // len(points))
         for start in range(0, len(points), step):
-            block = KDTree(points[start : start + step])
+            block = neighbor_tree(points[start : start + step])
             near = block.sparse_distance_matrix(tree, chord, output_type="ndarray")
             kilometres = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(near["v"] / 2, 1))
             weight = 1 - kilometres / self.cutoff if self.kernel == "bartlett" else 1.0

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from gravest.numerics._linear import cross_product
 from gravest.numerics._types import Floats
 
 from ._corrections import Correction
@@ -102,6 +103,12 @@ def _linear(solution: Solution, weights: Floats, parameters: int) -> dict[str, f
 
 
 def _correlation(first: Floats, second: Floats, weights: Floats) -> float:
-    first, second = (each - np.average(each, weights=weights) for each in (first, second))
-    spreads = np.sqrt(weights @ first**2) * np.sqrt(weights @ second**2)
-    return float(weights @ (first * second) / spreads)
+    centres, products = (
+        np.array([weights @ first, weights @ second]) / weights.sum(),
+        np.zeros((2, 2)),
+    )
+    for rows in (slice(start, start + 2**15) for start in range(0, len(first), 2**15)):
+        products += cross_product(
+            np.array([first[rows], second[rows]]) - centres[:, None], weights[rows]
+        )
+    return float(products[0, 1] / np.sqrt(np.diag(products)).prod())

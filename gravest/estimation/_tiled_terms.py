@@ -63,11 +63,14 @@ def _marked(flags: Any, axis: int) -> Tiled:
 
 
 def _column(flows: TiledFlows, name: str) -> Any:
-    if (end := end_column(flows, name)) is None:
-        return flows._values(name)
+    return flows._values(name) if (end := end_column(flows, name)) is None else tiled_column(end)
+
+
+def tiled_column(end: EndColumn) -> Any:
+    """What stands for the column in an expression."""
     if pd.api.types.is_bool_dtype(end.values):
         return _marked(pd.array(end.values).fillna(False).to_numpy(bool), end.axis)
-    return flows._values(name) if pd.api.types.is_numeric_dtype(end.values) else _Text(end)
+    return end.numbers() if pd.api.types.is_numeric_dtype(end.values) else _Text(end)
 
 
 class _Text:

@@ -10,6 +10,7 @@ from gravest._errors import DataError, OptionError, listing
 from gravest.data._frames import to_pandas
 from gravest.data._ids import as_ids, find_positions
 from gravest.data._matrices import read_matrix, square_values
+from gravest.data._pair_matrix import is_matrix
 from gravest.estimation._design import missing_rows, numeric_column
 from gravest.numerics._types import Codes, Floats
 
@@ -18,7 +19,7 @@ def square_times(
     times: Any, ids: pd.Index | None = None, name: str = "times"
 ) -> tuple[Floats, pd.Index]:
     """One-way times among `ids`, by default the matrix's rows."""
-    if not isinstance(times, pd.DataFrame):
+    if not is_matrix(times):
         raise DataError(f"{name} must be a labelled DataFrame, with origins in its rows.")
     matrix = read_matrix(times)
     ids = matrix.index.rename("id") if ids is None else ids

@@ -5,6 +5,7 @@ connected component, so the heaviest column of each is tied down. A ridge would 
 would magnify rounding error along those directions until it derails conjugate gradients.
 """
 
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -89,12 +90,15 @@ def invert_sparse(weights: sparse.csr_array, band: Band) -> Operator:
     unit, diagonal = _tie_down(degrees.astype(np.float64), groups)
     values *= -unit[rows] * unit[columns]
     width = int((columns - rows).max(initial=0))
+    solve = None
     if size * width**2 < _BAND_WORK * max(len(values), 1):
         stored = np.zeros((width + 1, size), order="F")
         stored[0], stored[columns - rows, rows] = diagonal, values
-        factor = linalg.cholesky_banded(stored, True, lower=True, check_finite=False)
-        solve = partial(linalg.cho_solve_banded, (factor, True), check_finite=False)
-    else:
+        # Rounding can make a pivot negative where links are very weak, which LU survives.
+        with suppress(linalg.LinAlgError):
+            factor = linalg.cholesky_banded(stored, True, lower=True, check_finite=False)
+            solve = partial(linalg.cho_solve_banded, (factor, True), check_finite=False)
+    if solve is None:
         upper = sparse.coo_array((values, (rows, columns)), (size, size))
         solve = splu(
             (upper + upper.T + sparse.diags_array(diagonal)).tocsc(),

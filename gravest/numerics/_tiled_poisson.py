@@ -37,7 +37,7 @@ class TiledTwoWay(StructuredAbsorber):
     """The weights are `matrix`, on a `table` of some of its rows and columns."""
 
     structure = "tiled"
-    patience = stale_after = 40
+    patience, stale_after = 12, 25
     matrix: Tiled
 
     def __init__(self, table: Sequence[Codes], shape: tuple[int, int]) -> None:

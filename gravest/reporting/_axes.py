@@ -15,6 +15,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = ("o", "s", "D", "^", "v", "P", "X")
 GREY = "#9a9a9a"
 SIZE = (6.0, 4.2)
+_PNG_DPI = 200
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
@@ -56,5 +57,5 @@ def log_scale(ax: Axes, which: Literal["x", "y"]) -> None:
 def save_figure(ax: Axes, stem: Path) -> None:
     figure = ax.get_figure(root=True)
     assert figure is not None
-    figure.savefig(stem.with_suffix(".png"), dpi=200)
+    figure.savefig(stem.with_suffix(".png"), dpi=_PNG_DPI)
     figure.savefig(stem.with_suffix(".pdf"), dpi=300)

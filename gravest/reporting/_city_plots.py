@@ -31,11 +31,16 @@ def concentration(results: Any, variable: str = "residents", *, ax: Axes | None 
         ax.scatter(
             before, after, s=9, marker=MARKERS[style], color=COLOURS[style], alpha=0.45, lw=0
         )
+        text = f"slope {slope:.2f}"
+        if result.bands is not None:
+            moves = np.log(result.bands.samples(variable)[logs.index])
+            slopes = result.bands.of(1 + moves @ before / (before @ before))
+            text += ", band {:.2f} to {:.2f}".format(*slopes)
         ax.plot(
             ends,
             slope * ends,
             color=COLOURS[style],
-            label=for_figure(f"{name} (slope {slope:.2f})"),
+            label=for_figure(f"{name} ({text})"),
         )
     ax.axline((0, 0), slope=1, color="black", ls="--", lw=0.8, label="No change")
     return finish(
@@ -57,6 +62,12 @@ def treatment(
         values = logs[dummy == group].dropna()
         heights = group + np.random.default_rng(0).uniform(-0.22, 0.22, len(values))
         ax.scatter(values, heights, s=12, color=COLOURS[group], alpha=0.6, lw=0)
+        if (bands := result.bands) is not None:
+            ends = bands.of(np.log(bands.samples(variable)[values.index]).mean(axis=1))
+            label = "" if group else "Band of the mean"
+            ax.fill_betweenx(
+                [group - 0.35, group + 0.35], *ends, color="black", alpha=0.15, lw=0, label=label
+            )
         ax.vlines(
             values.mean(),
             group - 0.35,

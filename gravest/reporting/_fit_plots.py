@@ -19,6 +19,7 @@ from ._labels import Labels, label_of
 from ._regression_table import number_style
 
 _MAX_POINTS = 30_000
+_OUR_COLUMNS = ("flow", "distance", "commuting_cost")
 
 
 class _Bins(NamedTuple):
@@ -202,7 +203,7 @@ def _outcome_name(fit: Fit, labels: Labels) -> str:
 
 def axis_name(fit: Fit, name: str, labels: Labels) -> str:
     data = fit._state.data
-    if name in (labels or {}) or not isinstance(data, Flows) or name not in ("flow", "distance"):
+    if name in (labels or {}) or not isinstance(data, Flows) or name not in _OUR_COLUMNS:
         return label_of(name, labels)
     unit = data._parts.distance_unit if name == "distance" else None
-    return name.capitalize() + (f" ({unit})" if unit else "")
+    return name.capitalize().replace("_", " ") + (f" ({unit})" if unit else "")

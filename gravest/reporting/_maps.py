@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 from matplotlib.lines import Line2D
 
 from gravest._errors import DataError, OptionError, counted, warn
-from gravest.data._distance import is_spherical, points_of
+from gravest.data._distance import is_spherical, neighbor_tree, points_of
 from gravest.data._flows import Flows
 from gravest.data._ids import id_text, match_ids
 from gravest.data._locations import as_locations
@@ -22,6 +23,7 @@ from ._frame_table import LABELS
 
 _NO_VALUE = "#dddddd"
 _WIDEST = 2.0
+_LARGEST_MARKER = 400.0
 
 
 def flow_map(flows: Flows, *, top: int = 1000, ax: Axes | None = None) -> Axes:
@@ -96,56 +98,82 @@ def choropleth(
     """
     if not isinstance(values, pd.Series) or isinstance(values.index, pd.MultiIndex):
         raise OptionError("values must be a Series by location, for one period.")
-    is_polygons = type(places).__name__ == "GeoDataFrame"
-    if not is_polygons:
-        places = places.locations if isinstance(places, Flows) else as_locations(places)
-    if id is not None and id not in places:
-        raise DataError(f"The places have no column {id!r}.")
-    shown = _values_at(values, places.index if id is None else places[id])
-    shown[~np.isfinite(shown) | (log & (shown <= 0))] = np.nan
+    canvas = Canvas(places, id)
+    shown = canvas.values_at(values)
+    shown[log & (shown <= 0)] = np.nan
     if np.isnan(shown).all():
         raise DataError("No location has a value that can be drawn.")
     low, high = np.nanpercentile(shown, [1, 99])
     norm: Normalize = (LogNorm if log else Normalize)(low, high)
     if center is not None:
         norm = CenteredNorm(center, max(abs(low - center), abs(high - center)) or 1)
-    colours = "viridis" if center is None else "RdBu_r"
-    if is_polygons:
-        ax = axes_or_new(ax, map_size(places.total_bounds.reshape(2, 2)))
-        places.plot(ax=ax, color=_NO_VALUE, lw=0)
-        places.assign(_shown=shown).dropna(subset="_shown").plot(
-            "_shown", ax=ax, cmap=colours, norm=norm, edgecolor="face", lw=0.1
-        )
-        drawn = ax.collections[-1]
-        ax.set_axis_off()
-    else:
-        points = _project(places)
-        ax, size = axes_or_new(ax, map_size(points)), float(np.clip(30_000 / len(points), 2, 60))
-        blank = points[np.isnan(shown)]
+    colours = ScalarMappable(norm, "viridis" if center is None else "RdBu_r")
+    canvas.draw(ax := axes_or_new(ax, canvas.size), shown, colours)
+    return add_colour_bar(ax, colours, label or LABELS.get(str(values.name), values.name or ""))
+
+
+class Canvas:
+    """Places to colour: points, or the polygons of a GeoDataFrame."""
+
+    def __init__(self, places: Any, id: str | None) -> None:
+        self.is_polygons = type(places).__name__ == "GeoDataFrame"
+        if not self.is_polygons:
+            places = places.locations if isinstance(places, Flows) else as_locations(places)
+        if id is not None and id not in places:
+            raise DataError(f"The places have no column {id!r}.")
+        self.places = places
+        self.ids = [id_text(label) for label in (places.index if id is None else places[id])]
+        self.points = places.total_bounds.reshape(2, 2) if self.is_polygons else _project(places)
+        self.size = map_size(self.points)
+
+    def values_at(self, values: pd.Series, says_if_absent: bool = True) -> Floats:
+        own = pd.Index(map(id_text, values.index))
+        if own.has_duplicates:
+            raise DataError("values lists a location twice.")
+        matches, _ = match_ids(dict.fromkeys(self.ids), own)
+        if (absent := len(own) - len(set(matches.values()))) and says_if_absent:
+            warn(
+                f"{counted(absent, 'location')} with a value are not among the places, and are not "
+                "drawn."
+            )
+        numbers = np.append(values.to_numpy(np.float64, na_value=np.nan), np.nan)
+        numbers[~np.isfinite(numbers)] = np.nan
+        return numbers[own.get_indexer([matches.get(label) for label in self.ids])]
+
+    def draw(self, ax: Axes, shown: Floats, colours: ScalarMappable, scale: float = 1) -> None:
+        """`scale` is the map's width over that of one that fills its figure."""
+        style: dict[str, Any] = {"cmap": colours.cmap, "norm": colours.norm}
+        if self.is_polygons:
+            self.places.plot(ax=ax, color=_NO_VALUE, lw=0)
+            known = self.places.assign(_shown=shown).dropna(subset="_shown")
+            known.plot("_shown", ax=ax, edgecolor="face", lw=0.1, **style)
+            ax.set_axis_off()
+            return
+        size, blank = scale**2 * self._marker_area(), self.points[np.isnan(shown)]
+        # White is a value, so sparse points get an outline.
+        edge: dict[str, Any] = {
+            "edgecolors": "#bbbbbb",
+            "lw": 0.3 if size > 15 else 0,
+            "rasterized": len(shown) > 5000,
+        }
         ax.scatter(blank[:, 0], blank[:, 1], s=size, c=_NO_VALUE, lw=0)
-        drawn = ax.scatter(
-            points[:, 0], points[:, 1], s=size, c=shown, cmap=colours, norm=norm, lw=0
-        )
+        ax.scatter(self.points[:, 0], self.points[:, 1], s=size, c=shown, **style | edge)
         _as_map(ax)
-    name = label or LABELS.get(str(values.name), values.name or "")
-    ax.figure.colorbar(
-        drawn, ax=ax, shrink=0.7, extend="both", label=for_figure(name)
-    ).outline.set_visible(False)
+
+    def _marker_area(self) -> float:
+        """In square points, such that typical neighbours almost touch."""
+        points = self.points[np.isfinite(self.points).all(axis=1)]
+        if len(points) < 2:
+            return _LARGEST_MARKER
+        spacing = np.median(neighbor_tree(points).query(points, k=2)[0][:, 1])
+        inches = min(np.divide(0.8 * np.array(self.size), np.ptp(points, axis=0) + 1e-300))
+        return float(np.clip((72 * inches * spacing) ** 2, 2, _LARGEST_MARKER))
+
+
+def add_colour_bar(ax: Axes, colours: ScalarMappable, label: Any) -> Axes:
+    bar = ax.figure.colorbar(colours, ax=ax, shrink=0.7, extend="both", label=for_figure(label))
+    bar.outline.set_visible(False)
     return ax
-
-
-def _values_at(values: pd.Series, labels: Any) -> Floats:
-    ids, own = [id_text(label) for label in labels], pd.Index(map(id_text, values.index))
-    if own.has_duplicates:
-        raise DataError("values lists a location twice.")
-    matches, _ = match_ids(dict.fromkeys(ids), own)
-    if absent := len(own) - len(set(matches.values())):
-        warn(
-            f"{counted(absent, 'location')} with a value are not among the places, and are not "
-            "drawn."
-        )
-    numbers = np.append(values.to_numpy(np.float64, na_value=np.nan), np.nan)
-    return numbers[own.get_indexer([matches.get(label) for label in ids])]
 
 
 def _project(places: pd.DataFrame) -> Floats:

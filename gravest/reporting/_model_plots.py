@@ -91,7 +91,7 @@ def density_gradient(
     """Residents or employment per unit of area, in rings around a central location.
 
     `cities` is `Flows`, a model or a counterfactual, or `{name: one of those}`. Locations
-    without an `area` give the mean per location instead.
+    without an `area` give the mean per location instead. A counterfactual's bands are shaded.
     """
     require_choice("variable", variable, ["residents", "employment"])
     ax = axes_or_new(ax)
@@ -118,6 +118,13 @@ def density_gradient(
             color=COLOURS[style],
             label=label,
         )
+        if (bands := getattr(city, "bands", None)) is not None:
+            before = (table["people"] / city.changes[variable]).fillna(0)
+            ends = bands.of((bands.samples(variable) * before).T.groupby(ring).sum().T)
+            ends = ends.loc[sums.index].div(sums.area, axis=0)
+            ax.fill_between(
+                sums.moment / sums.area, *ends.to_numpy().T, color=COLOURS[style], alpha=0.25, lw=0
+            )
     log_scale(ax, "y")
     km = is_spherical(places)
     per = "per location" if "area" not in places else "per km²" if km else "per unit of area"

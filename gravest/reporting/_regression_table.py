@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gravest._errors import DataError, OptionError, require_choice, warn
+from gravest.equilibrium._result import Counterfactual
 from gravest.estimation._diagnostics import instrument_tests
 from gravest.estimation._fit import Fit
 from gravest.estimation._summary import STATISTIC_LABELS, estimator_label
 
 from ._frame_table import frame_table
 from ._labels import Fits, Labels, TermChoice, choose_terms, label_of, named_fits
+from ._scenario_tables import scenario_table
 from ._table import Figure, Row, Table, format_value
 
 _INSTRUMENT_STATISTICS = {
@@ -29,7 +32,7 @@ _DECIMALS = dict.fromkeys(["nobs", "deviance", "loglik", "aic", "bic"], 0) | dic
 
 
 def table(
-    fits: Fits | pd.DataFrame | pd.Series,
+    fits: Fits | pd.DataFrame | pd.Series | Counterfactual | Mapping[Any, Counterfactual],
     *,
     labels: Labels = None,
     keep: TermChoice = None,
@@ -48,7 +51,8 @@ def table(
 
     Args:
         fits: One fit, a list, or `{column heading: fit}`. Any labelled data frame, such as
-            `flows.describe()`, is typeset as it is.
+            `flows.describe()`, is typeset as it is. A counterfactual, or `{name: counterfactual}`,
+            gives welfare and the spread of the changes, with any bands.
         labels: Text to show for terms, outcomes and fixed effects.
         keep, drop: Terms to show (in this order) or to hide, by name or by its beginning.
         statistics: Rows from "nobs", "r2", "adj_r2", "r2_within", "pseudo_r2", "deviance",
@@ -62,7 +66,10 @@ def table(
     """
     if isinstance(fits, pd.DataFrame | pd.Series):
         return frame_table(pd.DataFrame(fits), labels, digits, title, notes, latex_label)
-    listed, names = named_fits(fits)
+    named: Any = {"Change": fits} if isinstance(fits, Counterfactual) else fits
+    if isinstance(named, Mapping) and any(isinstance(v, Counterfactual) for v in named.values()):
+        return scenario_table(named, labels, digits, title, notes, latex_label)
+    listed, names = named_fits(named)
     levels = sorted((0.1, 0.05, 0.01) if stars is True else stars or (), reverse=True)
     terms = choose_terms(listed, keep, drop)
     chosen = _default_statistics(listed) if statistics is None else list(statistics)

@@ -50,7 +50,7 @@ def distance_fit(fit: Fit, *, ax: Axes | None = None) -> Axes:
 def housing_supply(model: Any, *, ax: Axes | None = None) -> Axes:
     """Each city's inverse supply elasticity against its skilled earnings, for a `TaxSorting`."""
     table, ax = _fundamentals(model), axes_or_new(ax)
-    people = table["population_skilled"] + table["population_unskilled"]
+    people = table["residents_skilled"] + table["residents_unskilled"]
     ax.scatter(
         table["wage_skilled"],
         1 / table["housing_supply"],
@@ -83,7 +83,7 @@ def tax_sorting(
     def population(code: str) -> Any:
         shocks = {"tax": code, "state_tax": None if code == "lump_sum" else state_tax}
         table = (model if code == "baseline" else model.counterfactual(**shocks).model).fundamentals
-        return table.filter(like="population_" + ("" if group == "all" else group)).sum(axis=1)
+        return table.filter(like="residents_" + ("" if group == "all" else group)).sum(axis=1)
 
     efficient = population("lump_sum")
     ax.axhline(0, color=GREY, lw=0.8)

@@ -127,6 +127,19 @@ class Table:
     def _repr_html_(self) -> str:
         return self.to_html()
 
+    def _unstyled_html(self) -> str:
+        """For a page that has its own style for tables."""
+
+        def line(label: str, cells: Sequence[str], tag: str) -> str:
+            first, *others = (html.escape(_unicode_cell(cell)) for cell in (label, *cells))
+            return f"<tr><th>{first}</th>{''.join(f'<{tag}>{c}</{tag}>' for c in others)}</tr>"
+
+        parts = [f"<caption>{html.escape(self._title)}</caption>"] if self._title else []
+        parts += ["<thead>", *(line("", header, "th") for header in self._headers), "</thead>"]
+        for _, rows in groupby(self._rows, key=lambda row: row.block):
+            parts += ["<tbody>", *(line(row.label, row.cells, "td") for row in rows), "</tbody>"]
+        return f'<table>{"".join(parts)}</table><p class="note">{html.escape(self._notes)}</p>'
+
     def _to_page(self) -> str:
         title = html.escape(self._title or "Table")
         return (
@@ -166,7 +179,7 @@ def format_value(value: object, digits: int) -> str:
 def _latex_cell(cell: str) -> str:
     if not isinstance(cell, Figure):
         return for_latex(cell)
-    signed = re.sub(r"(?<!e)-", "$-$", cell.replace("%", r"\%"))
+    signed = re.sub(r"(?<!e)-", "$-$", cell.replace("%", r"\%").replace("[", "{[}"))
     # The stars take no width, so that the digits of a column stay aligned.
     return re.sub(r"(\*+)$", r"\\rlap{$^{\1}$}", signed)
 

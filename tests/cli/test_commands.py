@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import gravest as gv
-from gravest.cli._main import main
 from gravest.reporting import _folder
+from tests.cli.commands import run
 from tests.estimation.fixest_results import CASES
 from tests.simulated import pairs
 
@@ -28,17 +28,17 @@ def files(tmp_path, monkeypatch):
     )
 
 
-def run(capsys, *arguments):
-    with pytest.raises(SystemExit) as exit:
-        main(list(arguments))
-    return exit.value.code, *capsys.readouterr()
-
-
 def test_demo_writes_everything_and_matches_fixest(capsys, tmp_path):
     code, out, _ = run(capsys, "demo")
     assert code == 0 and "Added 87,354 pairs with zero flow" in out and "Transportation" in out
     folder = tmp_path / "gravest-demo"
-    assert {path.name for path in folder.iterdir()} == set(_folder.RESULT_FILES)
+    assert {path.name for path in folder.iterdir()} == {*_folder.RESULT_FILES, "simulated-city"}
+    results = folder / "simulated-city/results"
+    assert "The data is simulated" in (results / "report.html").read_text("utf-8")
+    estimate = pd.read_csv(results / "table.csv").iloc[0]
+    assert abs(estimate["estimate"] + 8) < 2 * estimate["se"]
+    inverted = pd.read_csv(results / "fundamentals.csv", index_col="id")
+    assert np.log(inverted.wage).corr(np.log(gv.simulate_city().locations.wage)) > 0.98
     cases = [
         CASES[f"flights_{name}"][4]["log(distance)"] for name in ("ppml", "ppml_positive", "ols")
     ]

@@ -87,7 +87,7 @@ def test_changes_equal_the_ratio_of_levels(reform):
         nation.shocked(**shocks).solve(*rule),
         nation.model().counterfactual(tax=reform, **shocks),
     )
-    assert_allclose(rows(result.changes, "population"), new["people"] / old["people"], rtol=1e-8)
+    assert_allclose(rows(result.changes, "residents"), new["people"] / old["people"], rtol=1e-8)
     assert_allclose(rows(result.changes, "wage"), new["wages"] / old["wages"], rtol=1e-8)
     assert_allclose(result.changes.rent, new["rent"] / old["rent"], rtol=1e-8)
     assert_allclose([result.flows[group].to_matrix() for group in GROUPS], new["flows"], rtol=1e-8)
@@ -106,12 +106,12 @@ def test_markets_clear_budgets_balance_and_only_lump_sums_lose_nothing(code):
     for seed in range(15):
         nation = replace(Nation.random(seed), code=code)
         model = nation.model()
-        revenue = np.vdot(rows(model.fundamentals, "population"), rows(model.fundamentals, "tax"))
+        revenue = np.vdot(rows(model.fundamentals, "residents"), rows(model.fundamentals, "tax"))
         assert model.deadweight_loss() > 1e-6
         for reform in REFORMS:
             new = model.counterfactual(tax=reform).model
             people, wages, income, paid = (
-                rows(new.fundamentals, name) for name in ("population", "wage", "income", "tax")
+                rows(new.fundamentals, name) for name in ("residents", "wage", "income", "tax")
             )
             gaps, values = nation.conditions(
                 people,
@@ -146,7 +146,7 @@ def test_the_parts_of_the_equivalent_variation():
     result, table = model.counterfactual(tax=lambda income: 0.25 * income), model.fundamentals
     parts, (people, income, paid) = (
         model.equivalent_variation(result),
-        (rows(table, name) for name in ("population", "income", "tax")),
+        (rows(table, name) for name in ("residents", "income", "tax")),
     )
     expected = (people * (CODE(income) - 0.25 * income)).sum(axis=1) / (
         people * (income - paid)

@@ -1,0 +1,1 @@
+"""Study files: checking one, running it, and writing a first one."""
