@@ -1,6 +1,6 @@
 """Time gravest, fereg and pyfixest from data frame to clustered standard errors.
 
-    python -m benchmarks.speed [--rounds 3] [--peers fereg]
+    python -m benchmarks.speed [--rounds 5] [--peers fereg]
 
 Every fit runs in a fresh process, after a warm-up on a tiny problem that pays for imports.
 The packages take turns, and the median round counts. The exit status is 1 if they disagree
@@ -31,8 +31,8 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "city": Case("city", "ppml", "y ~ x | o + d", "o+d", speedup=8, memory_share=0.5),
-    "panel": Case("panel", "ppml", "y ~ rta + x | ot + dt + od", "od", speedup=3),
+    "city": Case("city", "ppml", "y ~ x | o + d", "o+d", speedup=10, memory_share=0.5),
+    "panel": Case("panel", "ppml", "y ~ rta + x | ot + dt + od", "od", speedup=4),
     "city, OLS": Case("city", "ols", "y ~ x | o + d", "o+d", speedup=1),
 }
 PEER_FUNCTIONS = {"ppml": "fepois", "ols": "feols"}
@@ -88,7 +88,7 @@ def compare(name: str, case: Case, packages: list[str], rounds: int) -> list[tup
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--peers", nargs="+", default=["fereg", "pyfixest"])
     arguments = parser.parse_args()
     packages = ["gravest", *arguments.peers]

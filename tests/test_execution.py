@@ -221,5 +221,5 @@ def test_batches_use_the_threads_and_leave_blas_and_warnings_as_they_were():
 
 @pytest.mark.parametrize("executor", [0, -2, "cluster", 1.5])
 def test_a_wrong_executor_is_refused(executor):
-    with pytest.raises(gv.OptionError, match="dask.distributed.Client"):
+    with pytest.raises(gv.OptionError, match=r"dask\.distributed\.Client"):
         gv.bootstrap(fit(), executor=executor)

@@ -94,7 +94,7 @@ def _refuse_totals(listing: Listing) -> None:
         ids = listing.pairs[end]
         codes, flows = ids.array.codes + 1, np.nan_to_num(listing.pairs["flow"].to_numpy())
         sums = np.bincount(codes, flows, len(ids.cat.categories) + 1)[1:]
-        totals = list(ids.cat.categories[are_totals(ids.cat.categories, sums)])
+        totals = list(ids.cat.categories[are_totals(ids.cat.categories, sums.view)])
         if totals:
             raise DataError(
                 f"{listing.where(int(ids.isin(totals).argmax()))}: the {end} {totals[0]!r} looks "

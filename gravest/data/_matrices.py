@@ -1,5 +1,6 @@
 """Wide tables, with one row and one column for each location."""
 
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -38,12 +39,15 @@ def load_matrix(source: Any, rows: str, options: FileOptions) -> tuple[pd.DataFr
         )
         parsed = table.parse(stacked, "the matrix")
         values, unreadable = (each.reshape(cells.shape[::-1]).T for each in parsed)
-    finite = np.where(np.isfinite(values), values, 0)
-    kept = [~are_totals(side, finite.sum(axis=1 - axis)) for axis, side in enumerate(sides)]
+
+    def sums(axis: int) -> Floats:
+        return np.where(np.isfinite(values), values, 0).sum(axis=1 - axis)
+
+    kept = [~are_totals(side, partial(sums, axis)) for axis, side in enumerate(sides)]
     if not all(each.all() for each in kept):
         table.notes.append(f"{table.name}: skipped the totals of the matrix.")
-    matrix = pd.DataFrame(values[np.ix_(*kept)], sides[0][kept[0]], sides[1][kept[1]])
-    unreadable = unreadable[np.ix_(*kept)]
+        values, unreadable = values[np.ix_(*kept)], unreadable[np.ix_(*kept)]
+    matrix = pd.DataFrame(np.array(values), sides[0][kept[0]], sides[1][kept[1]], copy=False)
     if table.is_text:
         matrix = _reconcile_sides(matrix, table)
     if rows == "destination":

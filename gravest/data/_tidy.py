@@ -1,6 +1,7 @@
 """Set aside what surrounds a table: titles, empty rows, repeated headers, totals and footers."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -42,10 +43,13 @@ def tidy(grid: Grid, name: str) -> tuple[pd.DataFrame, list[str]]:
     return _name_columns(body if keep.all() else body[keep], header, name, notes), notes
 
 
-def are_totals(labels: pd.Index, sums: np.ndarray) -> np.ndarray:
+def are_totals(labels: pd.Index, find_sums: Callable[[], np.ndarray]) -> np.ndarray:
     """Which labels name a total. SUM and ALL are also places, so their size must fit too."""
     certain = labels.str.fullmatch(_TOTAL.pattern, case=False) & (labels.str.len() > 3)
     perhaps = labels.str.fullmatch(_PERHAPS_TOTAL)
+    if not perhaps.any():
+        return certain
+    sums = find_sums()
     others = sums[~certain & ~perhaps].sum()
     return certain | (perhaps & (sums >= 0.999 * others) & (others > 0))
 

@@ -270,9 +270,14 @@ def _fitted(fit: Fit, period: Any) -> Baseline:
     if found := flows._first(np.isnan(logs)):
         raise Baseline.unpredicted(found)
     frame = flows._frame.drop(columns=_ROW).assign(flow=np.exp(logs))
-    return Baseline(
-        flows._with(frame, "These are fitted flows."), _ease(fit, rows, logs, flows), fit, rows
+    fitted = flows._with(frame, "These are fitted flows.")
+    if (effects := _end_effects(fit, rows, fitted)) is None:
+        return Baseline(fitted, None, fit, rows)
+    origins, destinations = (
+        np.where(np.isfinite(values), values, 0)[codes]
+        for values, codes in zip(effects, fitted._codes(), strict=True)
     )
+    return Baseline(fitted, logs - origins - destinations, fit, rows, effects)
 
 
 def _as_flows(fit: Fit) -> Flows:
@@ -311,15 +316,14 @@ def _in_direction(first: str, second: str) -> tuple[str, str]:
     return (second, first) if direction_of(first) < direction_of(second) else (first, second)
 
 
-def _ease(fit: Fit, rows: pd.DataFrame, logs: Floats, flows: Flows) -> Floats | None:
-    """The fitted log flow less the effects that vary with one end alone, if it has both."""
-    ends, ease, found = flows._codes(), logs.copy(), set()
+def _end_effects(fit: Fit, rows: pd.DataFrame, flows: Flows) -> tuple[Floats, Floats] | None:
+    """By location, the effects that vary with one end alone, if the fit has both."""
+    ends, found = flows._codes(), {}
     for values in fit._predictor.effects_on(rows):
         for axis, codes in enumerate(ends):
             by_place = np.zeros(len(flows._parts.locations))
             by_place[codes] = values
             if axis not in found and np.array_equal(by_place[codes], values):
-                ease -= np.where(np.isfinite(values), values, 0)
-                found.add(axis)
+                found[axis] = by_place
                 break
-    return ease if len(found) == 2 else None
+    return (found[0], found[1]) if len(found) == 2 else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,10 +36,12 @@ class Scaling(NamedTuple):
     solve: Callable[[float, list[Floats], Floats], Floats]
 
 
-def balance(ends: tuple[Codes, Codes], logs: Floats, totals: tuple[Floats, Floats]) -> Balanced:
+def balance(
+    ends: tuple[Codes, Codes], logs: Floats, totals: tuple[Floats, Floats], start: Any = None
+) -> Balanced:
     """Factors with which `exp(row + logs + column)` sums to the totals by row and by column.
 
-    In each linked group, the column factors average zero.
+    In each linked group, the column factors average zero. `start` are factors that may be close.
     """
     used = [total > 0 for total in totals]
     live = (logs > -np.inf) & used[0][ends[0]] & used[1][ends[1]]
@@ -51,10 +53,11 @@ def balance(ends: tuple[Codes, Codes], logs: Floats, totals: tuple[Floats, Float
 
     def solve(fraction: float, targets: list[Floats], columns: Floats) -> Floats:
         offset = fraction * logs[live]
+        columns = start[1][used[1]] if start is not None and fraction == 1 else columns
         rows = np.log(targets[0]) - log_sum_by(offset + columns[sides[1].codes], *sides[0])
-        start = np.log(targets[1]) - log_sum_by(offset + rows[sides[0].codes], *sides[1])
+        columns = np.log(targets[1]) - log_sum_by(offset + rows[sides[0].codes], *sides[1])
         cells = absorber().layout.pack(offset)
-        return solve_effects(absorber(), np.concatenate(targets), cells, np.append(rows, start))
+        return solve_effects(absorber(), np.concatenate(targets), cells, np.append(rows, columns))
 
     return balance_with(Scaling(components(*sides), solve), totals)
 

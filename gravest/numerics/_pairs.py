@@ -59,7 +59,7 @@ class ListedPairs:
         return Kernel(*self.ends, logs, self.size)
 
     def balance(self, logs: Any, totals: tuple[Floats, Floats], start: Any = None) -> Balanced:
-        return balance(self.ends, logs, totals)
+        return balance(self.ends, logs, totals, start)
 
 
 @dataclass(frozen=True, eq=False)

@@ -135,7 +135,8 @@ MODELS = {
     ),
     "StructuralTrade": (
         'sigma = 5\ndeficits = "proportional"',
-        'covariates.commuting_cost = "sqrt(commuting_cost)"\n[bands]\ndraws = 3\nbootstrap = "commuters"',
+        'covariates.commuting_cost = "sqrt(commuting_cost)"\n'
+        '[bands]\ndraws = 3\nbootstrap = "commuters"',
         lambda city, fit: gv.StructuralTrade(fit, sigma=5, deficits="proportional").counterfactual(
             covariates={"commuting_cost": lambda rows: rows.commuting_cost**0.5}
         ),
