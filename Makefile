@@ -3,19 +3,25 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint api replicate benchmark
 
 demo: $(VENV)/.package
 	$(BIN)/gravest demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest $(PYTEST_FLAGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST_FLAGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+api: $(VENV)/.package
+	$(BIN)/python -m docs.write_api
+
+replicate: $(VENV)/.package
+	for script in $(filter-out %/exhibits.py,$(sort $(wildcard replication/*.py))); do $(BIN)/python $$script || exit; done
 
 benchmark: $(VENV)/.test
 	$(BIN)/python -m benchmarks.speed

@@ -38,11 +38,11 @@ def main() -> int:
         wages = (productivity ** (SIGMA - 1) * income / supply) ** (1 / SIGMA)
         return wages, LAND_SHARE * (labor @ wages) / land, counts.sum(axis=1), counts.sum(axis=0)
 
-    city.simulate(2, seed=0)
+    city.simulate(2, seed=0, executor=1)
     rounds = []
     for _ in range(3):
         start = time.perf_counter()
-        city.simulate(DRAWS, seed=0)
+        city.simulate(DRAWS, seed=0, executor=1)
         ours = (time.perf_counter() - start) / DRAWS
         with single_threaded():
             rounds.append((ours, timeit.timeit(plain, number=PLAIN_DRAWS) / PLAIN_DRAWS))
@@ -50,7 +50,7 @@ def main() -> int:
     peaks = []
     for draws in (20, 400):
         tracemalloc.start()
-        city.simulate(draws, seed=0)
+        city.simulate(draws, seed=0, executor=1)
         peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
         tracemalloc.stop()
     print(f"{machine()}\ngravest {ours:.4f} s a draw, plain {theirs:.4f} s")

@@ -132,6 +132,7 @@ def show(name: str, run: Measured) -> None:
 
 
 def main() -> int:
+    data = Path(os.environ["GRAVEST_DATA"])
     print(machine(), "| passes in brackets")
     with tempfile.TemporaryDirectory() as temporary:
         small, large = (Path(temporary, name) for name in ("small", "large"))
@@ -143,11 +144,7 @@ def main() -> int:
         show("Berlin", berlin := in_fresh_process(whole_job, large, "2GB"))
         here, there, same = on_a_cluster(large)
     print(f"Berlin's estimate: {here:.1f} s on threads, {there:.1f} s on a local cluster")
-    print(
-        "US counties: {:,} pairs in {} passes".format(
-            *passes_on_us_counties(Path(os.environ["GRAVEST_DATA"]))
-        )
-    )
+    print("US counties: {:,} pairs in {} passes".format(*passes_on_us_counties(data)))
     wide = in_fresh_process(one_pass_over_tracts)
     print(f"One pass over {TRACTS**2:,} pairs: {wide.seconds:.1f} s, {wide.peak_mb:,.0f} MB")
     estimate, error, *_, low, high = berlin.result["tidy"]

@@ -1,17 +1,20 @@
 """The errors and the warning that gravest raises, and the wording they share."""
 
+import contextlib
 import difflib
+import functools
 import math
 import numbers
+import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parent)
+# The standard library's decorators stand between some of our frames.
+_INSIDE = (str(Path(__file__).parent) + os.sep, functools.__file__, contextlib.__file__)
 
 
 class GravestError(Exception):
@@ -41,7 +44,7 @@ class GravestWarning(UserWarning):
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("gravest warnings", default=None)
 
 
-@contextmanager
+@contextlib.contextmanager
 def collecting() -> Iterator[list[str]]:
     """Hold gravest's warnings back. Unlike `catch_warnings`, this is safe among threads."""
     messages: list[str] = []
@@ -59,7 +62,7 @@ def warn(message: str) -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, GravestWarning, stacklevel=level)
 

@@ -92,10 +92,12 @@ class Flows:
 
     @property
     def periods(self) -> list[Any]:
+        """A panel's periods, in order; empty for a cross-section."""
         return [] if self.period is None else in_order(self._frame[self.period].unique().tolist())
 
     @property
     def columns(self) -> list[str]:
+        """The names that formulas can use."""
         return list(self._frame.columns)
 
     @property
@@ -501,8 +503,7 @@ def require_distances(flows: Flows) -> None:
         lacking = pd.Index(flows._frame["origin"][np.isnan(distance) & is_own(flows._frame)])
     if len(lacking):
         raise DataError(
-            f"{counted(len(lacking), 'own pair')}, such as "
-            f"{lacking[0]} to itself, have no distance. Take it from the "
-            "locations' areas (area= in read_locations), give a value (own_distance=), or "
-            "leave those pairs out (own=False)."
+            f"{counted(len(lacking), 'own pair')}, such as {lacking[0]} to itself, have no "
+            "distance. Take it from the locations' areas (area= in read_locations), give a value "
+            "(own_distance=), or leave those pairs out (own=False)."
         )

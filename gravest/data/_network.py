@@ -52,10 +52,12 @@ class Network:
 
     @property
     def links(self) -> pd.DataFrame:
+        """The table of links."""
         return self._links.copy()
 
     @property
     def lines(self) -> list[str]:
+        """The names of the lines."""
         return sorted(self._links["line"].dropna().unique())
 
     def without(self, lines: Any) -> "Network":

@@ -36,6 +36,7 @@ class PairMatrix(NDArrayOperatorsMixin):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of origins and of destinations."""
         return self._values.shape
 
     def to_frame(self, origins: Any = None, destinations: Any = None) -> pd.DataFrame:

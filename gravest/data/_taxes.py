@@ -17,7 +17,7 @@ TaxCode = Callable[[Floats], Floats]
 
 @dataclass(frozen=True, eq=False)
 class BracketTax:
-    """`{threshold: marginal rate}`. Income below the lowest threshold is free of tax.
+    """`rates` is `{threshold: marginal rate}`. Income below the lowest threshold is untaxed.
 
     gv.BracketTax({10_000: 0.1, 40_000: 0.25})
     """

@@ -209,9 +209,8 @@ class TiledFlows(Flows):
             if not self._fits:
                 raise OptionError(
                     f"{len(self):,} pairs are computed tile by tile, so a new column is a number "
-                    "or "
-                    "a labelled matrix, and the flow stays. Write the function in the formula, or "
-                    "apply it to to_matrix(column)."
+                    "or a labelled matrix, and the flow stays. Write the function in the formula, "
+                    "or apply it to to_matrix(column)."
                 )
             return self._in_memory().assign(**columns)
         for name, value in columns.items():

@@ -38,6 +38,7 @@ class Bands:
 
     @property
     def description(self) -> str:
+        """The level and the source of the band, in words, for a caption."""
         return ("Range" if self.level is None else f"{100 * self.level:g}% band") + self._source
 
     @cached_property
@@ -62,6 +63,7 @@ class Bands:
 
     @property
     def totals(self) -> pd.DataFrame:
+        """The same for each of the totals, in rows."""
         return pd.DataFrame(self._ends("totals").T, self._values["totals"][0].index, ENDS)
 
     def samples(self, variable: str) -> pd.DataFrame:

@@ -82,7 +82,7 @@ def treatment_effects(
 
 @dataclass(frozen=True)
 class SpilloverEstimate:
-    """The 2SLS fit, its weak-instrument statistics, and the 95% set that is valid even if weak."""
+    """The 2SLS `fit`, its weak-instrument `tests`, and the 95% `anderson_rubin` set."""
 
     fit: Fit
     tests: InstrumentTests

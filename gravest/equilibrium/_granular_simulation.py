@@ -25,8 +25,9 @@ _BATCH = 16
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Simulation:
-    """Tables by location, with columns `(variable, statistic)`. `after` is None without a shock.
+    """The tables `before` and `after` a shock, by location, with columns `(variable, statistic)`.
 
+    They are over this many `draws`, and `after` is None without a shock.
     The statistics are the `continuum` value, the `mean`, and percentiles such as `p5`. Wages and
     rents are real. A wage counts only in draws in which somebody works there.
     """

@@ -171,6 +171,7 @@ class Model(Immutable, ABC):
             with np.errstate(all="ignore"):
                 changes, welfare, model, totals = problem.outcome(whole, point, member)
             residual, evaluations = float(solved.residuals[member]), int(solved.evaluations[member])
+            totals = {name: float(ratio) for name, ratio in totals.items()}
             results.append(Counterfactual(changes, welfare, model, residual, evaluations, totals))
         return results
 

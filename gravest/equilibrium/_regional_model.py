@@ -88,7 +88,7 @@ class RegionalModel(PairModel):
         )
         model = self._with(baseline=moved, economy=economy)
         table = pd.DataFrame(np.transpose(list(changes.values())), baseline.ids, list(changes))
-        return Outcome(table, float(growth[0] ** (1 / e)), model, {})
+        return Outcome(table, float(growth[0] ** (1 / e)), model, {"population": 1.0})
 
     def _likely_cause(self) -> str:
         return (

@@ -106,8 +106,7 @@ def calibrate(
     if (broke := ~(country.kept > 0).all(axis=0)).any():
         raise DataError(
             f"The taxes are undefined or leave no income in {listing(ids[broke])}. Are they in the "
-            "unit of the "
-            "wages?"
+            "unit of the wages?"
         )
 
     if abs(country.revenue.sum()) < 1e-3 * country.labor_income:

@@ -47,9 +47,8 @@ class TiledBaseline(Baseline):
     def ends(self) -> tuple[Codes, Codes]:
         raise OptionError(
             f"This needs all {len(self.flows):,} pairs in memory, and they exceed the memory "
-            "budget. "
-            "Tile by tile, the commuting models give their fundamentals and counterfactuals. Keep "
-            "fewer pairs, or raise the budget with gv.resources(memory=...)."
+            "budget. Tile by tile, the commuting models give their fundamentals and "
+            "counterfactuals. Keep fewer pairs, or raise the budget with gv.resources(memory=...)."
         )
 
     def scaled(self, values: Any, change: Any, origin: Floats, destination: Floats) -> Any:

@@ -93,8 +93,7 @@ class Smoother:
         if np.isnan(mean).any():
             raise DataError(
                 f"The formula gives no fitted flow for {int(np.isnan(mean).sum()):,} pairs. Fill "
-                "in "
-                "their regressors, or leave them out."
+                "in their regressors, or leave them out."
             )
         return mean
 

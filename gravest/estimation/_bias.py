@@ -95,8 +95,7 @@ def _require_three_way(solution: Solution, ends: list[Grouping], symmetric_allow
     if not symmetric_allowed:
         raise OptionError(
             "The analytical correction needs a pair effect for each direction "
-            "(origin^destination). "
-            "For symmetric pairs, use method='jackknife'."
+            "(origin^destination). For symmetric pairs, use method='jackknife'."
         )
 
 

@@ -38,6 +38,7 @@ class Bootstrap:
     draws: pd.DataFrame
 
     def se(self) -> pd.Series:
+        """The standard deviation of the replications, by term."""
         return self.fit.se()
 
     def confint(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -29,8 +29,9 @@ from ._vcov import iid_factor, repair
 class InstrumentTests:
     """Weak-instrument statistics on the scale of a first-stage F, and the test of the rest.
 
-    `effective_f` needs one endogenous regressor, and `overidentification` a spare instrument.
-    It and `kleibergen_paap` are also None if there are too few clusters for them.
+    `cragg_donald` assumes iid errors. `effective_f` needs one endogenous regressor, and
+    `overidentification` a spare instrument. That and `kleibergen_paap` are also None if there
+    are too few clusters for them.
     """
 
     cragg_donald: float

@@ -90,6 +90,8 @@ def check_expression(code: str) -> Expression:
                 node.keywords.append(ast.keyword("names", ast.parse(repr(names)).body[0].value))  # type: ignore[attr-defined]
         elif isinstance(node, ast.BitXor):
             raise FormulaError(f"write a power as ** and not as ^ in {code!r}.")
+        elif isinstance(node, ast.BinOp) and _is_endless(node):
+            raise FormulaError(f"{restore(node, '')!r} could be too large. Write it as one number.")
         elif not isinstance(node, _PLAIN_NODES + _LEAVES):
             raise FormulaError(
                 f"{restore(node, '')!r} is not allowed: a formula may use columns, constants, "
@@ -102,6 +104,19 @@ def check_expression(code: str) -> Expression:
     if re.search(r"\b(i|bins)\s*\(", code):
         expression.code = restore(root, "`")
     return expression
+
+
+def _is_endless(node: ast.BinOp) -> bool:
+    """Python's whole numbers have no limit, so that it would never finish `9**9**9`."""
+    growing = ast.Pow | ast.LShift
+    if not isinstance(node.op, growing) or any(isinstance(p, ast.Name) for p in ast.walk(node)):
+        return False
+    exponent = list(ast.walk(node.right))
+    numbers: list[Any] = [part.value for part in exponent if isinstance(part, ast.Constant)]
+    if any(isinstance(p, ast.Div) for p in exponent) or not all(type(n) is int for n in numbers):
+        return False
+    is_tower = any(isinstance(part, growing) for part in ast.walk(node.left))
+    return is_tower or len(numbers) != 1 or numbers[0] > 1000
 
 
 def categories(values: Any, *arguments: Any, **options: Any) -> FactorValues:

@@ -42,6 +42,7 @@ class Fit:
 
     @property
     def formula(self) -> str:
+        """As it was given."""
         return self._state.specification.formula
 
     @property
@@ -66,6 +67,7 @@ class Fit:
 
     @property
     def iterations(self) -> int:
+        """How many the solver took."""
         return self._state.results.iterations
 
     @property
@@ -100,14 +102,17 @@ class Fit:
         return list(self._state.results.unidentified)
 
     def coef(self) -> pd.Series:
+        """The estimates, by term."""
         values = self._state.results.coefficients.to_numpy()
         return pd.Series(values, self._terms, name="Estimate", copy=True)
 
     def se(self) -> pd.Series:
+        """The standard errors, by term."""
         errors = np.sqrt(np.maximum(np.diag(self._state.results.covariance.matrix), 0))
         return pd.Series(errors, self._terms, name="Std. Error")
 
     def tstat(self) -> pd.Series:
+        """Each estimate over its standard error."""
         return self.tidy()["t value"]
 
     def pvalue(self) -> pd.Series:
@@ -115,6 +120,7 @@ class Fit:
         return self.tidy()["Pr(>|t|)"]
 
     def confint(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals at the level `1 - alpha`, by term."""
         return self.tidy(alpha).iloc[:, -2:]
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -21,7 +21,7 @@ Function = str | Callable[[pd.Series], float]
 
 @dataclass(frozen=True)
 class HypothesisTest:
-    """A statistic that is chi-squared on `df`, or F on `df` and a finite `df_denominator`."""
+    """Under the `null`, `statistic` is chi-squared on `df`, or F if `df_denominator` is finite."""
 
     null: str
     statistic: float
@@ -30,6 +30,7 @@ class HypothesisTest:
 
     @property
     def pvalue(self) -> float:
+        """The chance, under the null, of a statistic at least as large."""
         if np.isinf(self.df_denominator):
             return float(special.chdtrc(self.df, self.statistic))
         return float(special.fdtrc(self.df, self.df_denominator, self.statistic))

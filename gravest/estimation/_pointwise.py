@@ -41,7 +41,6 @@ def evaluate_pointwise(factor: Factor, column: Callable[[str], Any]) -> Any:
     def evaluate(node: ast.AST) -> Any:
         match node:
             case ast.Constant():
-                # Python's whole numbers have no limit, so that 9**9**9 would never finish.
                 return float(node.value) if type(node.value) is int else node.value
             case ast.Name():
                 return column(quoted.get(node.id, node.id))

@@ -35,6 +35,7 @@ class ShiftShare:
 
     @property
     def instrument(self) -> pd.Series:
+        """The sum of shares times shocks, by location."""
         return (self.shares * self.shocks).sum(axis=1).rename("shift_share")
 
     @classmethod

@@ -77,7 +77,6 @@ def _evaluate(text: str, column: Any) -> Any:
     if values is None:
         raise FormulaError(
             f"Cannot evaluate {text!r}. It may use arithmetic, comparisons joined by & and |, each "
-            "in "
-            f"brackets, and {', '.join(NUMPY_FUNCTIONS)}. Text can only be compared."
+            f"in brackets, and {', '.join(NUMPY_FUNCTIONS)}. Text can only be compared."
         )
     return values

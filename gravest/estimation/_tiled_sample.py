@@ -134,10 +134,9 @@ def _require_gravity(specification: Specification, flows: TiledFlows) -> None:
     ):
         raise OptionError(
             f"The {len(flows):,} pairs exceed the memory budget, and tile by tile gravest "
-            "estimates "
-            "only unweighted PPML of 'flow ~ ... | origin + destination'. For logs or gamma, use "
-            "flows.filter(positive=True). Otherwise keep nearer pairs, or raise the budget with "
-            "gv.resources(memory=...)."
+            "estimates only unweighted PPML of 'flow ~ ... | origin + destination'. For logs or "
+            "gamma, use flows.filter(positive=True). Otherwise keep nearer pairs, or raise the "
+            "budget with gv.resources(memory=...)."
         )
 
 

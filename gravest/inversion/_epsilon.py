@@ -38,6 +38,7 @@ class EpsilonEstimate(Estimate):
 
     @property
     def epsilon(self) -> float:
+        """The 2SLS estimate."""
         return float(self.fit.coef()["log(wage)"])
 
     def _parameters(self, coef: Any = Fit.coef) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from ._trip_data import numbered_trips
 
 @dataclass(frozen=True, eq=False)
 class ModeChoice:
-    """A mode's odds are `weights[mode] * exp(-decay * time)`. The weights sum to one."""
+    """By the `fit`, a mode's odds are `weights[mode] * exp(-decay * time)`. Weights sum to one."""
 
     fit: Fit
     decay: float

@@ -28,10 +28,12 @@ class SortingEstimate(Estimate):
 
     @property
     def income_elasticity(self) -> dict[Any, float]:
+        """By group: the slope of utility on log after-tax income."""
         return self._with_all("income")
 
     @property
     def rent_elasticity(self) -> dict[Any, float]:
+        """By group: its slope on log rent."""
         return self._with_all("rent")
 
     def table(self) -> pd.DataFrame:
@@ -114,7 +116,7 @@ def estimate_labor_demand(
 
 @dataclass(frozen=True, eq=False)
 class HousingSupplyEstimate(Estimate):
-    """`elasticities` is by city: the inverse of the paper's k."""
+    """The 2SLS `fit`, and the `elasticities` by city: the inverse of the paper's k."""
 
     fit: Fit
     elasticities: pd.Series

@@ -60,7 +60,7 @@ class TripInputs:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TripChainFit:
-    """The steps' fits, for `gv.table`, and the `services` that they imply.
+    """The fits of `routes`, `consumption` and `commuting`, and the `services` that they imply.
 
     `routes` and `consumption` are by sector; a sector without known routes has no route fit.
     `notes` says where each sector's routes come from. The errors of a step take the earlier ones

@@ -6,7 +6,6 @@ from itertools import pairwise
 from math import prod
 
 import numpy as np
-from scipy.linalg import blas
 
 from gravest._execution._threads import in_threads
 
@@ -88,18 +87,9 @@ class Layout:
         return values if len(values) == 1 else values.take(self._levels_in(tile, axis))
 
     def add_effects(self, tile: slice, target: Floats, effects: Floats) -> None:
-        terms = [
-            self.broadcast(tile, axis, effects[block]) for axis, block in enumerate(self.blocks)
-        ]
-        if target.ndim == 2 and target.flags.c_contiguous:
-            # One rank-two update in place is twice as fast as two broadcast additions.
-            by_row, by_column = terms if self.levels[0].shape == (self.shape[0], 1) else terms[::-1]
-            left, right = np.ones((2, target.shape[1])), np.ones((target.shape[0], 2))
-            left[0], right[:, 1:] = by_column, by_row
-            blas.dgemm(1.0, left.T, right.T, 1.0, target.T, overwrite_c=True)
-            return
-        for term in terms:
-            target += term
+        # A rank-two update would be one sweep, but SciPy's BLAS calls hold the interpreter's lock.
+        for axis, block in enumerate(self.blocks):
+            target += self.broadcast(tile, axis, effects[block])
 
     def add_axis_sums(self, tile: slice, axis: int, values: Floats, sums: Floats) -> None:
         """Add a tile's sums by the levels of one axis to `sums`."""

@@ -24,6 +24,7 @@ from ._frame_table import LABELS
 _NO_VALUE = "#dddddd"
 _WIDEST = 2.0
 _LARGEST_MARKER = 400.0
+_FILL = 1.15
 
 
 def flow_map(flows: Flows, *, top: int = 1000, ax: Axes | None = None) -> Axes:
@@ -149,29 +150,36 @@ class Canvas:
             known.plot("_shown", ax=ax, edgecolor="face", lw=0.1, **style)
             ax.set_axis_off()
             return
-        size, blank = scale**2 * self._marker_area(), self.points[np.isnan(shown)]
+        sizes, blank = scale**2 * self._marker_areas(), np.isnan(shown)
         # White is a value, so sparse points get an outline.
         edge: dict[str, Any] = {
             "edgecolors": "#bbbbbb",
-            "lw": 0.3 if size > 15 else 0,
+            "lw": 0.3 if np.median(sizes) > 30 else 0,
             "rasterized": len(shown) > 5000,
         }
-        ax.scatter(blank[:, 0], blank[:, 1], s=size, c=_NO_VALUE, lw=0)
-        ax.scatter(self.points[:, 0], self.points[:, 1], s=size, c=shown, **style | edge)
+        x, y = self.points.T
+        ax.scatter(x[blank], y[blank], s=sizes[blank], c=_NO_VALUE, lw=0)
+        ax.scatter(x, y, s=sizes, c=shown, **style | edge)
         _as_map(ax)
 
-    def _marker_area(self) -> float:
-        """In square points, such that typical neighbours almost touch."""
-        points = self.points[np.isfinite(self.points).all(axis=1)]
-        if len(points) < 2:
-            return _LARGEST_MARKER
-        spacing = np.median(neighbor_tree(points).query(points, k=2)[0][:, 1])
-        inches = min(np.divide(0.8 * np.array(self.size), np.ptp(points, axis=0) + 1e-300))
-        return float(np.clip((72 * inches * spacing) ** 2, 2, _LARGEST_MARKER))
+    def _marker_areas(self) -> Floats:
+        """In square points, such that neighbours about touch, and sparse regions look filled."""
+        located = np.isfinite(self.points).all(axis=1)
+        areas, points = np.full(len(self.points), _LARGEST_MARKER), self.points[located]
+        if len(points) > 1:
+            gaps, nearest = neighbor_tree(points).query(points, k=min(len(points), 9))
+            # Averaged over the neighbourhood, so that one marker's size does not look like data.
+            spacing = gaps[:, 1][nearest].mean(axis=1)
+            spacing = np.clip(spacing, *np.median(spacing) * np.array([0.7, 2.5]))
+            inches = min(np.divide(0.8 * np.array(self.size), np.ptp(points, axis=0) + 1e-300))
+            areas[located] = np.clip((_FILL * 72 * inches * spacing) ** 2, 2, _LARGEST_MARKER)
+        return areas
 
 
 def add_colour_bar(ax: Axes, colours: ScalarMappable, label: Any) -> Axes:
-    bar = ax.figure.colorbar(colours, ax=ax, shrink=0.7, extend="both", label=for_figure(label))
+    bar = ax.figure.colorbar(
+        colours, ax=ax, shrink=0.6, aspect=30, extend="both", label=for_figure(label)
+    )
     bar.outline.set_visible(False)
     return ax
 

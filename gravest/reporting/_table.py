@@ -55,6 +55,7 @@ class Table:
         return self._numbers.copy()
 
     def to_text(self) -> str:
+        """As it is printed."""
         lines = [["", *header] for header in self._headers]
         lines += [[row.label, *row.cells] for row in self._rows]
         lines = [[one_line(cell) for cell in line] for line in lines]
@@ -70,6 +71,8 @@ class Table:
         return "\n".join(parts + textwrap.wrap(self._notes, max(len(rule), 72)))
 
     def to_markdown(self) -> str:
+        """A table with pipes, and the notes below it."""
+
         def line(cells: Sequence[str]) -> str:
             return "| " + " | ".join(map(for_markdown, cells)) + " |"
 

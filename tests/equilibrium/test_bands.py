@@ -196,10 +196,13 @@ def test_observed_flows_have_nothing_to_draw(flows):
 
 
 def test_bands_cover_the_truth(fit):
-    """The fitted city is the truth, and each sample draws its people anew. Nine draws span 80%."""
+    """The fitted city is the truth, and each sample draws its people anew. Nine draws span 80%.
+
+    Locations miss together, so it takes 120 samples for the limits to be three errors wide.
+    """
     truth, shock = gv.GranularCity(fit), {"productivity": {"z05": 1.2}}
     changes, inside = truth.counterfactual(**shock).changes, []
-    for seed in range(25):
+    for seed in range(120):
         model = gv.GranularCity(gv.ppml(COSTS, truth.draw(seed=seed), vcov="hetero"))
         bands = model.counterfactual(**shock, draws=9, level=0.8, seed=seed).bands.changes
         inside += [changes[v].between(*bands[v].to_numpy().T) for v in ("rent", "employment")]

@@ -235,6 +235,7 @@ def test_population_as_offset_is_called_out():
         ("y ~ text", {}, "numbers stored as text"),
         ("y ~ log(text)", {}, "hold text, not numbers"),
         ("text ~ x", {}, "must hold numbers"),
+        ("y ~ I(x * 9**9**9)", {}, "could be too large"),
         ("y ~ ln(x)", {}, "'ln' is not a function"),
         ("y ~ I(x.shift(1))", {}, "'x.shift' is not a function"),
         ("y ~ I(x.values)", {}, "is not allowed"),

@@ -73,6 +73,17 @@ def test_a_file_of_format_version_1_still_opens():
     assert "clustered by origin" in gv.table(fit).to_text()
 
 
+def test_a_file_of_format_version_2_still_opens():
+    """Twelve simulated places, tiled; expectations are from rows. Never write this file again."""
+    fit = gv.load(SAVED / "version_2.gravest")
+    expected = json.loads((SAVED / "version_2.json").read_text())
+    assert fit.structure == "tiled" and fit.nobs == expected["nobs"]
+    assert_allclose(fit.tidy().iloc[:, :2], expected["estimates"], rtol=1e-8)
+    assert_allclose(fit.with_vcov({"CRV1": "origin_district"}).se(), expected["by_district"], 1e-8)
+    result = gv.UrbanCommuting(fit, epsilon=5).counterfactual(covariates={"minutes": 20})
+    assert_allclose(result.changes["residents"], expected["residents"], rtol=1e-8)
+
+
 def test_damaged_files_are_refused(tmp_path):
     content = (SAVED / "version_1.gravest").read_bytes()
     intact, path, refused = gv.load(SAVED / "version_1.gravest"), tmp_path / "fit.gravest", 0

@@ -104,8 +104,7 @@ class Values:
             return value
         raise StudyError(
             f"{key} must be a number, an expression in quotes, numbers by id as in {{ a = 1.1 }}, "
-            "or "
-            f"{{ file = ..., id = ..., column = ... }}, not {value!r}."
+            f"or {{ file = ..., id = ..., column = ... }}, not {value!r}."
         )
 
     def _by_pair(self, value: Any, key: str, may_list: bool = True) -> Any:

@@ -1,0 +1,109 @@
+"""Each replication script runs, on public data and on files in place of a paper's own."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gravest as gv
+from tests.equilibrium.chains import simulated_trips
+
+FOLDER = Path(__file__).parent.parent / "replication"
+OWN, STAND_IN, SIMULATED = "the paper's own", "a stand-in", "simulated"
+# The kinds of data, and the rows that must be within a relative gap of the paper.
+SCRIPTS = {
+    "bamba": ({STAND_IN}, "Spectral radius|R²", 0.03),
+    "colas_hutchinson": ({STAND_IN}, "deadweight loss, baseline", 0.2),
+    "dingel_tintelnot": ({OWN, STAND_IN}, "Table 1: pairs", 0),
+    "miyauchi_nakajima_redding": ({SIMULATED}, "Table D.1.1", 0.05),
+    "monte_redding_rossi_hansberg": ({STAND_IN}, "highest|own commuting share|Gain", 0.05),
+    "trade_benchmarks": ({OWN}, "Gravity|Guide", 0.015),
+}
+
+
+def replicate(name, folder):
+    places = {"GRAVEST_FIGURES": str(folder / "figures"), "GRAVEST_PRIVATE": str(folder)}
+    done = subprocess.run(
+        [sys.executable, FOLDER / f"{name}.py"],
+        env=os.environ | places | {"PYTHONUTF8": "1"},
+        capture_output=True,
+        encoding="utf-8",
+    )
+    assert done.returncode == 0, done.stderr
+    table = pd.read_csv(folder / "figures" / name / "comparison.csv", index_col=0)
+    assert np.isfinite(table[["paper", "gravest"]]).all(axis=None)
+    assert all(quantity in done.stdout for quantity in table.index)
+    assert list((folder / "figures" / name).glob("*.pdf"))
+    return table
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_on_public_data(name, tmp_path, request):
+    kinds, close, gap = SCRIPTS[name]
+    if kinds != {SIMULATED}:
+        request.getfixturevalue("data_folder")
+    table = replicate(name, tmp_path)
+    rows = table.filter(regex=close, axis=0)
+    assert set(table["data"]) == kinds and len(rows)
+    np.testing.assert_allclose(rows["gravest"], rows["paper"], rtol=gap)
+
+
+def listed(flows):
+    return flows.filter(positive=True).to_frame()[["origin", "destination", "flow"]]
+
+
+def supplied_files(name):
+    """Simulated files, laid out as data_raw/README.md says."""
+    city, rng = gv.simulate_city(60, 200_000), np.random.default_rng(0)
+    places, minutes = city.locations, city.to_matrix("minutes").reset_index()
+    if name == "bamba":
+        return {"flows": listed(city)}
+    if name == "monte_redding_rossi_hansberg":
+        places = places.assign(lat=40 + places.y / 40, lon=places.x / 30 - 90, deficit=0.0)
+        places = places.assign(state=places.district, area=rng.uniform(50, 200, 60))
+        return {"flows": listed(city), "places": places.drop(columns=["x", "y"]).reset_index()}
+    if name == "dingel_tintelnot":
+        model = gv.GranularCity(gv.ppml("flow ~ log(commuting_cost) | origin + destination", city))
+        booms = dict.fromkeys(["z01", "z05", "z09", "z14"], 1.3)
+        later = model.counterfactual(productivity=booms).model.draw(seed=0)
+        years = [listed(city).assign(year=2010), listed(later).assign(year=2012)]
+        return {"flows": pd.concat(years), "minutes": minutes}
+    if name == "colas_hutchinson":
+        households = {
+            f"households_{g}": rng.uniform(1e4, 1e5, 60) for g in ("unskilled", "skilled")
+        }
+        wages = {"wage_unskilled": 4e4 * places.wage, "wage_skilled": 7e4 * places.wage**1.5}
+        supply = rng.uniform(0.5, 3, 60)
+        cities = pd.DataFrame(households | wages).assign(rent=places.wage, housing_supply=supply)
+        brackets = pd.DataFrame({"threshold": [8e3, 4e4], "rate": [0.1, 0.25]})
+        return {"cities": cities.reset_index(), "brackets": brackets}
+    trips, commuting, times = simulated_trips(0, size=8, people=50_000)
+    return {
+        "trips": trips.assign(sector=trips["sector"].astype(str).replace("shops", "retail")),
+        "commuting": listed(commuting),
+        "hours": times.reset_index(),
+        "shares": pd.DataFrame({"sector": ["retail", "food"], "share": [0.2, 0.1]}),
+    }
+
+
+@pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
+@pytest.mark.parametrize("name", [name for name in SCRIPTS if name != "trade_benchmarks"])
+def test_on_supplied_files(name, tmp_path, request):
+    if OWN in SCRIPTS[name][0]:
+        request.getfixturevalue("data_folder")
+    (tmp_path / name).mkdir()
+    for file, table in supplied_files(name).items():
+        table.to_csv(tmp_path / name / f"{file}.csv", index=False)
+    assert set(replicate(name, tmp_path)["data"]) == {OWN}
+
+
+def test_the_scripts_use_public_names_only():
+    files = list(FOLDER.glob("*.py"))
+    assert {file.stem for file in files} == {*SCRIPTS, "exhibits"}
+    for file in files:
+        assert not re.search(r"\._[a-z]|(from|import) gravest\.", file.read_text("utf-8")), file
