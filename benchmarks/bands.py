@@ -75,7 +75,7 @@ def trade(seed: int) -> dict[str, float]:
         )
     ]
     flows = gv.Flows.from_matrix(frames[0], distance=frames[1], rta=frames[2], ease=frames[3])
-    options = {"sigma": 5, "deficits": "proportional"}
+    options = {"sigma": 5, "deficit_rule": "proportional"}
     fit = gv.ppml("flow ~ log(distance) + rta | origin + destination", flows)
     bands = (
         gv.StructuralTrade(fit, **options)

@@ -25,9 +25,7 @@ from .data._taxes import BracketTax as BracketTax
 from .data._taxes import ProgressiveTax as ProgressiveTax
 from .equilibrium._bands import Bands as Bands
 from .equilibrium._chains import TripChainCity as TripChainCity
-from .equilibrium._comparisons import SpilloverEstimate as SpilloverEstimate
 from .equilibrium._comparisons import concentration_slopes as concentration_slopes
-from .equilibrium._comparisons import estimate_amenity_spillover as estimate_amenity_spillover
 from .equilibrium._comparisons import treatment_effects as treatment_effects
 from .equilibrium._event_study import EventStudy as EventStudy
 from .equilibrium._event_study import event_study as event_study
@@ -39,6 +37,8 @@ from .equilibrium._partial_elasticities import partial_elasticities as partial_e
 from .equilibrium._regional import TradeCommuting as TradeCommuting
 from .equilibrium._result import Counterfactual as Counterfactual
 from .equilibrium._sorting import TaxSorting as TaxSorting
+from .equilibrium._spillover import SpilloverEstimate as SpilloverEstimate
+from .equilibrium._spillover import estimate_amenity_spillover as estimate_amenity_spillover
 from .equilibrium._system import ElasticitySystem as ElasticitySystem
 from .equilibrium._trade import StructuralTrade as StructuralTrade
 from .equilibrium._urban import UrbanCommuting as UrbanCommuting
@@ -64,8 +64,8 @@ from .estimation._fit import load as load
 from .estimation._hypotheses import HypothesisTest as HypothesisTest
 from .estimation._hypotheses import delta_method as delta_method
 from .estimation._hypotheses import wald_test as wald_test
+from .estimation._market_access import market_access as market_access
 from .estimation._second_step import effects_frame as effects_frame
-from .estimation._second_step import market_access as market_access
 from .estimation._second_step import second_step as second_step
 from .estimation._shift_share import ShiftShare as ShiftShare
 from .estimation._shift_share import exposure_robust as exposure_robust
@@ -81,9 +81,9 @@ from .inversion._goods import invert_productivity as invert_productivity
 from .inversion._goods import trade_costs as trade_costs
 from .inversion._labor_series import adjusted_wages as adjusted_wages
 from .inversion._labor_series import efficiency_units as efficiency_units
-from .inversion._location_choice import LocationChoice as LocationChoice
+from .inversion._location_choice import LocationChoiceEstimate as LocationChoiceEstimate
 from .inversion._location_choice import estimate_location_choice as estimate_location_choice
-from .inversion._modes import ModeChoice as ModeChoice
+from .inversion._modes import ModeChoiceEstimate as ModeChoiceEstimate
 from .inversion._modes import estimate_mode_choice as estimate_mode_choice
 from .inversion._sorting_instruments import bartik_instrument as bartik_instrument
 from .inversion._sorting_instruments import enclave_instrument as enclave_instrument
@@ -94,7 +94,7 @@ from .inversion._sorting_steps import SortingEstimate as SortingEstimate
 from .inversion._sorting_steps import estimate_housing_supply as estimate_housing_supply
 from .inversion._sorting_steps import estimate_labor_demand as estimate_labor_demand
 from .inversion._sorting_steps import estimate_sorting as estimate_sorting
-from .inversion._trip_chains import TripChainFit as TripChainFit
+from .inversion._trip_chains import TripChainEstimate as TripChainEstimate
 from .inversion._trip_chains import estimate_trip_chains as estimate_trip_chains
 from .inversion._trip_steps import Service as Service
 from .reporting._folder import write_results as write_results

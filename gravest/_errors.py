@@ -15,6 +15,8 @@ from types import FrameType
 
 # The standard library's decorators stand between some of our frames.
 _INSIDE = (str(Path(__file__).parent) + os.sep, functools.__file__, contextlib.__file__)
+# Words by which other code recognises a warning.
+DROPPED, UNSTABLE = "Dropped", "unstable equilibrium"
 
 
 class GravestError(Exception):
@@ -112,9 +114,15 @@ def require_between(
     interval = (
         f"{'[' if 'low' in closed else '('}{low:g}, {high:g}{']' if 'high' in closed else ')'}"
     )
-    raise OptionError(f"{name} must be a number in {interval}, not {value!r}.")
+    raise OptionError(f"{name} must be a number in {interval}, not {_shown(value)}.")
 
 
-def require_count(name: str, value: object) -> None:
-    if not isinstance(value, numbers.Integral) or int(value) < 0:
-        raise OptionError(f"{name} must be a whole number, zero or more, not {value!r}.")
+def require_count(name: str, value: object, least: int = 0) -> None:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise OptionError(f"{name} must be a whole number, at least {least}, not {_shown(value)}.")
+
+
+def _shown(value: object) -> str:
+    return (
+        text if len(text := repr(value)) < 60 and "\n" not in text else f"a {type(value).__name__}"
+    )

@@ -35,7 +35,7 @@ out.compare("Guide: trade agreements", 0.557, three_way.coef()["rta"])
 out.table("guide", gv.table([two_way, three_way]))
 
 nafta = ["CAN", "MEX", "USA"]
-world = gv.StructuralTrade(three_way, sigma=7, deficits="proportional", period=1994)
+world = gv.StructuralTrade(three_way, sigma=7, deficit_rule="proportional", period=1994)
 without = world.counterfactual(
     covariates={"rta": lambda r: r.rta.mask(r.origin.isin(nafta) & r.destination.isin(nafta), 0)},
     draws=39,

@@ -132,3 +132,18 @@ def test_models_have_no_other_attributes(model):
 @pytest.mark.parametrize("name", gv.plot.__all__)
 def test_every_plot_takes_axes(name):
     assert inspect.signature(getattr(gv.plot, name)).parameters["ax"].default is None
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        *(gv.first_stages, gv.instrument_tests, gv.bootstrap, gv.market_access, gv.reset_test),
+        *(gv.correct_bias, gv.split_business_trips, gv.decompose_ease, gv.read_acs_migration),
+        *(gv.plot.flow_sizes, gv.plot.flow_map, gv.plot.gravity, gv.plot.changes),
+        lambda wrong: gv.wald_test(wrong, "x"),
+        lambda wrong: gv.effects_frame(wrong, "origin"),
+    ],
+)
+def test_a_wrong_first_argument_is_named(call):
+    with pytest.raises(gv.OptionError, match="DataFrame"):
+        call(pd.DataFrame({"x": [1]}))

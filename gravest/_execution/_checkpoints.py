@@ -88,6 +88,15 @@ def _parts(value: Any) -> Any:
         return _function_parts(value)
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_consts, value.co_names]
+    if isinstance(getattr(value, "__wrapped__", None), types.FunctionType):  # As numba leaves it.
+        return [value.__wrapped__]
+    if isinstance(value, np.ufunc) and not any(
+        getattr(sys.modules.get(library), value.__name__, None) is value
+        for library in ("numpy", "scipy.special")
+    ):
+        raise OptionError(
+            f"A checkpoint cannot tell when {value!r} changes. Use NumPy's functions."
+        )
     if hasattr(value, "__name__"):
         return [getattr(value, "__module__", ""), getattr(value, "__qualname__", value.__name__)]
     if hasattr(value, "identity"):

@@ -20,12 +20,14 @@ class Resident:
 class Cluster:
     def __init__(self, client: Any) -> None:
         if not any(kind.__module__.startswith("distributed.") for kind in type(client).__mro__) or (
-            not hasattr(client, "submit")
+            not hasattr(client, "nthreads")
         ):
             raise OptionError(
                 f"executor is a positive number of threads or a dask.distributed.Client, not "
                 f"{client!r}."
             )
+        if client.status != "running":
+            raise OptionError(f"The executor's Client is {client.status}.")
         self.client = client
         # Each object is kept beside its future, so that its id is not used again.
         self._residents: dict[int, tuple[Resident, Any]] = {}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Option
 
 import gravest as gv
+from gravest._errors import DROPPED
 
 from ._messages import with_flags
 from ._options import reads_flows
@@ -64,7 +65,7 @@ def estimate(
     period = flows.period if len(flows.periods) > 1 else None
     with warnings.catch_warnings():
         # The fits keep these as notes, which are printed with the table.
-        warnings.filterwarnings("ignore", "Dropped", gv.GravestWarning)
+        warnings.filterwarnings("ignore", DROPPED, gv.GravestWarning)
         fits = [
             fit_formula(flows, text, estimator, **options)
             for text in formula or [default_formula(estimator, period)]
@@ -124,7 +125,7 @@ def report(
     print(with_flags(repr(flows)), end="\n\n")
     print(gv.table(fits, **options), end="\n\n")
     for number, fit in enumerate(named_fits(fits)[0], 1):
-        for note in (note for note in fit.notes if note.startswith("Dropped")):
+        for note in (note for note in fit.notes if note.startswith(DROPPED)):
             print(f"({number}) {note}")
     if written:
         print(f"\nWrote to {out}: {', '.join(path.name for path in written)}")

@@ -133,7 +133,7 @@ def read(
     flows = flows.assign(**{name: matrix_from(path, flows) for name, path in matrices.items()})
     if later and own_distance is not None:
         flows = flows.with_own_distance(own_distance)
-    flows = flows.filter(max_distance=max_distance) if later and max_distance else flows
+    flows = flows.filter(max_distance=max_distance) if later and max_distance is not None else flows
     return flows.with_commuting_cost(minutes) if minutes else flows
 
 

@@ -22,6 +22,7 @@ from ._distance import (
     OwnDistance,
     count_pairs_within,
     has_coordinates,
+    is_between,
     is_spherical,
     own_distances,
     pair_distances,
@@ -191,7 +192,7 @@ def within_limits(
                 f"{counted(int(unknown.sum()), 'pair')} have no distance to compare with the "
                 "limit. Pass locations=, or absent='unobserved' to keep only listed pairs."
             )
-        keep = (distance >= (min_distance or 0)) & (distance <= (max_distance or np.inf))
+        keep = is_between(distance, min_distance, max_distance)
     return np.where(owns, own, keep)
 
 

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, counted, listing
+from gravest._errors import DataError, OptionError, counted, listing
 
 from ._assemble import RuleOptions, Rules
 from ._bytes import read_bytes
@@ -15,7 +15,7 @@ from ._forms import make_flows
 from ._grids import header_key, read_sheets
 from ._listing import list_long
 from ._locations import as_locations, read_locations
-from ._tables import FileOptions, Table, load_table
+from ._tables import FileOptions, Table, is_path, load_table
 
 _PARTS = ("h_state_fips", "h_county_fips", "w_state_fips", "w_county_fips")
 _PUBLISHED = ("State FIPS Code", "County FIPS Code")
@@ -85,6 +85,8 @@ def read_acs_migration(
     itself counts those who moved within it and, unless `stayers=False`, those in the same
     house. Arrivals from abroad are left out. `moe` is the margin of error between states.
     """
+    if not is_path(source):
+        raise OptionError(f"Expected the path of the workbook, not {type(source).__name__}.")
     path, settled = Path(source).expanduser(), Rules.of(rules)
     sheets = read_sheets(read_bytes(path), path.name, None)
     fitting = [

@@ -10,6 +10,8 @@ import pandas as pd
 
 from gravest._errors import DataError
 
+from ._numbers import are_whole
+
 
 def _read_r(path: Path) -> Any:
     import rdata
@@ -27,7 +29,7 @@ def _plain(frame: pd.DataFrame) -> pd.DataFrame:
     for name, column in frame.items():
         if pd.api.types.is_numeric_dtype(column) and not column.hasnans:
             values = column.to_numpy(np.float64)
-            frame[name] = values.astype(np.int64) if (values == np.round(values)).all() else values
+            frame[name] = values.astype(np.int64) if are_whole(values) else values
     return frame
 
 

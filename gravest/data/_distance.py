@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, listing, warn
+from gravest._errors import DataError, listing, require_between, warn
 from gravest.numerics._tiled import Cells, Constant, Patched, Tiled
 from gravest.numerics._types import Codes, Floats
 
@@ -133,3 +133,14 @@ def complete_distances(held: Tiled | None, locations: pd.DataFrame) -> Tiled:
     if not (own > 0).all() and (default := own_distances(locations, None)[0]) is not None:
         own = np.where(own > 0, own, default)
     return Patched(values, diagonal, own)
+
+
+def require_limits(low: float | None, high: float | None) -> None:
+    if low is not None:
+        require_between("min_distance", low, 0, closed="low")
+    if high is not None and high != np.inf:
+        require_between("max_distance", high, low or 0, closed="low")
+
+
+def is_between(distance: Any, low: float | None, high: float | None) -> Any:
+    return (distance >= (low or 0.0)) & (distance <= (np.inf if high is None else high))

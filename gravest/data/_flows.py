@@ -22,7 +22,7 @@ from ._assemble import (
     is_own,
     within_limits,
 )
-from ._distance import OwnDistance, complete_distances
+from ._distance import OwnDistance, complete_distances, require_limits
 from ._ids import IdColumns, find_ids
 from ._listing import list_wide
 from ._locations import as_locations
@@ -179,6 +179,7 @@ class Flows:
             where: A function from `to_frame()` to a boolean Series.
         """
         frame, ids = self._frame, self._parts.locations.index
+        require_limits(min_distance, max_distance)
         keep = within_limits(frame, own, min_distance, max_distance)
         if positive:
             keep &= frame["flow"].to_numpy() > 0
@@ -222,8 +223,11 @@ class Flows:
             else:
                 frame[name] = value if np.isscalar(value) else flows._by_row(value, name)
             flows = Flows(flows._parts._replace(frame=frame))
-            if name == "flow" and not (flows._numbers("flow") >= 0).all():
-                raise DataError("Flows must be numbers, and none negative or missing.")
+            if (
+                name == "flow"
+                and not (np.isfinite(flow := flows._numbers("flow")) & (flow >= 0)).all()
+            ):
+                raise DataError("Flows must be numbers, and none negative, infinite or missing.")
         return flows
 
     def with_own_distance(self, own_distance: OwnDistance) -> "Flows":

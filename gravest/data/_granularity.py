@@ -10,6 +10,7 @@ import pandas as pd
 from gravest._errors import DataError, OptionError
 
 from ._assemble import is_own
+from ._numbers import are_whole
 from ._periods import period_text
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ def _statistics(flows: "Flows", sampling_rate: float) -> dict[str, float]:
     positive = flow[flow > 0]
     # Counts of people are whole numbers; values of trade have no smallest unit.
     people = np.maximum(np.round(positive * sampling_rate), 1)
-    counts = 1.0 if sampling_rate < 1 or (positive == np.round(positive)).all() else np.nan
+    counts = 1.0 if sampling_rate < 1 or are_whole(positive) else np.nan
     returned = flow[back[(flow > 0) & ~own & (back >= 0)]]
 
     def ratio(part: Any, whole: Any) -> float:

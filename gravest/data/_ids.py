@@ -226,5 +226,7 @@ def find_positions(wanted: Any, ids: pd.Index, what: str) -> np.ndarray:
 
 def direction_of(column: str) -> int:
     """1 if a column's name suggests origins, -1 if destinations, and 0 if it does not tell."""
-    origin = re.search(r"(?i)orig|export|home|resid|source|from|^h_|(^|_)o$", column)
-    return bool(origin) - bool(re.search(r"(?i)dest|import|work|target|^w_|(^|_)(d|to)$", column))
+    origin = re.search(r"(?i)orig|export|home|resid|source|from|wohn|^h_|(^|_)o$", column)
+    return bool(origin) - bool(
+        re.search(r"(?i)dest|import|work|target|arbeit|^w_|(^|_)(d|to)$", column)
+    )

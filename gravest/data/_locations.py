@@ -11,7 +11,7 @@ from ._grids import header_key
 from ._ids import IdColumns, id_column_names
 from ._tables import FileOptions, Table, is_path, load_table
 
-_KM_PER_UNIT = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "ft": 0.0003048}
+KM_PER_UNIT = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "ft": 0.0003048}
 _KM2_PER_UNIT = {"km2": 1.0, "m2": 1e-6, "ha": 0.01, "mi2": 1.609344**2}
 _USUAL_NAMES = {
     "id": ("id", "geoid", "location", "code", "fips", "iata", "iso3", "iso"),
@@ -157,10 +157,10 @@ def _doubt_plane(table: Table, names: dict[str, str], columns: dict[str, Any]) -
 
 def _convert_units(columns: dict[str, Any], unit: str | None, area_unit: str | None) -> None:
     if unit is not None:
-        require_choice("unit", unit, _KM_PER_UNIT)
+        require_choice("unit", unit, KM_PER_UNIT)
         if "x" not in columns:
             raise OptionError("unit goes with x and y; lat and lon are always degrees.")
-        columns["x"], columns["y"] = (columns[axis] * _KM_PER_UNIT[unit] for axis in "xy")
+        columns["x"], columns["y"] = (columns[axis] * KM_PER_UNIT[unit] for axis in "xy")
     if area_unit is not None:
         require_choice("area_unit", area_unit, _KM2_PER_UNIT)
         if "area" not in columns or ("x" in columns and unit is None):

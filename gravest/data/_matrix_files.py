@@ -19,13 +19,14 @@ from gravest._errors import (
     warn,
 )
 from gravest._output import PathLike
-from gravest.numerics._on_disk import WINDOW_BYTES, OnDisk, stamp_of
+from gravest.numerics._on_disk import WINDOW_BYTES, OnDisk, identity_of
 
 from ._bytes import read_bytes, to_utf8
 from ._ids import as_ids, id_text
 from ._pair_matrix import PairMatrix
 from ._scratch import ScratchFile, transposed
 from ._tables import is_path
+from ._typed_files import holds_labels
 
 _BATCH_ROWS = 1_000_000
 
@@ -74,7 +75,7 @@ def open_matrix(
         else:
             values, index, columns, flipped = _wide(path, scratch)
     except (pa.ArrowException, OSError, ValueError, EOFError) as error:
-        if isinstance(error, DataError):
+        if isinstance(error, DataError | OptionError):
             raise
         raise DataError(f"{path.name} cannot be read as a matrix: {error}") from None
     values.scratch = scratch
@@ -104,6 +105,10 @@ def _numpy(path: Path, ids: Any) -> Opened:
         for note in notes:
             warn(note)
         ids = [line for line in text.decode().splitlines() if line.strip()]
+    if not pd.api.types.is_list_like(ids, allow_sets=False):
+        raise OptionError(
+            f"ids must be in the order of the rows: a list, not {type(ids).__name__}."
+        )
     labels = _labels(ids.index if isinstance(ids, pd.DataFrame) else ids, path)
     if len(labels) != len(mapped):
         raise DataError(f"{path.name} has {len(mapped):,} rows, but there are {len(labels):,} ids.")
@@ -128,18 +133,20 @@ def _wide(path: Path, scratch: PathLike | None) -> Opened:
     with parquet.ParquetFile(path) as file:
         schema = file.schema_arrow
         saved = (schema.pandas_metadata or {}).get("index_columns", [])
-        first = next((name for name in saved if isinstance(name, str)), schema.names[0])
-        if pa.types.is_floating(schema.field(first).type):
-            raise DataError(f"{path.name} needs the ids in its first column, but that has numbers.")
-        names = [name for name in schema.names if name != first]
-        index, columns = _labels(file.read([first])[first].to_pylist(), path), _labels(names, path)
+        names = [name for name in schema.names if name not in saved]
+        rows = file.read(names[:1], use_pandas_metadata=True).to_pandas()
+        if not holds_labels(rows.index, names):
+            if not names or pa.types.is_floating(schema.field(names[0]).type):
+                raise DataError(f"{path.name} needs ids in its first column, but that has numbers.")
+            rows = rows.set_index(names.pop(0))
+        index, columns = _labels(rows.index, path), _labels(names, path)
         dtype, step = _float_type(schema, names, path), max(1, WINDOW_BYTES // (8 * len(index)))
         copy = ScratchFile(scratch)
         with copy.path.open("wb") as target:
             for start in range(0, len(names), step):
                 for column in file.read(names[start : start + step]).columns:
                     target.write(column.to_numpy().astype(dtype).tobytes())
-    shape, identity = (len(columns), len(index)), (path, stamp_of(path))
+    shape, identity = (len(columns), len(index)), identity_of(path)
     return OnDisk(copy.path, 0, dtype, shape, copy, identity), index, columns, True
 
 
@@ -154,6 +161,8 @@ def _long(path: Path, names: list[str], scratch: PathLike | None) -> Opened:
                 if batch[name].null_count:
                     raise DataError(f"{path.name} has a row with no {name}.")
                 side.update(dict.fromkeys(batch[name].unique().to_pylist()))
+        if not seen[0]:
+            raise DataError(f"{path.name} has no rows.")
         index, columns = (_labels(side, path).sort_values() for side in seen)
         copy, shape = ScratchFile(scratch), (len(index), len(columns))
         with copy.path.open("wb") as target:
@@ -173,7 +182,7 @@ def _long(path: Path, names: list[str], scratch: PathLike | None) -> Opened:
                 raise DataError(
                     f"{path.name} lists the pair from {index[row]} to {columns[column]} twice."
                 )
-    identity = (path, stamp_of(path), names)
+    identity = (identity_of(path), names)
     return OnDisk(copy.path, 0, dtype, shape, copy, identity), index, columns, False
 
 

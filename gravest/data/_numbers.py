@@ -89,3 +89,7 @@ def _clean(text: pd.Series) -> pd.Series:
         text = text.str.replace(r"[$€£¥]", "", regex=True).str.strip()
     spaced = text.str.fullmatch(_SPACED)
     return text.where(~spaced, text.str.replace(r"[^\d.,+-]", "", regex=True))
+
+
+def are_whole(values: Floats) -> bool:
+    return bool((values == np.round(values)).all())

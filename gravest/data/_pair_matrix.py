@@ -60,8 +60,10 @@ class PairMatrix(NDArrayOperatorsMixin):
         return self._elementwise(ufunc, inputs)
 
     def __array_function__(self, function: Any, types: Any, inputs: Any, options: Any) -> Any:
-        if function not in ELEMENTWISE or options:
+        if function not in ELEMENTWISE:
             return NotImplemented
+        if options:
+            raise OptionError(f"On a PairMatrix, give np.{function.__name__} no keywords.")
         return self._elementwise(function, inputs)
 
     def _elementwise(self, function: Any, inputs: tuple[Any, ...]) -> "PairMatrix":

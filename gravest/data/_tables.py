@@ -27,6 +27,7 @@ from ._ids import IdColumns, as_ids, id_column_names, join_ids
 from ._numbers import (
     AmbiguousNumberError,
     Numbers,
+    are_whole,
     decimal_evidence,
     grouping_mark,
     parse_numbers,
@@ -171,7 +172,7 @@ class Table:
                     f"{cells.iloc[position]!r} ({counted(int(unreadable.sum()), 'such cell')})."
                 )
             return as_text
-        whole = np.isfinite(values).all() and (values == np.round(values)).all()
+        whole = np.isfinite(values).all() and are_whole(values)
         exact = whole and np.abs(values).max() < 2**53
         return pd.Series(values.astype(np.int64) if exact else values, cells.index, name=name)
 

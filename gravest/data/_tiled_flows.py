@@ -12,7 +12,7 @@ from gravest.numerics._pairs import TiledPairs
 from gravest.numerics._tiled import ByLocation, Cells, Patched, Tiled
 
 from ._assemble import BYTES_PER_PAIR, Assembled
-from ._distance import OwnDistance, own_distances
+from ._distance import OwnDistance, is_between, own_distances, require_limits
 from ._flows import ENDS, Flows, require_free
 from ._ids import find_ids
 from ._memory import require_memory
@@ -224,7 +224,7 @@ class TiledFlows(Flows):
     def _aligned(self, matrix: Any, name: str) -> Tiled:
         """The matrix need have only the origins and destinations that are used."""
         ids, table = self._parts.locations.index, self._tiles.table
-        values = tiled_values(matrix, ids[table[0]], ids[table[1]], name)
+        values = tiled_values(matrix, ids[table[0]], ids[table[1]], name).as_floats()
         return values.take(
             *(
                 np.maximum(side.cumsum() - 1, 0)
@@ -244,15 +244,19 @@ def limited(
 ) -> TiledPairs:
     """Distance limits apply between distinct locations; only `own` decides on own pairs."""
     diagonal = Cells.diagonal(pairs.size)
+    require_limits(low, high)
     if low is not None or high is not None:
         if "distance" not in columns:
             raise DataError("A limit on distance needs distances: pass locations= or distance=.")
-        distance = Patched(columns["distance"], diagonal, low or 0.0)
+        values = columns["distance"]
+        distance = Patched(
+            values if isinstance(values, Tiled) else values.numbers(), diagonal, low or 0.0
+        )
         if unknown := pairs.first(np.isnan(distance)):
             raise DataError(
                 f"{counted(unknown[0], 'pair')} have no distance to compare with the limit."
             )
-        pairs = pairs.only((distance >= (low or 0.0)) & (distance <= (high or np.inf)))
+        pairs = pairs.only(is_between(distance, low, high))
     return pairs if own else pairs.without(diagonal.keys)
 
 

@@ -3,6 +3,8 @@
 import io
 import struct
 import warnings
+from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -16,7 +18,7 @@ def read_typed(content: bytes, name: str) -> tuple[pd.DataFrame, pd.DataFrame | 
     try:
         if kind == "Parquet":
             frame = pd.read_parquet(io.BytesIO(content))
-            frame = frame.reset_index(drop=all(level is None for level in frame.index.names))
+            frame = frame.reset_index(drop=not holds_labels(frame.index, frame.columns))
         else:
             frame, labelled = _read_stata(content)
     except (ValueError, OSError, struct.error, pa.ArrowException, StopIteration) as error:
@@ -50,3 +52,10 @@ def codes_disagree(codes: pd.DataFrame, labels: pd.DataFrame) -> bool:
     )
     meanings = meanings.dropna().drop_duplicates()
     return not (meanings["code"].is_unique and meanings["label"].is_unique)
+
+
+def holds_labels(index: pd.Index, columns: Sequence[Any]) -> bool:
+    """Whether an index that pandas saved holds ids, and not row numbers that a sort left."""
+    if any(index.names) or not pd.api.types.is_integer_dtype(index):
+        return True
+    return set(map(str, columns)) <= set(map(str, index))

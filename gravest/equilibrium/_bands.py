@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import OptionError, require_between, require_choice
+from gravest._errors import OptionError, require_between, require_choice, warn
 from gravest.numerics._types import Codes, Floats
 
-ENDS = ["lower", "upper"]
+_LIMITS = ["lower", "upper"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,13 +58,13 @@ class Bands:
         """`lower` and `upper`: a Series, or a DataFrame if welfare is by country or group."""
         point, ends = self._values["welfare"][0], self._ends("welfare")
         if isinstance(point, pd.Series):
-            return pd.DataFrame(ends.T, point.index, ENDS)
-        return pd.Series(ends, ENDS, name="welfare")
+            return pd.DataFrame(ends.T, point.index, _LIMITS)
+        return pd.Series(ends, _LIMITS, name="welfare")
 
     @property
     def totals(self) -> pd.DataFrame:
         """The same for each of the totals, in rows."""
-        return pd.DataFrame(self._ends("totals").T, self._values["totals"][0].index, ENDS)
+        return pd.DataFrame(self._ends("totals").T, self._values["totals"][0].index, _LIMITS)
 
     def samples(self, variable: str) -> pd.DataFrame:
         """A variable's changes, with a row for each of `draws`: for bands on sums or ratios."""
@@ -85,14 +85,15 @@ class Bands:
             raise OptionError("Expected a Series or a DataFrame with a row for each of the draws.")
         ends = self._band(values.to_numpy(np.float64))
         if isinstance(values, pd.Series):
-            return pd.Series(ends, ENDS, name=values.name)
-        return pd.DataFrame(ends.T, values.columns, ENDS)
+            return pd.Series(ends, _LIMITS, name=values.name)
+        return pd.DataFrame(ends.T, values.columns, _LIMITS)
 
     def at(self, level: float) -> "Bands":
         """The bands of the same draws at another level."""
         require_between("level", level, 0, 1)
         if self.level is None:
             raise OptionError("The range of a sweep has no level.")
+        warn_if_too_few(int(np.bincount(self._combination).max()), level)
         return replace(self, level=level)
 
     def __repr__(self) -> str:
@@ -100,7 +101,9 @@ class Bands:
 
     def _by_location(self, name: str) -> pd.DataFrame:
         point = self._values[name][0]
-        columns = pd.MultiIndex.from_product([point.columns, ENDS], names=["variable", "statistic"])
+        columns = pd.MultiIndex.from_product(
+            [point.columns, _LIMITS], names=["variable", "statistic"]
+        )
         return pd.DataFrame(
             np.moveaxis(self._ends(name), 0, -1).reshape(len(point), -1), point.index, columns
         )
@@ -117,6 +120,11 @@ class Bands:
             ]
         )
         return np.array([np.fmin.reduce(each[:, 0]), np.fmax.reduce(each[:, 1])])
+
+
+def warn_if_too_few(draws: int, level: float) -> None:
+    if (draws + 1) * (1 - level) < 2 - 1e-9:
+        warn(f"{draws} draws are too few for a {100 * level:g}% band: it spans just their range.")
 
 
 def _percentiles(values: Floats, tail: float) -> Floats:

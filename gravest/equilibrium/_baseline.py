@@ -1,6 +1,5 @@
 """The flows that a model starts from: observed, or fitted."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,17 +11,13 @@ import pandas as pd
 from gravest._errors import DataError, OptionError, listing, warn
 from gravest.data._flows import ENDS, Flows
 from gravest.data._forms import no_flows
-from gravest.data._ids import direction_of, find_positions, positive_by_location
+from gravest.data._ids import find_positions, positive_by_location
 from gravest.data._memory import require_memory
 from gravest.data._pair_matrix import is_matrix, values_by_pair
-from gravest.data._read_flows import read_flows
-from gravest.estimation._design import missing_rows, numeric_column
+from gravest.estimation._design import numeric_column
 from gravest.estimation._fit import Fit
-from gravest.estimation._formula import split_formula
 from gravest.estimation._tiled_state import TiledState
 from gravest.numerics._types import Codes, Floats
-
-_ROW = "row of the fit"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +36,12 @@ class Baseline:
 
     @classmethod
     def of(cls, source: Any, period: Any) -> "Baseline":
+        from ._fitted_baseline import fitted_baseline
         from ._tiled_baseline import TiledBaseline
 
         if isinstance(source, Fit):
             if not isinstance(state := source._state, TiledState):
-                return _fitted(source, period)
+                return fitted_baseline(source, period)
             if period is not None:
                 state.data._find_periods(period)
             return TiledBaseline.fitted(source, state.mean())
@@ -255,75 +251,3 @@ class Baseline:
             else rows.assign(**{n: v for n, v in changed.items() if n in rows}),
             start=None,
         )
-
-
-def _fitted(fit: Fit, period: Any) -> Baseline:
-    state = fit._state
-    column = r"(`[^`]+`|[\w.]+)"
-    outcome = column if state.specification.is_exponential else rf"(np\.)?log\({column}\)"
-    if not re.fullmatch(outcome, split_formula(fit.formula)[0].strip()):
-        raise OptionError("A model needs a PPML fit of flows, or a linear fit of their logs.")
-    flows = _as_flows(fit)
-    flows = Baseline.of(flows, period).flows
-    rows = state.frame.iloc[flows._frame[_ROW].to_numpy()].reset_index(drop=True)
-    logs = fit._predictor.predict(rows, link=True, quiet=True).to_numpy()
-    if found := flows._first(np.isnan(logs)):
-        raise Baseline.unpredicted(found)
-    frame = flows._frame.drop(columns=_ROW).assign(flow=np.exp(logs))
-    fitted = flows._with(frame, "These are fitted flows.")
-    if (effects := _end_effects(fit, rows, fitted)) is None:
-        return Baseline(fitted, None, fit, rows)
-    origins, destinations = (
-        np.where(np.isfinite(values), values, 0)[codes]
-        for values, codes in zip(effects, fitted._codes(), strict=True)
-    )
-    return Baseline(fitted, logs - origins - destinations, fit, rows, effects)
-
-
-def _as_flows(fit: Fit) -> Flows:
-    """The fit's pairs, each with its row number. A data frame's first two effects name the ends."""
-    state = fit._state
-    numbered = state.frame.assign(**{_ROW: np.arange(len(state.frame))})
-    if isinstance(state.data, Flows):
-        return state.data._with(numbered)
-    first, second, *_ = (*state.specification.parsed.effects, (), ())
-    shared = [part for part in first if part in second]
-    ends = [[part for part in parts if part not in shared] for parts in (first, second)]
-    if [len(end) for end in ends] != [1, 1] or len(shared) > 1:
-        raise OptionError(
-            "The fit's first two fixed effects must be the origin's and the destination's, or "
-            "its data must be Flows."
-        )
-    origin, destination = _in_direction(ends[0][0], ends[1][0])
-    columns = {
-        "origin": numbered[origin],
-        "destination": numbered[destination],
-        _ROW: numbered[_ROW],
-    }
-    pairs = pd.DataFrame({**columns, "flow": 1.0, **{name: numbered[name] for name in shared}})
-    pairs = pairs[~missing_rows(pairs, list(pairs.columns))].reset_index(drop=True)
-    if pairs.drop(columns=_ROW).duplicated().any():
-        raise DataError(
-            "The fit has several rows for a pair. For a panel, estimate on Flows read with period=."
-        )
-    return read_flows(pairs, period=shared[0] if shared else None, absent="unobserved")
-
-
-def _in_direction(first: str, second: str) -> tuple[str, str]:
-    """The origin's and the destination's column, by their names if those tell."""
-    if direction_of(first) == direction_of(second):
-        warn(f"{first!r} is taken as the origin and {second!r} as the destination, by their order.")
-    return (second, first) if direction_of(first) < direction_of(second) else (first, second)
-
-
-def _end_effects(fit: Fit, rows: pd.DataFrame, flows: Flows) -> tuple[Floats, Floats] | None:
-    """By location, the effects that vary with one end alone, if the fit has both."""
-    ends, found = flows._codes(), {}
-    for values in fit._predictor.effects_on(rows):
-        for axis, codes in enumerate(ends):
-            by_place = np.zeros(len(flows._parts.locations))
-            by_place[codes] = values
-            if axis not in found and np.array_equal(by_place[codes], values):
-                found[axis] = by_place
-                break
-    return (found[0], found[1]) if len(found) == 2 else None

@@ -10,7 +10,7 @@ from scipy import special
 
 from gravest._errors import DataError, OptionError, listing, require_between, warn
 from gravest.data._ids import align_series, find_positions
-from gravest.inversion._trip_chains import TripChainFit
+from gravest.inversion._trip_chains import TripChainEstimate
 from gravest.inversion._trip_data import weights_by_name
 from gravest.inversion._trip_steps import TRIPLET, Service, log_sums
 from gravest.numerics._routes import ROUTES, expected_time, route_times
@@ -47,7 +47,7 @@ def aligned_services(services: Any, ids: pd.Index) -> dict[str, Service]:
 
 
 def observed_shares(
-    estimate: TripChainFit, travel: Travel, ids: pd.Index
+    estimate: TripChainEstimate, travel: Travel, ids: pd.Index
 ) -> dict[tuple[int, int], Any]:
     """How the trips' shares differ from the fitted ones. Pairs without trips keep the latter."""
     inputs, observed = estimate._inputs, {}

@@ -32,23 +32,6 @@ class ChainParameters:
     amenity_spillover: float
     city: str
 
-    def scale_elasticities(self, services: float) -> tuple[float, float, float, float]:
-        """Of wages, rents, service prices and welfare to the city's size."""
-        floor = (1 - self.labor_share) / (1 + self.housing_supply)
-        wage = (self.agglomeration - floor) / (self.labor_share + floor)
-        rent = (1 + wage) / (1 + self.housing_supply)
-        price = (
-            self.service_labor_share * wage
-            + (1 - self.service_labor_share) * rent
-            - self.agglomeration
-        )
-        return (
-            wage,
-            rent,
-            price,
-            self.amenity_spillover + wage - services * price - (1 - self.goods_share) * rent,
-        )
-
 
 @dataclass(frozen=True, eq=False)
 class Travel:
@@ -163,7 +146,7 @@ class ChainEquations:
         )
         self.response[-2], self.response[-1] = 1 + crowding / (1 + p.housing_supply), 1
 
-    def outcome(self, unknowns: Floats) -> "Outcome":
+    def outcome(self, unknowns: Floats) -> "Implied":
         old, p = self.old, self.old.parameters
         prices, rents, jobs = unknowns[:-2], unknowns[-2], unknowns[-1]
         value = (
@@ -206,7 +189,7 @@ class ChainEquations:
             _ratio(flows.sum(axis=0), self.jobs) - jobs,
         ]
         new = replace(new, revenue=revenue, floor=old.floor * growth)
-        return Outcome(
+        return Implied(
             new, np.where(self.live, np.vstack(gaps), -unknowns), float(mean / self.mobility)
         )
 
@@ -215,7 +198,7 @@ class ChainEquations:
         return points + (gaps / self.response).reshape(1, -1)
 
 
-class Outcome(NamedTuple):
+class Implied(NamedTuple):
     chains: Chains
     gaps: Floats
     log_welfare: float

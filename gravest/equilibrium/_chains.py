@@ -7,12 +7,12 @@ from typing import Any, Self, Unpack
 import numpy as np
 import pandas as pd
 
-from gravest._errors import OptionError, listing, require_between, require_choice, warn
+from gravest._errors import OptionError, listing, require_between, warn
 from gravest.data._flows import Flows
 from gravest.estimation._estimators import ols, ppml
 from gravest.estimation._fit import Fit
-from gravest.inversion._gravity import normalised
-from gravest.inversion._trip_chains import TripChainFit
+from gravest.inversion._gravity import normalised, urban_amenity
+from gravest.inversion._trip_chains import TripChainEstimate
 from gravest.inversion._trip_data import square_times
 from gravest.inversion._trip_steps import Service
 from gravest.numerics._types import Floats
@@ -21,6 +21,7 @@ from ._baseline import Baseline
 from ._chain_calibration import aligned_services, calibrate, observed_shares
 from ._chain_equations import ChainEquations, ChainParameters, Chains, Travel
 from ._model import Model, Outcome, Problem
+from ._open_city import Scale
 from ._recipe import recorded
 from ._result import Counterfactual
 from ._shocks import by_location
@@ -66,7 +67,7 @@ class TripChainCity(Model):
     @recorded
     def __init__(
         self,
-        source: TripChainFit | Flows | Fit,
+        source: TripChainEstimate | Flows | Fit,
         *,
         times: pd.DataFrame | None = None,
         services: Mapping[str, Service] | None = None,
@@ -89,7 +90,7 @@ class TripChainCity(Model):
     ) -> None:
         given: list[Any] = [times, services, commuting_decay, epsilon, service_elasticity]
         commuters: Any = source
-        if isinstance(source, TripChainFit):
+        if isinstance(source, TripChainEstimate):
             if source.commuting is None or any(each is not None for each in given):
                 raise OptionError(
                     "An estimate must include commuting, and it gives the times, services, decay "
@@ -133,7 +134,7 @@ class TripChainCity(Model):
         values = square_times(given[0], baseline.ids)[0]
         travel = Travel(values, values, aligned_services(given[1] or {}, baseline.ids), {})
         _check(p, sum(service.share for service in travel.services.values()))
-        if observed and isinstance(source, TripChainFit):
+        if observed and isinstance(source, TripChainEstimate):
             travel = replace(travel, observed=observed_shares(source, travel, baseline.ids))
         self._chains, self._scales = (
             calibrate(p, baseline, travel, employment_shares, residential_share, rents),
@@ -160,25 +161,28 @@ class TripChainCity(Model):
     @property
     def fundamentals(self) -> pd.DataFrame:
         """Travel access and residents' expected income. With rents, also their `attractiveness`,
-        the residual `amenity` (B.19), and its `fundamental_amenity` net of the spillover.
+        the residual `total_amenity` (B.19), and the `amenity` net of the spillover.
         """
         chains, p = self._chains, self._chains.parameters
         residents, jobs = self._baseline.totals
         with np.errstate(divide="ignore", invalid="ignore"):
-            logs = {
-                "travel_access": np.where(residents > 0, chains.log_travel_access, np.nan),
-                "income": np.log(chains.earnings.sum(axis=1) / residents),
+            access = np.where(residents > 0, chains.log_travel_access, np.nan)
+            appeal = np.log(residents) / p.residence_elasticity
+            table = {
+                "residents": residents,
+                "employment": jobs,
+                "travel_access": normalised(access),
+                "income": normalised(np.log(chains.earnings.sum(axis=1) / residents)),
             }
-            if chains.rents is not None:
-                logs["attractiveness"] = np.log(residents) / p.residence_elasticity + (
-                    1 - p.goods_share
-                ) * np.log(chains.rents)
-                logs["amenity"] = logs["attractiveness"] - logs["travel_access"]
-                logs["fundamental_amenity"] = logs["amenity"] - p.amenity_spillover * np.log(
-                    residents
-                )
-        table = {name: normalised(values) for name, values in logs.items()}
-        return pd.DataFrame({"residents": residents, "employment": jobs, **table}, chains.ids)
+        if chains.rents is not None:
+            table["rent"] = chains.rents
+            for name, logs, spillover in (
+                ("attractiveness", appeal, 0.0),
+                ("total_amenity", appeal - access, 0.0),
+                ("amenity", appeal - access, p.amenity_spillover),
+            ):
+                table[name] = urban_amenity(logs, chains.rents, residents, spillover, p.goods_share)
+        return pd.DataFrame(table, chains.ids)
 
     @property
     def sectors(self) -> pd.DataFrame:
@@ -238,15 +242,15 @@ class TripChainCity(Model):
                 ("", self.fundamentals),
                 (", no trips", self.without_services().fundamentals),
             )
-            for label, name in (("Access", "travel_access"), ("Amenities", "amenity"))
+            for label, name in (("Access", "travel_access"), ("Amenities", "total_amenity"))
         }
 
     def counterfactual(
         self,
         *,
         times: pd.DataFrame | None = None,
-        commuting_time: float = 1.0,
-        consumption_time: float = 1.0,
+        commuting_time: float | None = None,
+        consumption_time: float | None = None,
         productivity: Any = None,
         amenity: Any = None,
         floor_space: Any = None,
@@ -272,7 +276,7 @@ class TripChainCity(Model):
 
     def _read(self, given: Mapping[str, Any]) -> tuple[Floats, list[float], dict[str, Floats]]:
         """The new times, the new scales of their costs, and logs by location."""
-        ratios = {name: given.get(name, 1.0) for name in self._shocks[1:3]}
+        ratios = {n: 1.0 if given.get(n) is None else given[n] for n in self._shocks[1:3]}
         for name, ratio in ratios.items():
             require_between(name, ratio, 0, closed="low")
         times = given.get("times")
@@ -320,8 +324,8 @@ def _describe(
     equations: ChainEquations, unknowns: Floats
 ) -> tuple[pd.DataFrame, Chains, float, float]:
     old, p, (new, _, welfare) = equations.old, equations.old.parameters, equations.outcome(unknowns)
-    wage, rent, price, scale = p.scale_elasticities(old.shares.sum())
-    size = -welfare / scale if p.city == "open" else 0.0
+    scale = Scale.of(p, old.shares.sum(), p.service_labor_share)
+    (wage, rent, price), size = scale[:3], scale.growth(welfare)
     rents = np.where(equations.live[-2], np.exp(unknowns[-2] + rent * size), np.nan)
     new = replace(
         new,
@@ -341,7 +345,7 @@ def _describe(
         "rent": rents,
         "income": new.earnings.sum(axis=1) / old.earnings.sum(axis=1) / residents,
         "travel_access": np.exp(new.log_travel_access - old.log_travel_access) + 0 * residents,
-        "amenity": np.exp(equations.shocks["amenity"]) * residents**p.amenity_spillover
+        "total_amenity": np.exp(equations.shocks["amenity"]) * residents**p.amenity_spillover
         + 0 * residents,
     }
     names = list(old.travel.services)
@@ -381,9 +385,4 @@ def _check(p: ChainParameters, services: float) -> None:
         min(p.labor_share, p.service_labor_share) / p.epsilon,
     )
     require_between("amenity_spillover", p.amenity_spillover, -np.inf, 1 / p.residence_elasticity)
-    require_choice("city", p.city, ["closed", "open"])
-    if p.city == "open" and (scale := p.scale_elasticities(services)[3]) > -1e-12:
-        raise OptionError(
-            "An open city has a stable size only if welfare falls as it grows, but here the "
-            f"elasticity is {scale:z.3g}. Lower the spillovers or housing_supply."
-        )
+    Scale.of(p, services, p.service_labor_share)

@@ -1,7 +1,6 @@
 """Regressions across locations that sum up a change in a city."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,9 @@ import pandas as pd
 from gravest._errors import DataError, OptionError, unknown_column
 from gravest.data._flows import Flows
 from gravest.data._ids import chosen
-from gravest.estimation._diagnostics import InstrumentTests, anderson_rubin_set, instrument_tests
-from gravest.estimation._estimators import iv, ols
+from gravest.estimation._estimators import ols
 from gravest.estimation._fit import Fit
 
-from ._chains import TripChainCity
 from ._result import Counterfactual
 
 
@@ -57,19 +54,21 @@ def treatment_dummy(treated: Any, ids: pd.Index) -> np.ndarray:
 
 
 def treatment_effects(
-    changes: Counterfactual | pd.DataFrame, treated: Any, variables: Sequence[str] | None = None
+    result: Counterfactual | pd.DataFrame, treated: Any, variables: Sequence[str] | None = None
 ) -> dict[str, Fit]:
     """Regress log changes on a dummy for the `treated` locations, for `gv.table` (Table G.3.2).
 
-    `changes` is a counterfactual, or observed ratios by location. By default, the variables are
+    `result` is a counterfactual, or observed ratios by location. By default, the variables are
     those of rent, residents, travel access and amenity that vary.
     """
-    table = changes.changes if isinstance(changes, Counterfactual) else changes
+    table = result.changes if isinstance(result, Counterfactual) else result
     if not isinstance(table, pd.DataFrame):
         raise OptionError("Expected one counterfactual, or a table of ratios by location.")
     if variables is None:
         usual = [
-            name for name in ("rent", "residents", "travel_access", "amenity") if name in table
+            name
+            for name in ("rent", "residents", "travel_access", "total_amenity")
+            if name in table
         ]
         variables = [name for name in usual or table.columns if table[name].nunique() > 1]
     frame, fits = table.assign(treated=treatment_dummy(treated, table.index)), {}
@@ -78,32 +77,3 @@ def treatment_effects(
             raise unknown_column(name, table.columns, "The table of changes")
         fits[name] = ols(f"log(`{name}`) ~ treated", frame)
     return fits
-
-
-@dataclass(frozen=True)
-class SpilloverEstimate:
-    """The 2SLS `fit`, its weak-instrument `tests`, and the 95% `anderson_rubin` set."""
-
-    fit: Fit
-    tests: InstrumentTests
-    anderson_rubin: list[tuple[float, float]]
-
-    def __repr__(self) -> str:
-        return f"{self.fit.tidy()}\n{self.tests}\nAnderson-Rubin 95% set: {self.anderson_rubin}"
-
-
-def estimate_amenity_spillover(
-    before: TripChainCity, after: TripChainCity, treated: Any
-) -> SpilloverEstimate:
-    """Equation G.6: the change in log amenity on that in log residents, with the dummy for the
-    `treated` locations as instrument. Both cities need rents.
-    """
-    if not all(
-        isinstance(city, TripChainCity) and "amenity" in city.fundamentals
-        for city in (before, after)
-    ):
-        raise OptionError("Give two TripChainCity models with rents, one for each date.")
-    ratios = (after.fundamentals / before.fundamentals)[["amenity", "residents"]]
-    frame = ratios.assign(treated=treatment_dummy(treated, ratios.index))
-    fit = iv("log(amenity) ~ 1 | log(residents) ~ treated", frame)
-    return SpilloverEstimate(fit, instrument_tests(fit), anderson_rubin_set(fit))

@@ -25,7 +25,7 @@ _COLUMNS = [
     _STANDARD[:1],
     _STANDARD[:3],
     _STANDARD,
-    ["own_share"],
+    ["own_share_of_residents"],
     _PARTIAL,
     _PRODUCTS,
     _STANDARD + _PARTIAL,
@@ -49,7 +49,7 @@ def _regressors(model: "TradeCommuting", near: np.ndarray) -> pd.DataFrame:
         standard = {name: np.log(values) for name, values in zip(_STANDARD, levels, strict=True)}
     products = {name: partial[name.partition("_")[0]] * partial.wage for name in _PRODUCTS}
     frame = partial.rename(columns={"wage": "wage_elasticity"}).assign(**standard, **products)
-    frame = frame[[*_STANDARD, "own_share", *_PARTIAL, *_PRODUCTS]]
+    frame = frame[[*_STANDARD, "own_share_of_residents", *_PARTIAL, *_PRODUCTS]]
     # Equal land everywhere differs only by rounding, which must not pass for variation.
     return frame.where(np.isfinite(frame)).assign(log_land=lambda f: f.log_land.round(9))
 

@@ -63,18 +63,18 @@ def find_booms(
     before: Any = None,
     after: Any = None,
     *,
-    jobs: float = 500,
+    employment: float = 500,
     increase: float = 500,
     growth: float = 0.15,
 ) -> pd.DataFrame:
-    """The workplaces that had at least `jobs`, and gained at least `increase` and `growth`."""
+    """The workplaces that reach all three: `employment` before, and its `increase` and `growth`."""
     periods = require_flows(flows)._two_periods(before, after)
     table = pd.concat(
         [each.by_location()["employment"] for each in periods], axis=1, keys=["before", "after"]
     )
     gain = table["after"] - table["before"]
     return table[
-        (table["before"] >= jobs) & (gain >= increase) & (gain >= growth * table["before"])
+        (table["before"] >= employment) & (gain >= increase) & (gain >= growth * table["before"])
     ]
 
 

@@ -16,7 +16,7 @@ from gravest._output import PathLike
 from gravest.data._flows import Flows
 from gravest.estimation._fit import Fit
 from gravest.inversion._goods import trade_kernel
-from gravest.inversion._gravity import elasticity_of, normalised
+from gravest.inversion._gravity import normalised
 from gravest.numerics._tiled import Constant, Patched
 from gravest.numerics._tiled_draws import TiledSampler
 from gravest.numerics._types import Floats
@@ -88,9 +88,7 @@ class GranularCity(RegionalModel):
         wages: Any = None,
         period: Any = None,
     ) -> None:
-        epsilon = elasticity_of(source, "commuting_cost") if epsilon is None else epsilon
-        if epsilon is None:
-            raise OptionError("Give epsilon. Only a fit on log(commuting_cost) identifies it.")
+        epsilon = self._cost_slope(source) if epsilon is None else epsilon
         require_between("epsilon", epsilon, 0)
         require_between("goods_share", goods_share, 0, 1)
         baseline = Baseline.of(source, period).without_pair_effects()
@@ -124,8 +122,8 @@ class GranularCity(RegionalModel):
         """The continuum equilibrium, whose `wage` and `rent` are people's beliefs, and the
         `productivity` and `land` behind it. Without commuting costs, land is taken to be equal.
         """
-        names = ["residents", "employment", "wage", "rent", "price_index", "productivity", "land"]
-        return self._economy.fundamentals()[names]
+        names = ["residents", "employment", "wage", "income", "rent", "price_index"]
+        return self._economy.fundamentals()[[*names, "productivity", "land"]]
 
     def counterfactual(
         self,

@@ -79,7 +79,8 @@ class Model(Immutable, ABC):
 
         Args:
             draws: Adds `bands`, from this many draws of the estimates, or from a bootstrap's.
-            sweep: Adds `bands` over all combinations of `{parameter: values}`.
+            sweep: Adds `bands` over all combinations of `{parameter: values}`. The values are a
+                list, or `{label: value}`.
             level: The probability in the bands of draws; 0.95 by default.
             seed: Draw r depends on the seed and r alone.
             executor, checkpoint: As in `gv.resources`.

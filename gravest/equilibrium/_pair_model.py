@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from gravest._errors import warn
+from gravest._errors import OptionError, warn
 from gravest._execution._batches import in_batches
 from gravest.data._flows import Flows
+from gravest.inversion._gravity import elasticity_of
 from gravest.numerics._types import Floats
 
 from ._baseline import Baseline
@@ -23,6 +24,8 @@ _UNKNOWNS_IN_A_BATCH = 500_000
 class PairModel(Model):
     _location_shocks: ClassVar[tuple[str, ...]]
     _cost_shock: ClassVar[str]
+    # The parameter that a fit on the log of that cost gives.
+    _elasticity: ClassVar[str] = "epsilon"
     _baseline: Baseline
     _parameters: Any
 
@@ -55,6 +58,16 @@ class PairModel(Model):
 
     @abstractmethod
     def _result(self, equations: Any, point: Floats, member: int, shock: Shock) -> Outcome: ...
+
+    @classmethod
+    def _cost_slope(cls, source: Any) -> float:
+        """Minus a fit's coefficient on the log cost, for a model that was given no elasticity."""
+        if (slope := elasticity_of(source, cls._cost_shock)) is not None:
+            return slope
+        raise OptionError(
+            f"Give {cls._elasticity}. Only a fit on log({cls._cost_shock}) identifies it; one on "
+            "distance identifies its product with the elasticity of costs to distance."
+        )
 
     def _read(self, given: Mapping[str, Any]) -> Shock:
         baseline, parts, covariates = self._baseline, [], None

@@ -67,7 +67,7 @@ def _of_one_type(baseline: Baseline, epsilon: float) -> pd.DataFrame:
         "residents": epsilon * moving,
         "commuting": commuting,
         "migration": migration,
-        "own_share": stay / residents,
+        "own_share_of_residents": stay / residents,
     }
     return pd.DataFrame(table, baseline.ids)
 

@@ -6,12 +6,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from gravest._errors import OptionError, listing
 from gravest.estimation._draws import Draw, Estimate
 from gravest.estimation._fit import Fit
-from gravest.inversion._trip_chains import TripChainFit
+from gravest.inversion._trip_chains import TripChainEstimate
+from gravest.inversion._trip_steps import Service
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -39,7 +41,7 @@ class Recipe:
             for value in self.arguments.values()
             for each in (value.values() if isinstance(value, dict) else [value])
         ]
-        return [value for value in values if isinstance(value, Fit | TripChainFit | Estimate)]
+        return [value for value in values if isinstance(value, Fit | TripChainEstimate | Estimate)]
 
     def make(self, draw: Draw | None, changed: Mapping[str, Any]) -> Any:
         arguments = {
@@ -97,7 +99,7 @@ def _value(name: str, value: Any, coef: Any = Fit.coef) -> Any:
 def _redrawn(name: str, value: Any, draw: Draw) -> Any:
     if isinstance(value, Fit):
         return draw.fit(value)
-    if isinstance(value, TripChainFit):
+    if isinstance(value, TripChainEstimate):
         return value._redrawn(draw)
     if isinstance(value, dict):
         return {key: _redrawn(name, each, draw) for key, each in value.items()}
@@ -108,4 +110,8 @@ def _detached(value: Any) -> Any:
     """Out of reach of later changes to the caller's objects."""
     if isinstance(value, Mapping):
         return {key: _detached(each) for key, each in value.items()}
+    if isinstance(value, np.number):
+        return value.item()
+    if isinstance(value, Service):
+        return Service(**_detached(vars(value)))
     return value.copy(deep=False) if isinstance(value, pd.Series | pd.DataFrame) else value

@@ -15,7 +15,6 @@ from gravest.data._pair_matrix import labelled
 from gravest.estimation._fit import Fit
 from gravest.inversion._ease import invert_ease
 from gravest.inversion._goods import checked_deficits, trade_kernel
-from gravest.inversion._gravity import elasticity_of
 
 from . import _elasticity_regressions, _local_elasticities, _partial_elasticities, _regional_levels
 from ._baseline import Baseline
@@ -88,9 +87,7 @@ class TradeCommuting(RegionalModel):
         period: Any = None,
     ) -> None:
         if epsilon is None:
-            if (slope := elasticity_of(source, "commuting_cost")) is None:
-                raise OptionError("Give epsilon; gv.estimate_epsilon estimates it.")
-            epsilon = slope * (1 + congestion)
+            epsilon = self._cost_slope(source) * (1 + congestion)
         self._parameters = p = RegionalParameters(
             epsilon,
             sigma,
@@ -196,8 +193,8 @@ class TradeCommuting(RegionalModel):
 
     @property
     def uniqueness_radius(self) -> float:
-        """Section B.3's radius, for the model without options. Up to one, the equilibrium is
-        unique; the paper's own parameters give 1.041.
+        """Section B.3's radius, for the model without options. Below one, the equilibrium is
+        unique.
         """
         p = self._parameters
         sigma, e, goods = p.sigma, p.flow_elasticity, p.goods_share * p.flow_elasticity

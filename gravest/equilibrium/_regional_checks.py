@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from gravest._errors import warn
+from gravest._errors import UNSTABLE, warn
 from gravest.numerics._kernel import Kernel
 from gravest.numerics._tiled import Cells, Patched, Stored, Tiled
 from gravest.numerics._tiled_poisson import linked_groups
@@ -36,7 +36,7 @@ def warn_if_unstable(economy: Economy) -> None:
             > 1.002
         ):
             warn(
-                "The baseline is an unstable equilibrium, at which effects can have the wrong sign "
+                f"The baseline is an {UNSTABLE}, at which effects can have the wrong sign "
                 "and any size. Lower agglomeration, intermediate_share, housing_supply or epsilon, "
                 "or raise sigma."
             )

@@ -59,12 +59,12 @@ class RegionalModel(PairModel):
         residents, jobs, income, _, wages, _, growth = (each[0] for each in people)
         homes, works = (np.where(filled, 1, np.nan) for filled in equations.commuters.filled)
         changes = {
+            "residents": residents / baseline.totals[0],
+            "employment": jobs / baseline.totals[1],
             "wage": works * np.exp(wages),
             "income": homes * income / residents / (old.income / baseline.totals[0]),
             "rent": np.where(equations.occupied, np.exp(markets.rents[0]), np.nan),
             "price_index": np.exp(markets.prices[0]),
-            "residents": residents / baseline.totals[0],
-            "employment": jobs / baseline.totals[1],
         }
         origin = point[: len(wages)] - np.log(growth)
         destination = e * (wages + shock.by_location.get("workplace_amenity", 0))

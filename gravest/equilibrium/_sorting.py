@@ -102,7 +102,13 @@ class TaxSorting(Model):
             name: dict(zip(GROUPS, np.ravel(getattr(c, name)).tolist(), strict=True))
             for name in ("income_elasticity", "rent_elasticity", "profit_shares")
         }
-        return {**by_groups, "substitution": c.substitution, "labor_share": self._labor_share}
+        supply = pd.Series(c.housing_supply, c.ids, name="housing_supply")
+        return {
+            **by_groups,
+            "housing_supply": supply,
+            "substitution": c.substitution,
+            "labor_share": self._labor_share,
+        }
 
     @property
     def fundamentals(self) -> pd.DataFrame:
@@ -122,7 +128,13 @@ class TaxSorting(Model):
         amenity = np.exp(amenity - amenity.mean(axis=1, keepdims=True))
         stock = c.housing(c.kept).sum(axis=0) / c.rents
         return _table(
-            c.ids, residents=c.people, wage=c.wages, income=c.income, tax=c.taxes, amenity=amenity
+            c.ids,
+            residents=c.people,
+            wage=c.wages,
+            income=c.income,
+            tax=c.taxes,
+            after_tax=c.kept,
+            amenity=amenity,
         ).assign(
             rent=c.rents,
             housing_supply=c.housing_supply,

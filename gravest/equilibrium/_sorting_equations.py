@@ -118,7 +118,7 @@ class Country:
         return -self.rent_elasticity / self.income_elasticity * self.people * kept
 
 
-class Outcome(NamedTuple):
+class Implied(NamedTuple):
     country: Country
     utilities: Floats
     rents: Floats
@@ -151,7 +151,7 @@ class SortingEquations:
             np.eye(2) - old.income_elasticity * wages - old.rent_elasticity * rents
         )
 
-    def outcome(self, point: Floats) -> Outcome:
+    def outcome(self, point: Floats) -> Implied:
         old, (*utilities, rents) = self.old, point[:-1].reshape(3, -1)
         choices = []
         for people, change in zip(old.choices, utilities, strict=True):
@@ -191,7 +191,7 @@ class SortingEquations:
             old.income_elasticity * (np.log(kept / old.kept) + self.shocks["amenity"])
             + old.rent_elasticity * implied
         )
-        return Outcome(new, gains, implied, float((spent / (1 + old.housing_supply)).sum()))
+        return Implied(new, gains, implied, float((spent / (1 + old.housing_supply)).sum()))
 
     def __call__(self, points: Floats, _: Any) -> Floats:
         old, (_, gains, rents, profits) = self.old, self.outcome(points[0])

@@ -33,10 +33,7 @@ class TiledBaseline(Baseline):
         if len(sample.complete) < len(flows):
             found = flows._first(sample.complete.read(Constant(1.0, flows._pairs.shape), 0.0) == 0)
             raise cls.unpredicted(found)
-        pairs, (first, second) = flows._pairs, sample.groups
-        if max(first.max(), second.max()) > 0:
-            ends = pairs.spread(0, first), pairs.spread(1, second)
-            pairs = pairs.only((ends[0] == ends[1]) | (ends[0] < 0) | (ends[1] < 0))
+        pairs = sample.within_groups(flows._pairs)
         ease = pairs.read(mean.index, -np.inf)
         logs = ease + pairs.spread(0, mean.effects[0]) + pairs.spread(1, mean.effects[1])
         flows = flows._with_columns({"flow": np.exp(logs)}, "These are fitted flows.")
@@ -48,7 +45,7 @@ class TiledBaseline(Baseline):
         raise OptionError(
             f"This needs all {len(self.flows):,} pairs in memory, and they exceed the memory "
             "budget. Tile by tile, the commuting models give their fundamentals and "
-            "counterfactuals. Keep fewer pairs, or raise the budget with gv.resources(memory=...)."
+            "counterfactuals. Keep fewer pairs, or read them again within gv.resources(memory=...)."
         )
 
     def scaled(self, values: Any, change: Any, origin: Floats, destination: Floats) -> Any:

@@ -10,7 +10,7 @@ from gravest._errors import DataError, OptionError, listing, require_between, re
 from gravest.data._flows import Flows
 from gravest.data._ids import find_ids
 from gravest.estimation._fit import Fit
-from gravest.inversion._gravity import elasticity_of, normalised, resistances
+from gravest.inversion._gravity import normalised, resistances
 from gravest.numerics._balance import balance
 from gravest.numerics._kernel import log_sum_by
 from gravest.numerics._types import Floats
@@ -24,6 +24,8 @@ from ._shocks import Shock
 from ._trade_equations import TradeEquations, TradeParameters
 from ._uncertainty import Solving
 
+EFFECTS = ("full", "conditional", "partial")
+
 
 class StructuralTrade(PairModel):
     """Each country sells its own good: `flow ∝ (wage * cost / productivity)^(1 - sigma)`.
@@ -35,17 +37,17 @@ class StructuralTrade(PairModel):
         source: A PPML `Fit` for the fitted flows as baseline, or `Flows` for the observed ones.
             Domestic sales belong in the data.
         sigma: The elasticity of substitution. A fit on `log(trade_cost)` gives it.
-        deficits: "additive" fixes them as shares of world output; "proportional" fixes the
-            ratios of expenditure to output, up to the common factor that balances the world.
+        deficit_rule: "additive" fixes deficits as shares of world output; "proportional" fixes
+            the ratios of expenditure to output, up to the common factor that balances the world.
         reference: The country whose inward resistance is one. By default, their geometric mean
             weighted by expenditure is.
         trade_cost: A labelled matrix or a column of the flows, needed only to invert `Flows`.
-        wages: A Series by location, needed only to invert productivity.
+        wages: A Series or a column of the locations, needed only to invert productivity.
         period: The baseline, in a panel.
     """
 
     _location_shocks = ("productivity",)
-    _cost_shock = "trade_cost"
+    _cost_shock, _elasticity = "trade_cost", "sigma"
     _shocks = (*_location_shocks, _cost_shock, "covariates", "effect")
     _parameters: TradeParameters
 
@@ -55,18 +57,15 @@ class StructuralTrade(PairModel):
         source: Flows | Fit,
         *,
         sigma: float | None = None,
-        deficits: str = "additive",
+        deficit_rule: str = "additive",
         reference: Any = None,
         trade_cost: Any = None,
         wages: Any = None,
         period: Any = None,
     ) -> None:
-        if sigma is None:
-            if (elasticity := elasticity_of(source, "trade_cost")) is None:
-                raise OptionError("Give sigma. Only a fit on log(trade_cost) identifies it.")
-            sigma = 1 + elasticity
+        sigma = 1 + self._cost_slope(source) if sigma is None else sigma
         require_between("sigma", sigma, 1)
-        require_choice("deficits", deficits, ["additive", "proportional"])
+        require_choice("deficit_rule", deficit_rule, ["additive", "proportional"])
         baseline = Baseline.of(source, period).with_costs(trade_cost, sigma - 1, "trade_cost")
         domestic = baseline.sum_by(0, np.equal(*baseline.ends) * baseline.flow)
         if (lacking := (domestic == 0) & (np.minimum(*baseline.totals) > 0)).any():
@@ -77,7 +76,7 @@ class StructuralTrade(PairModel):
         reference = None if reference is None else find_ids(reference, baseline.ids, "reference")[0]
         if reference is not None and not baseline.totals[1][baseline.ids.get_loc(reference)] > 0:
             raise DataError(f"The reference {reference!r} buys nothing, so it has no price index.")
-        self._baseline, self._parameters = baseline, TradeParameters(sigma, deficits, reference)
+        self._baseline, self._parameters = baseline, TradeParameters(sigma, deficit_rule, reference)
         self._wages = (
             None if wages is None else baseline.by_location(wages, "wages", baseline.totals[0] > 0)
         )
@@ -144,7 +143,7 @@ class StructuralTrade(PairModel):
         return {name: results[name] for name in scenarios}
 
     def _short_of_full(self, given: Mapping[str, Any]) -> Counterfactual[Self]:
-        require_choice("effect", effect := given["effect"], ["full", "conditional", "partial"])
+        require_choice("effect", effect := given["effect"], EFFECTS)
         if given.get("productivity") is not None:
             raise OptionError("Productivity works through wages, so it needs effect='full'.")
         shock = self._read_shock(given)
@@ -227,9 +226,9 @@ class StructuralTrade(PairModel):
         return Outcome(np.exp(pd.DataFrame(changes, baseline.ids)), welfare, model, totals)
 
     def _likely_cause(self) -> str:
-        if self._parameters.deficits == "additive":
+        if self._parameters.deficit_rule == "additive":
             return (
                 "A fixed surplus may exceed what a country can still earn abroad; try "
-                "deficits='proportional'."
+                "deficit_rule='proportional'."
             )
         return "A country with a surplus may have no buyer left, or one with a deficit no seller."

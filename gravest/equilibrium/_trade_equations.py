@@ -17,7 +17,7 @@ from ._baseline import Baseline
 @dataclass(frozen=True)
 class TradeParameters:
     sigma: float
-    deficits: str
+    deficit_rule: str
     reference: str | None
 
 
@@ -62,10 +62,10 @@ class TradeEquations:
         self.moving = (self.output > 0) & (self.abroad.filled[0] | self.abroad.filled[1])
         self.deficits = self.expenditure - self.output
         net, scale = self._by_bloc(self.deficits[None])[0], self._by_bloc(self.output[None])[0]
-        if parameters.deficits == "additive" and (stuck := np.abs(net) > 1e-9 * scale).any():
+        if parameters.deficit_rule == "additive" and (stuck := np.abs(net) > 1e-9 * scale).any():
             raise DataError(
                 f"The shock cuts off {listing(baseline.ids[stuck])}, whose deficits can then not "
-                "stay as they are. Use deficits='proportional'."
+                "stay as they are. Use deficit_rule='proportional'."
             )
 
     def _by_bloc(self, values: Floats) -> Floats:
@@ -73,7 +73,7 @@ class TradeEquations:
 
     def state(self, wages: Floats, members: Codes) -> State:
         output = self.output * np.exp(wages)
-        if self.parameters.deficits == "additive":
+        if self.parameters.deficit_rule == "additive":
             expenditure = output + self.deficits
         else:
             expenditure = self.expenditure * np.exp(wages)
@@ -91,7 +91,7 @@ class TradeEquations:
         # responds to the wage about equally in open and in nearly closed economies.
         deficits = (
             self.deficits
-            if self.parameters.deficits == "additive"
+            if self.parameters.deficit_rule == "additive"
             else state.expenditure - state.output
         )
         received = np.logaddexp(exports, np.log(np.maximum(deficits, 0)))

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._errors import (
+    UNSTABLE,
     ConvergenceError,
     GravestError,
     OptionError,
@@ -27,9 +28,9 @@ from gravest.data._memory import require_memory
 from gravest.estimation._bootstrap import Bootstrap
 from gravest.estimation._draws import Draw
 from gravest.estimation._fit import Fit
-from gravest.inversion._trip_chains import TripChainFit
+from gravest.inversion._trip_chains import TripChainEstimate
 
-from ._bands import Bands
+from ._bands import Bands, warn_if_too_few
 from ._recipe import Recipe
 from ._result import Counterfactual
 
@@ -43,7 +44,7 @@ class Solving(Running, total=False):
     """The keywords of every counterfactual; `counterfactuals` describes them."""
 
     draws: int | Bootstrap | pd.DataFrame | None
-    sweep: Mapping[str, Sequence[Any]] | None
+    sweep: Mapping[str, Sequence[Any] | Mapping[Any, Any]] | None
     level: float
     seed: int | None
 
@@ -62,26 +63,24 @@ class Variants:
     each: list[Variant]
     level: float | None
     source: str
-    swept: list[str]
+    # A row for each combination of the sweep, with its values or their labels.
+    swept: pd.DataFrame
 
 
 def plan_variants(recipe: Recipe, options: Solving) -> Variants | None:
     """Check the options before any work is done."""
     draws, sweep, level = options.get("draws"), options.get("sweep"), options.get("level", 0.95)
+    if draws is None and (options.get("seed") is not None or "level" in options):
+        raise OptionError("seed and level go with draws=.")
     if draws is None and sweep is None:
-        if options.get("seed") is not None or "level" in options:
-            raise OptionError("seed and level go with draws=.")
         return None
     require_between("level", level, 0, 1)
-    grid = [{}] if sweep is None else _combinations(recipe, sweep)
+    labels, grid = _combinations({} if sweep is None else _labelled(recipe, sweep))
     sources, rows = [], [Variant(0, {}, None, [])]
     if draws is not None:
         rows, what = _draws(recipe, draws, options.get("seed"))
         sources.append(f"{len(rows):,} {what}")
-        if (len(rows) + 1) * (1 - level) < 2 - 1e-9:
-            warn(
-                f"{len(rows)} draws are too few for a {level:.0%} band: it spans just their range."
-            )
+        warn_if_too_few(len(rows), level)
     sources += [] if sweep is None else [f"a sweep of {' and '.join(sweep)}"]
     each = [
         row._replace(combination=number, parameters=row.parameters | values)
@@ -89,24 +88,36 @@ def plan_variants(recipe: Recipe, options: Solving) -> Variants | None:
         for row in rows
     ]
     source = " over " + ", and over ".join(sources)
-    return Variants(each, None if draws is None else level, source, list(sweep or {}))
+    return Variants(each, None if draws is None else level, source, labels)
 
 
-def _combinations(recipe: Recipe, sweep: Any) -> list[dict[str, Any]]:
+def _labelled(recipe: Recipe, sweep: Any) -> dict[str, list[tuple[Any, Any]]]:
+    """For each parameter, its values with their labels. Numbers and words are their own."""
     if not isinstance(sweep, Mapping) or not sweep:
         raise OptionError("sweep is a mapping such as {'sigma': [3, 4, 5]}.")
+    labelled = {}
     for name, values in sweep.items():
         if name not in recipe.keywords:
             raise OptionError(
                 f"There is no parameter {name!r} to sweep; see {listing(recipe.keywords, 30)}."
             )
-        if not isinstance(values, list | tuple | range | np.ndarray) or not len(values):
-            raise OptionError(f"The sweep of {name} needs a list of values, not {values!r}.")
-    return [dict(zip(sweep, each, strict=True)) for each in itertools.product(*sweep.values())]
+        if not isinstance(values, list | tuple | range | np.ndarray | dict) or not len(values):
+            raise OptionError(f"The sweep of {name} needs a list of values, or {{label: value}}.")
+        plain = [(v if np.isscalar(v) else f"value {n}", v) for n, v in enumerate(values, 1)]
+        labelled[name] = list(values.items()) if isinstance(values, dict) else plain
+    return labelled
+
+
+def _combinations(sweep: dict[str, list[tuple[Any, Any]]]) -> tuple[pd.DataFrame, list[Any]]:
+    grid = [dict(zip(sweep, each, strict=True)) for each in itertools.product(*sweep.values())]
+    labels, values = ([{n: pair[k] for n, pair in row.items()} for row in grid] for k in (0, 1))
+    return pd.DataFrame(labels), values
 
 
 def _draws(recipe: Recipe, draws: Any, seed: int | None) -> tuple[list[Variant], str]:
-    estimates = [each.coef() for each in recipe.estimates if isinstance(each, Fit | TripChainFit)]
+    estimates = [
+        each.coef() for each in recipe.estimates if isinstance(each, Fit | TripChainEstimate)
+    ]
     if isinstance(draws, numbers.Integral):
         require_between("draws", draws, 1)
         if not recipe.estimates:
@@ -136,10 +147,11 @@ def _draws(recipe: Recipe, draws: Any, seed: int | None) -> tuple[list[Variant],
             f"The draws have {listing(unknown)}. Their columns must be parameters of the model, "
             "or all the coefficients of its fit."
         )
-    rows = zip(table.iterrows(), streams(seed, len(table)), strict=True)
+    # Draws of parameters alone leave the fits as they are. Given draws repeat without a seed.
+    seeds = streams(seed or 0, len(table)) if matched else [None] * len(table)
     return [
         Variant(0, {name: row[name] for name in others}, own, [(e, row[e.index]) for e in matched])
-        for (_, row), own in rows
+        for (_, row), own in zip(table.iterrows(), seeds, strict=True)
     ], what
 
 
@@ -167,9 +179,10 @@ def with_bands(
     shared = {key[0]: pair for key, pair in every.items() if len(key) == 1}
     inputs = pd.DataFrame(shared["parameters"][1], columns=points["parameters",].index)
     varied = [name for name in inputs if inputs[name].nunique() > 1]
-    inputs = inputs[varied].assign(
-        **{name: [v.parameters[name] for v in each] for name in variants.swept}
-    )
+    combinations = np.array([variant.combination for variant in each])
+    swept = variants.swept.iloc[combinations].reset_index(drop=True)
+    inputs = inputs[varied].assign(**swept)
+    _warn_if_beside(points["parameters",], swept)
     banded = {}
     for name, result in results.items():
         own = shared | {key[0]: pair for key, pair in every.items() if key[1:] == (name,)}
@@ -181,11 +194,12 @@ def with_bands(
                 pd.DataFrame(
                     welfare, columns=["welfare" if n is None else f"welfare_{n}" for n in labels]
                 ),
-                pd.DataFrame(own["totals"][1], columns=list(result.totals)),
+                pd.DataFrame(own["totals"][1], columns=list(result.totals)).rename(
+                    columns=lambda total: f"{total}_ratio" if total in inputs else total
+                ),
             ],
             axis=1,
         ).rename_axis("draw")
-        combinations = np.array([variant.combination for variant in each])
         banded[name] = replace(
             result,
             bands=Bands(
@@ -195,6 +209,15 @@ def with_bands(
     return banded
 
 
+def _warn_if_beside(own: pd.Series, swept: pd.DataFrame) -> None:
+    for name, values in swept.select_dtypes("number").items():
+        if name in own and not values.min() <= own[name] <= values.max():
+            warn(
+                f"The sweep of {name} does not span the model's own {own[name]:.4g}, so the "
+                "estimate may lie outside its band."
+            )
+
+
 def _require_most(variants: Variants, errors: np.ndarray) -> np.ndarray:
     """A few draws may have no equilibrium; a swept value, which the user chose, must have one."""
     failed = errors != ""
@@ -202,7 +225,8 @@ def _require_most(variants: Variants, errors: np.ndarray) -> np.ndarray:
     shares = np.bincount(combinations, failed) / np.bincount(combinations)
     if shares.max() >= 0.5:
         first = int(np.argmax(failed & (combinations == shares.argmax())))
-        swept = {name: variants.each[first].parameters[name] for name in variants.swept}
+        swept = variants.swept.iloc[[shares.argmax()]].to_dict("list")
+        swept = {name: label for name, (label,) in swept.items()}
         where = f" at {swept}" if swept else ""
         share = "" if variants.level is None else f" for {shares.max():.0%} of the draws"
         raise ConvergenceError(f"The model has no solution{share}{where}: {errors[first]}")
@@ -258,7 +282,7 @@ def _solve_variants(
             errors[row] = str(error)
             continue
         for message in messages:
-            if "unstable" in message:
+            if UNSTABLE in message:
                 warn(f"For some of the values behind the bands: {message}")
         values[row] = np.concatenate([_like(found.get(key), own) for key, own in points.items()])
     return [values, np.array(errors, dtype=str)]

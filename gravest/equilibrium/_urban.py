@@ -6,18 +6,19 @@ from typing import Any, Self, Unpack
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, require_between, require_choice, warn
+from gravest._errors import UNSTABLE, DataError, OptionError, require_between, require_choice, warn
 from gravest.data._flows import Flows
 from gravest.data._ids import align_series
 from gravest.data._network import Network
 from gravest.data._pair_matrix import is_matrix
 from gravest.estimation._fit import Fit
-from gravest.inversion._gravity import elasticity_of, normalised, urban_amenity, urban_productivity
+from gravest.inversion._gravity import normalised, urban_amenity, urban_productivity
 from gravest.numerics._types import Floats
 
 from . import _urban_links, _urban_statics
 from ._baseline import Baseline
 from ._model import Outcome
+from ._open_city import Scale
 from ._pair_model import PairModel
 from ._recipe import recorded
 from ._result import Counterfactual
@@ -39,13 +40,13 @@ class UrbanCommuting(PairModel):
         agglomeration: The elasticity of productivity to a location's jobs.
         amenity_spillover: The elasticity of its amenity to its residents.
         goods_share, labor_share: What households and firms do not spend on floor space.
-        floor_space: Whether homes and firms compete for it ("shared") or not ("separate").
+        floor_market: Whether homes and firms compete for it ("shared") or not ("separate").
         housing_supply: Its supply elasticity.
         city: "closed" fixes the population, and "open" the level of welfare.
         commuting_cost: A labelled matrix or a column of the flows, needed only to invert. A fit
             with origin and destination effects implies it.
-        wages, rents: Series by location. Without them, wages are inverted, and rents are
-            those at which all locations have the same supply of floor space.
+        wages, rents: Series, or columns of the locations. Without them, wages are inverted, and
+            rents are those at which all locations have the same supply of floor space.
         period: The baseline, in a panel.
     """
 
@@ -64,7 +65,7 @@ class UrbanCommuting(PairModel):
         amenity_spillover: float = 0.0,
         goods_share: float = 1.0,
         labor_share: float = 1.0,
-        floor_space: str = "shared",
+        floor_market: str = "shared",
         housing_supply: float = 0.0,
         city: str = "closed",
         commuting_cost: Any = None,
@@ -72,12 +73,7 @@ class UrbanCommuting(PairModel):
         rents: Any = None,
         period: Any = None,
     ) -> None:
-        epsilon = elasticity_of(source, "commuting_cost") if epsilon is None else epsilon
-        if epsilon is None:
-            raise OptionError(
-                "Give epsilon. Only a fit on log(commuting_cost) identifies it; one on distance "
-                "identifies its product with the elasticity of costs to distance."
-            )
+        epsilon = self._cost_slope(source) if epsilon is None else epsilon
         self._parameters = p = UrbanParameters(
             epsilon,
             agglomeration,
@@ -85,10 +81,12 @@ class UrbanCommuting(PairModel):
             goods_share,
             labor_share,
             housing_supply,
-            floor_space,
+            floor_market,
             city,
         )
         _check(p)
+        if rents is not None and not p.has_floor_space:
+            raise OptionError("rents need floor space: set goods_share or labor_share below one.")
         baseline = Baseline.of(source, period).without_pair_effects()
         self._baseline = baseline = baseline.with_costs(commuting_cost, epsilon, "commuting_cost")
         homes, jobs = (total > 0 for total in baseline.totals)
@@ -111,7 +109,7 @@ class UrbanCommuting(PairModel):
     def from_totals(
         cls,
         residents: Any,
-        jobs: Any,
+        employment: Any,
         commuting_cost: Any,
         *,
         epsilon: float,
@@ -129,11 +127,11 @@ class UrbanCommuting(PairModel):
         empty = empty.with_costs(commuting_cost, epsilon, "commuting_cost")
         homes, work = (
             align_series(v, empty.ids, name).to_numpy()
-            for v, name in ((residents, "residents"), (jobs, "jobs"))
+            for v, name in ((residents, "residents"), (employment, "employment"))
         )
         if not ((homes >= 0) & (work >= 0)).all() or not (homes.any() and work.any()):
             raise DataError(
-                "residents and jobs must be given for every location, and not be negative."
+                "residents and employment must be given for every location, and not be negative."
             )
         if not np.isclose(homes.sum(), work.sum(), rtol=1e-9):
             warn(
@@ -235,14 +233,14 @@ class UrbanCommuting(PairModel):
         return _urban_statics.link_effects(self, symmetric)
 
     def rank_links(
-        self, *, improvement: float = 0.01, symmetric: bool = True, exact: int = 0
+        self, *, improvement: float = 0.01, symmetric: bool = True, exact_top: int = 0
     ) -> pd.DataFrame:
         """All links between distinct locations, by the gain from cutting their cost by a share.
 
         `welfare` is the first-order ratio in the closed city, and `population` that in the open
-        one. The best `exact` links are also solved in full.
+        one. The best `exact_top` links are also solved in full.
         """
-        return _urban_links.rank_links(self, improvement, symmetric, exact)
+        return _urban_links.rank_links(self, improvement, symmetric, exact_top)
 
     def line_effects(
         self,
@@ -314,12 +312,12 @@ class UrbanCommuting(PairModel):
         p, baseline = self._parameters, self._baseline
         state = equations.state(point[None], np.array([member]))
         (origin, destination), welfare = np.split(point, 2), float(state.welfare[0])
-        wage_scale, rent_scale, welfare_scale = p.scale_elasticities
-        size = -welfare / welfare_scale if p.city == "open" else 0.0
+        scale = Scale.of(p)
+        size = scale.growth(welfare)
         wages = np.where(
-            equations.kernel.filled[1], destination / p.epsilon + wage_scale * size, np.nan
+            equations.kernel.filled[1], destination / p.epsilon + scale.wage * size, np.nan
         )
-        rents = [np.exp(rent[0] + rent_scale * size) for rent in state.rents]
+        rents = [np.exp(rent[0] + scale.rent * size) for rent in state.rents]
         homes, jobs = (np.where(total > 0, 1, np.nan) for total in baseline.totals)
         changes = {
             "residents": homes * np.exp(state.residents[0] + size),
@@ -362,21 +360,16 @@ def _check(p: UrbanParameters) -> None:
     for name in ("goods_share", "labor_share"):
         require_between(name, getattr(p, name), 0, 1, closed="high")
     require_between("housing_supply", p.housing_supply, 0, closed="low")
-    require_choice("floor_space", p.floor_space, ["shared", "separate"])
-    require_choice("city", p.city, ["closed", "open"])
+    require_choice("floor_market", p.floor_market, ["shared", "separate"])
+    Scale.of(p)
     own = np.diag(own_response(p, (1.0, 0.0)))
     if np.abs(own).min() < 1e-9:
         raise OptionError(
             "A spillover exactly cancels the dispersion forces, so sizes are not determined."
         )
-    if p.city == "open" and p.scale_elasticities[2] > -1e-12:
-        raise OptionError(
-            "An open city has a stable size only if welfare falls as it grows, but here the "
-            f"elasticity is {p.scale_elasticities[2]:z.3g}. Add congestion or floor space."
-        )
     dispersion = own * [1, p.wage_pass_through]
     if dispersion.min() < 0 or dispersion.sum() <= 1:
         warn(
-            "Spillovers outweigh the dispersion forces, so the baseline may be an unstable "
-            "equilibrium, at which effects can have the wrong sign. Lower them, or add floor space."
+            "Spillovers outweigh the dispersion forces, so the baseline may be an "
+            f"{UNSTABLE}, at which effects can have the wrong sign. Lower them, or add floor space."
         )

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from gravest._errors import DataError
+from gravest.inversion._goods import earnings
 from gravest.numerics._kernel import log_sum
 from gravest.numerics._types import Codes, Floats
 
@@ -26,7 +27,7 @@ class UrbanParameters:
     goods_share: float
     labor_share: float
     housing_supply: float
-    floor_space: str
+    floor_market: str
     city: str
 
     @property
@@ -35,21 +36,12 @@ class UrbanParameters:
 
     @property
     def is_shared(self) -> bool:
-        return self.floor_space == "shared" and max(self.goods_share, self.labor_share) < 1
+        return self.floor_market == "shared" and max(self.goods_share, self.labor_share) < 1
 
     @property
     def wage_pass_through(self) -> float:
         """The part of a rise in the wage that is left once the firms' rent responds to it."""
         return 1 / (1 + (1 - self.labor_share) / (1 + self.housing_supply) / self.labor_share)
-
-    @property
-    def scale_elasticities(self) -> tuple[float, float, float]:
-        """Of wages, rents and welfare to the city's size (Lemma 1 and Corollary 1)."""
-        rent = (self.labor_share + self.agglomeration) / (
-            1 + self.labor_share * self.housing_supply
-        )
-        wage = (1 + self.housing_supply) * rent - 1
-        return wage, rent, self.amenity_spillover + wage - (1 - self.goods_share) * rent
 
 
 class State(NamedTuple):
@@ -69,15 +61,9 @@ def floor_spending(
     parameters: UrbanParameters, baseline: Baseline, wages: Floats
 ) -> tuple[Floats, Floats]:
     """What residents and what firms spend on floor space in each location."""
-    income, bill = _earnings(baseline, np.nan_to_num(wages))
+    income, bill = earnings(baseline.pairs, baseline.flow, wages)
     firms = (1 - parameters.labor_share) / parameters.labor_share
     return (1 - parameters.goods_share) * income, firms * bill
-
-
-def _earnings(baseline: Baseline, wages: Floats) -> tuple[Floats, Floats]:
-    """By home and by workplace."""
-    income = baseline.sum_by(0, baseline.flow * baseline.pairs.spread(1, wages))
-    return income, wages * baseline.totals[1]
 
 
 class UrbanEquations:
@@ -98,15 +84,15 @@ class UrbanEquations:
         self.weights = sizes.T / sizes.sum(axis=1)
         self.total = np.log(baseline.totals[0].sum())
         wages = np.ones(self.size) if wages is None else np.nan_to_num(wages, nan=1.0)
-        earnings = baseline.totals[0]
+        income = baseline.totals[0]
         homes = firms = np.zeros(self.size)
         if parameters.has_floor_space:
             homes, firms = floor_spending(parameters, baseline, wages)
             if parameters.goods_share < 1:
-                earnings = homes / (1 - parameters.goods_share)
+                income = homes / (1 - parameters.goods_share)
         with np.errstate(divide="ignore", invalid="ignore"):
             self.log_wages = np.log(wages)
-            self.before = [np.log(np.where(x > 0, x, 1)) for x in (*baseline.totals, earnings)]
+            self.before = [np.log(np.where(x > 0, x, 1)) for x in (*baseline.totals, income)]
             self.uses = [np.log(np.nan_to_num(use / (homes + firms))) for use in (homes, firms)]
 
     def state(self, points: Floats, members: Codes) -> State:

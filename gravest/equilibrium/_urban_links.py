@@ -12,6 +12,7 @@ from gravest.data._memory import require_memory
 from gravest.data._network import Network
 from gravest.numerics._types import Floats
 
+from ._open_city import Scale
 from ._urban_equations import floor_spending, sensitivities
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ def rank_links(
     model: "UrbanCommuting", improvement: float, symmetric: bool, exact: int
 ) -> pd.DataFrame:
     require_between("improvement", improvement, 0, 1)
-    require_count("exact", exact)
+    require_count("exact_top", exact)
     p, ids, flow = model._parameters, model._baseline.ids, model.flows._numbers("flow")
     ends = np.sort(model._baseline.ends, axis=0) if symmetric else np.array(model._baseline.ends)
     table = pd.DataFrame(
@@ -40,9 +41,7 @@ def rank_links(
         [ids[table.index.get_level_values(end)] for end in (0, 1)], names=table.index.names
     )
     table = table.sort_values("elasticity", ascending=False, kind="stable")
-    outcome, power = (
-        ("population", -1 / p.scale_elasticities[2]) if p.city == "open" else ("welfare", 1)
-    )
+    outcome, power = ("population", Scale.of(p).growth(1.0)) if p.city == "open" else ("welfare", 1)
     table[outcome] = (1 - improvement) ** (-power * table["elasticity"])
     solved = {}
     for pair in with_progress(list(table.index[:exact]), "Links"):

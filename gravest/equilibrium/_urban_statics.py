@@ -10,6 +10,7 @@ from gravest._errors import OptionError, require_choice
 from gravest.numerics._kernel import Kernel, log_sum
 from gravest.numerics._types import Codes, Floats
 
+from ._open_city import Scale
 from ._shocks import Shock
 from ._system import ElasticitySystem
 from ._urban_equations import own_response
@@ -66,7 +67,7 @@ def _shift(model: "UrbanCommuting", shock: Shock) -> Floats:
 def _growth(model: "UrbanCommuting", closed_welfare: Any) -> Any:
     """The log change in the city's size that goes with a gain in the closed city."""
     p = model._parameters
-    return -closed_welfare / p.scale_elasticities[2] if p.city == "open" else 0 * closed_welfare
+    return Scale.of(p).growth(closed_welfare)
 
 
 def _in_levels(model: "UrbanCommuting", variable: str, normalised: pd.DataFrame) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 from gravest._errors import DataError, counted, warn
 from gravest._progress import with_progress
 from gravest.data._flows import Flows, require_flows
+from gravest.data._numbers import are_whole
 from gravest.numerics._types import Floats
 
 from ._baselines import KINDS, Smoother, kinds_listed
@@ -21,7 +22,7 @@ def compare_baselines(
     *,
     before: Any = None,
     after: Any = None,
-    kinds: Sequence[str] | None = None,
+    baselines: Sequence[str] | None = None,
     rank: int = 5,
     seed: int | None = None,
 ) -> pd.DataFrame:
@@ -36,18 +37,18 @@ def compare_baselines(
         smoother = Smoother(flows, formula, first.periods[0], rank)
     else:
         counts = flows._numbers("flow")
-        if (counts != counts.round()).any():
+        if not are_whole(counts):
             raise DataError("Only counts of people can be split at random. Use a panel instead.")
         half = np.random.default_rng(seed).binomial(counts.astype(np.int64), 0.5) * 1.0
         held_out, smoother = (
             flows.assign(flow=lambda _: counts - half),
             Smoother(flows.assign(flow=lambda _: half), formula, None, rank),
         )
-    if kinds is None:
-        kinds = [
+    if baselines is None:
+        baselines = [
             k for k in KINDS if k != "pooled" or smoother.observed.periods != flows.periods[:1]
         ]
-    kinds = kinds_listed(kinds)
+    kinds = kinds_listed(baselines)
     candidates = [smoother.flows(kind) for kind in with_progress(kinds, "Baselines")]
     actual, *predicted = on_common_pairs([held_out, *candidates])
     rows = []

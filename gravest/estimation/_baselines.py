@@ -18,6 +18,7 @@ from gravest._errors import (
     warn,
 )
 from gravest.data._flows import Flows, require_flows
+from gravest.data._numbers import are_whole
 from gravest.numerics._balance import balance
 from gravest.numerics._interactive import fit_interactive
 from gravest.numerics._types import Floats
@@ -155,7 +156,7 @@ class Smoother:
         counts, mean = self.observed._numbers("flow"), self.fitted
         strength = self.strength
         if strength is None:
-            if (counts != counts.round()).any():
+            if not are_whole(counts):
                 warn(
                     "The strength is estimated as if these flows were counts, but they are not "
                     "whole."

@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from gravest._errors import DataError, OptionError, require_choice, warn
+from gravest._errors import DataError, OptionError, require_choice
 from gravest._execution._threads import single_threaded
 from gravest._progress import with_progress
 from gravest.data._flows import Flows
@@ -20,8 +20,9 @@ from gravest.numerics._types import Floats
 from ._covariance import shared_locations
 from ._design import Status, missing_rows
 from ._exponential import solve_ppml_effects
-from ._fit import Fit
+from ._fit import Fit, state_of
 from ._pipeline import effect_tables, estimate_coefficients
+from ._resampling import identified
 from ._solution import Solution
 
 
@@ -45,8 +46,8 @@ def correct_bias(
         splits, seed: The jackknife averages over this many random halvings of the locations.
     """
     require_choice("method", method, ["analytical", "jackknife"])
+    state = state_of(fit)
     fit._require_unadjusted("A bias correction")
-    state = fit._state
     period = period or (state.data.period if isinstance(state.data, Flows) else None)
     if fit.estimator != "ppml" or len(state.results.effects) != 3 or not period:
         raise OptionError(
@@ -155,15 +156,5 @@ def _jackknife_bias(
             )
             blocks.append(estimate_coefficients(design, solution.names))
         averages.append(np.mean(blocks, axis=0))
-    usable = [average for average in averages if np.isfinite(average).all()]
-    if len(usable) < splits / 2:
-        raise DataError(
-            f"Only {len(usable)} of {splits} splits identify every coefficient in all four "
-            "blocks. Use method='analytical'."
-        )
-    if len(usable) < splits:
-        warn(
-            f"{splits - len(usable)} of {splits} splits leave a coefficient unidentified and are "
-            "left out."
-        )
+    usable = np.array(averages)[identified(averages, "splits", "Use method='analytical'.")]
     return np.mean(usable, axis=0) - solution.slopes

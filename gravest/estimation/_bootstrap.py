@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, warn
+from gravest._errors import DataError, OptionError, require_count
 from gravest._execution._random import replicate
 from gravest._execution._settings import Running, memory_budget, running_as
 from gravest.data._flows import Flows
@@ -16,9 +16,10 @@ from gravest.numerics._tiled import Cells, Patched
 
 from ._covariance import Clustered, Covariance, CovarianceType, Dyadic, Robust, shared_locations
 from ._design import Design, Status, build_design, missing_rows, numeric_column
-from ._fit import Fit
+from ._fit import Fit, state_of
 from ._formula import parse_interactions
 from ._pipeline import estimate_coefficients
+from ._resampling import identified, redrawn_people, require_counts, times_drawn
 from ._sample import Sample
 from ._tidy import interval_names
 from ._tiled_sample import select_tiles
@@ -70,25 +71,16 @@ def bootstrap(
         seed: Replication r depends on the seed and r alone.
         running: `executor` and `checkpoint`, as in `gv.resources`.
     """
-    if reps < 2:
-        raise OptionError(f"reps must be at least 2, not {reps}.")
+    is_tiled, terms = isinstance(state_of(fit), TiledState), fit.coef().index
+    require_count("reps", reps, 2)
     fit._require_unadjusted("A bootstrap")
-    terms, is_tiled = fit.coef().index, isinstance(fit._state, TiledState)
     with running_as(running):
         replicated, what, dof = (_tiled_resampler if is_tiled else _resampler)(fit, by)
         rows = replicate(replicated, reps, seed, "Bootstrap", min(100 * fit.nobs, memory_budget()))
     draws = pd.DataFrame(rows, columns=terms).rename_axis("replication")
-    complete = draws.dropna()
-    if len(complete) < max(2, reps / 2):
-        raise DataError(
-            f"Only {len(complete)} of {reps} replications identify every coefficient: some "
-            f"regressor varies within too few {what}."
-        )
-    if len(complete) < reps:
-        warn(
-            f"{reps - len(complete)} of {reps} replications leave a coefficient unidentified and "
-            "are left out."
-        )
+    complete = draws[
+        identified(rows, "replications", f"Some regressor varies within too few {what}.")
+    ]
     description = f"bootstrapped over {what} ({len(complete):,} replications)"
     return Bootstrap(
         fit._with_covariance(Covariance(complete.cov().to_numpy(), dof, description)), complete
@@ -109,7 +101,7 @@ def _tiled_resampler(fit: Fit, by: str | None) -> tuple[Callable[..., np.ndarray
     mean = fit._state.mean()  # type: ignore[attr-defined]
     sample, counts = mean.sample.skeleton, mean.sample.skeleton.outcome
     if by == "commuters":
-        _require_counts(counts)
+        require_counts(counts)
         sample, ways, what, dof = mean.sample.positives, None, "commuters", np.inf
     elif isinstance(kind := _scheme(fit, by), Clustered):
         require_tiled_errors(kind, fit._state.data)
@@ -130,9 +122,9 @@ def _estimate_tiles(
     fit: Fit, cells: Cells, flows: np.ndarray, ways: Any, rng: np.random.Generator
 ) -> np.ndarray:
     if ways is None:
-        drawn = rng.multinomial(int(flows.sum()), flows / flows.sum())
+        drawn = redrawn_people(flows, rng)
     else:
-        drawn = flows * np.prod([_counts(rng, way.size)[way.codes] for way in ways], axis=0)
+        drawn = flows * np.prod([times_drawn(rng, way.size)[way.codes] for way in ways], axis=0)
     state: Any = fit._state
     data = state.data._with_columns({"flow": Patched(0.0, cells, drawn)})
     try:
@@ -161,14 +153,16 @@ def _choose_resampler(fit: Fit, by: str | None) -> tuple[Resampler, str, float]:
         what, size = " and ".join(kind.names) + " clusters", min(way.size for way in ways)
 
         def draw(rng: np.random.Generator) -> np.ndarray:
-            return weights * np.prod([_counts(rng, way.size)[way.codes] for way in ways], axis=0)
+            return weights * np.prod(
+                [times_drawn(rng, way.size)[way.codes] for way in ways], axis=0
+            )
 
     elif isinstance(kind, Dyadic):
         origin, destination = shared_locations(sample, kind.origin, kind.destination)
         what, size = "locations", origin.size
 
         def draw(rng: np.random.Generator) -> np.ndarray:
-            counts = _counts(rng, size)
+            counts = times_drawn(rng, size)
             partner = np.where(origin.codes == destination.codes, 1, counts[destination.codes])
             return weights * counts[origin.codes] * partner
 
@@ -177,8 +171,8 @@ def _choose_resampler(fit: Fit, by: str | None) -> tuple[Resampler, str, float]:
 
         def draw(rng: np.random.Generator) -> np.ndarray:
             if sample.frequencies is None:
-                return weights * _counts(rng, size)
-            return rng.multinomial(size, weights / size).astype(np.float64)
+                return weights * times_drawn(rng, size)
+            return redrawn_people(weights, rng)
 
     else:
         raise OptionError(f"No bootstrap matches errors that are {kind.describe()}. Pass by=.")
@@ -211,24 +205,19 @@ def _scheme(fit: Fit, by: str | None) -> CovarianceType:
     return Clustered(parse_interactions(by))
 
 
-def _counts(rng: np.random.Generator, size: int) -> np.ndarray:
-    """How often each of `size` units comes up in as many draws."""
-    return np.bincount(rng.integers(size, size=size), minlength=size)
-
-
 def _commuters(design: Design) -> Resampler:
     specification = design.specification
     columns = specification.parsed.outcome.columns
     counts = np.nan_to_num(numeric_column(design.frame, columns[0]))
-    _require_counts(counts, len(columns))
+    require_counts(counts, len(columns))
     if specification.weights_type == "fweights" or specification.estimator == "gamma":
         raise OptionError("Resampling commuters works with neither frequency weights nor gamma.")
-    positive, total = np.flatnonzero(counts), int(counts.sum())
+    positive = np.flatnonzero(counts)
     unobserved = design.frame[columns[0]].isna().to_numpy()
 
     def resample(rng: np.random.Generator) -> Design:
         drawn = np.where(unobserved, np.nan, 0.0)
-        drawn[positive] = rng.multinomial(total, counts[positive] / total)
+        drawn[positive] = redrawn_people(counts[positive], rng)
         if specification.parsed.outcome.bare:
             return replace(design, outcome=drawn)
         return build_design(
@@ -236,10 +225,3 @@ def _commuters(design: Design) -> Resampler:
         )
 
     return resample
-
-
-def _require_counts(counts: np.ndarray, columns: int = 1) -> None:
-    if columns > 1 or (counts < 0).any() or (counts != np.round(counts)).any():
-        raise DataError(
-            "Resampling commuters needs an outcome made of one column of whole numbers."
-        )

@@ -4,7 +4,7 @@ import numpy as np
 
 from gravest._errors import DataError, counted, warn
 from gravest.data._assemble import is_own
-from gravest.data._flows import Flows, require_distances
+from gravest.data._flows import Flows, require_distances, require_flows
 
 from ._estimators import fit_specification, specify
 
@@ -21,7 +21,7 @@ def split_business_trips(flows: Flows, threshold: float = 120, *, reallocate: bo
     part removed. With `reallocate`, a residence's business travellers are given the workplaces
     of its commuters, so its residents stay as many.
     """
-    flows._require_one_period("Splitting business trips")
+    require_flows(flows)._require_one_period("Splitting business trips")
     between = flows.filter(own=False, positive=True)
     require_distances(between)
     near = between._numbers("distance") <= threshold

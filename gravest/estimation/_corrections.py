@@ -28,7 +28,7 @@ class Correction:
     @classmethod
     def parse(cls, ssc: str | Mapping[str, Any] | None) -> "Correction":
         if isinstance(ssc, Mapping):
-            known = [each.name for each in fields(cls)]
+            known = [each.name for each in fields(cls)][:4]
             if unknown := set(ssc) - set(known):
                 raise OptionError(f"ssc has no key {listing(unknown)}; it has {listing(known, 4)}.")
             return cls(**ssc)

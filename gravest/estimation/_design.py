@@ -1,5 +1,6 @@
 """Evaluate a specification on a data frame: arrays with one entry for every row."""
 
+import re
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -189,7 +190,7 @@ def _outcome(
     if len(values) != 1:
         raise FormulaError(f"{subject} must be one column of numbers.")
     outcome = values[0]
-    if not specification.is_exponential and "log" in formula.outcome_name:
+    if not specification.is_exponential and re.search(r"\blog(2|10)?\(", formula.outcome_name):
         status[is_kept(status) & np.isneginf(outcome)] = Status.LOG_OF_ZERO
     usable = is_kept(status)
     if specification.is_exponential and not outcome.min() >= 0:

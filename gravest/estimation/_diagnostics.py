@@ -15,7 +15,7 @@ from gravest.numerics._types import Floats
 from ._covariance import Iid
 from ._design import is_kept
 from ._estimators import fit_specification
-from ._fit import Fit
+from ._fit import Fit, state_of
 from ._formula import join_formula, split_formula
 from ._hypotheses import HypothesisTest, joint_test
 from ._instrumented import all_instruments, moment_covariance
@@ -52,7 +52,7 @@ class InstrumentTests:
 
 def first_stages(fit: Fit) -> dict[str, Fit]:
     """OLS of each endogenous regressor on all instruments, with the fit's rows and errors."""
-    state = fit._state
+    state = state_of(fit)
     _require_instruments(fit, linear=False)
     sample = state.sample()
     _, exogenous, effects, _, instruments = split_formula(fit.formula)
@@ -226,7 +226,7 @@ def _overidentification(solution: Solution) -> HypothesisTest | None:
 
 
 def _require_instruments(fit: Fit, linear: bool) -> None:
-    specification = fit._state.specification
+    specification = state_of(fit).specification
     if not specification.is_instrumented:
         raise OptionError(f"The fit of {fit.formula!r} has no instruments.")
     if linear and specification.is_exponential:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._execution._threads import single_threaded
+from gravest.data._numbers import are_whole
 from gravest.numerics._tiled import Patched
 from gravest.numerics._types import Floats
 
@@ -67,7 +68,7 @@ class Draw:
 
     def _counts(self, counts: Floats) -> Floats:
         """Gamma draws have the variance of Poisson ones, and leave no location empty."""
-        if not np.array_equal(counts, np.round(counts)):
+        if not are_whole(counts):
             return counts
         drawn = self.rng.standard_gamma(counts)
         return drawn * (counts.sum() / drawn.sum())

@@ -7,6 +7,8 @@ import ast
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,13 +17,18 @@ from formulaic.materializers.types import FactorValues
 from formulaic.transforms import C, stateful_transform
 
 from gravest._errors import DataError, FormulaError, listing
+from gravest.numerics._tiled import in_full_precision
 
 _NUMPY_NAMES = (
     *("log", "log1p", "log2", "log10", "exp", "expm1", "sqrt", "cbrt", "square", "power"),
     *("abs", "sign", "floor", "ceil", "round", "minimum", "maximum", "clip", "where", "isin"),
     *("sin", "cos", "tan", "arcsinh", "asinh"),
 )
-NUMPY_FUNCTIONS = {name: getattr(np, name) for name in _NUMPY_NAMES}
+NUMPY_FUNCTIONS: dict[str, Any] = {
+    name: partial(in_full_precision, f) if isinstance(f := getattr(np, name), np.ufunc) else f
+    for name in _NUMPY_NAMES
+}
+FUNCTION_SCOPE = NUMPY_FUNCTIONS | {"np": SimpleNamespace(**NUMPY_FUNCTIONS)}
 _FORMULA_FUNCTIONS = ("I", "C", "i", "bins", "center", "scale", "poly", "bs", "cr", "Treatment")
 _ALLOWED = {
     *NUMPY_FUNCTIONS,

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import accumulate
 
 from gravest._errors import FormulaError
 
@@ -31,6 +32,13 @@ class Formula:
     def has_intercept(self) -> bool:
         """Whether an intercept is reported. Fixed effects absorb it."""
         return self.exogenous.has_constant and not self.effects
+
+    @property
+    def ends(self) -> tuple[str, str] | None:
+        """The column that each of the first two effects has to itself, as in `o^t + d^t`."""
+        first, second, *_ = (*self.effects, (), ())
+        own = [set(first) - set(second), set(second) - set(first)]
+        return (own[0].pop(), own[1].pop()) if [len(each) for each in own] == [1, 1] else None
 
     @property
     def predictor_columns(self) -> list[str]:
@@ -83,6 +91,14 @@ def split_formula(text: str) -> tuple[str, str, str, str, str]:
         raise FormulaError("one of its parts is empty. Write 1 for no regressors.")
     endogenous, instruments = stages or ("", "")
     return main[0], main[1], others[0][0] if others else "", endogenous, instruments
+
+
+def log_of(expression: str) -> str | None:
+    """What a term is the natural log of, if it is one."""
+    match = re.fullmatch(r"(?:np\.)?log\((.+)\)", expression.strip())
+    inner = match[1].replace("`", "").strip() if match else ""
+    depths = accumulate((character == "(") - (character == ")") for character in inner)
+    return inner if inner and min(depths) >= 0 else None
 
 
 def join_formula(

@@ -12,8 +12,8 @@ from gravest._errors import DataError, FormulaError, OptionError, listing
 from gravest.numerics._linear import find_rank, invert
 from gravest.numerics._types import Floats
 
-from ._expressions import NUMPY_FUNCTIONS, check_expression
-from ._fit import Fit
+from ._expressions import FUNCTION_SCOPE, check_expression
+from ._fit import Fit, state_of
 from ._tidy import tidy_table
 
 Function = str | Callable[[pd.Series], float]
@@ -98,6 +98,7 @@ def _as_difference(hypothesis: Function) -> Function:
 
 
 def _linearise(fit: Fit, functions: Sequence[Function]) -> tuple[Floats, Floats]:
+    state_of(fit)
     coefficients, errors = fit.coef(), fit.se().to_numpy()
     compiled = [_compile(each, fit) if isinstance(each, str) else each for each in functions]
 
@@ -138,7 +139,7 @@ def _compile(text: str, fit: Fit) -> Callable[[pd.Series], float]:
     def function(coefficients: pd.Series) -> float:
         scope = dict(zip(stand_ins, coefficients.to_numpy(), strict=True))
         try:
-            return eval(code, {"__builtins__": {}, "np": np, **NUMPY_FUNCTIONS}, scope)
+            return eval(code, {"__builtins__": {}, **FUNCTION_SCOPE}, scope)
         except (NameError, TypeError, ZeroDivisionError) as error:
             raise FormulaError(f"Cannot evaluate {text!r}: {error}.") from None
 

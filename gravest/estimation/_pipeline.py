@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, collecting, counted, listing
+from gravest._errors import DROPPED, DataError, collecting, counted, listing
 from gravest._execution._threads import single_threaded
 from gravest.numerics._graph import Components
 from gravest.numerics._types import Floats
@@ -142,7 +142,7 @@ def dropped_note(counts: dict[Status, int], total: int, gaps: list[str]) -> list
     if not (dropped := sum(counts.values())):
         return []
     missing = f" Values are missing in {listing(gaps)}." if gaps else ""
-    return [f"Dropped {dropped:,} of {counted(total, 'row')}: {tally(counts)}.{missing}"]
+    return [f"{DROPPED} {dropped:,} of {counted(total, 'row')}: {tally(counts)}.{missing}"]
 
 
 def explain_omissions(

@@ -139,10 +139,6 @@ class Sample:
     def weighted(self, values: Floats) -> Floats:
         return values if self.weights is None else values * self.weights
 
-    def weight_cells(self) -> Floats:
-        layout = self.absorber.layout
-        return layout.unit_weights() if self.weights is None else layout.pack(self.weights)
-
     def require_rows(self) -> None:
         if not self.n_rows:
             hint = " Try keep_singletons=True." if Status.SINGLETON in self.status else ""

@@ -13,7 +13,7 @@ from gravest.numerics._linear import cross_product, find_rank
 from gravest.numerics._types import Floats
 
 from ._covariance import Covariance
-from ._fit import Fit
+from ._fit import Fit, state_of
 from ._least_squares import first_stage_fit
 
 
@@ -112,7 +112,7 @@ def exposure_robust(
         clusters: The group of each sector, if shocks may be correlated within groups.
     """
     table = shares.shares if isinstance(shares, ShiftShare) else _checked(shares, "shares")
-    solution = fit._state.solution()
+    solution = state_of(fit).solution()
     sample, names = solution.sample, solution.slope_names
     if fit.estimator == "2sls" and len(solution.instruments) == 1:
         term, shifter = names[-1], next(iter(solution.instruments.values()))

@@ -25,7 +25,7 @@ from ._pipeline import Results
 from ._specification import Specification
 from ._state import FitState
 from ._tiled_state import TiledState
-from ._tiled_storage import read_tiles, write_tiles
+from ._tiled_storage import read_tiles, reopen, write_tiles
 from ._vcov import parse_vcov
 
 # Version 2 adds tiled flows. A fit without them is written as version 1.
@@ -60,15 +60,17 @@ def save_fit(state: FitState, statistics: dict[str, float], path: PathLike) -> P
         **{name: getattr(results, name) for name in _PLAIN_RESULTS},
         "flows": flows and {"notes": flows.notes, **{n: getattr(flows, n) for n in _PLAIN_FLOWS}},
     }
+    copied: dict[str, Any] = {}
     with whole_file(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         if isinstance(state, TiledState):
-            manifest["tiles"], tables["data"] = write_tiles(archive, state.data)
+            manifest["tiles"], tables["data"] = write_tiles(archive, state.data, copied)
         else:
             tables["data"] = state.frame if flows else state.frame[specification.columns]
         for name, table in tables.items():
             _write_table(archive, name, table)
         manifest["members"] = archive.namelist()
         archive.writestr(_MANIFEST, json.dumps(_to_json(manifest), indent=1, allow_nan=False))
+    reopen(copied, Path(path).expanduser())
     return Path(path)
 
 

@@ -1,18 +1,19 @@
 """Evaluate an expression, with the functions of formulas only, by location or on all pairs."""
 
+import ast
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
-from gravest._errors import FormulaError, unknown_column
+from gravest._errors import FormulaError, listing, unknown_column
 from gravest.data._flows import ENDS, Flows
 from gravest.data._pair_matrix import PairMatrix
 from gravest.data._tiled_flows import EndColumn
 from gravest.numerics._tiled import Constant, Tiled
 
-from ._expressions import NUMPY_FUNCTIONS, check_expression
+from ._expressions import NUMPY_FUNCTIONS, check_expression, parse_expression
 from ._pointwise import evaluate_pointwise
 from ._tiled_terms import tiled_column
 
@@ -31,7 +32,7 @@ def on_locations(text: str, places: pd.DataFrame) -> pd.Series:
             table[name].to_numpy(np.float64, na_value=np.nan) if numeric else table[name].to_numpy()
         )
 
-    values = _evaluate(text, column)
+    values = _evaluate(text, column, lambda name: table[name])
     if np.asarray(values).dtype.kind not in "biuf" or np.shape(values) not in ((), (len(table),)):
         raise FormulaError(f"{text!r} does not give a number for each location.")
     return pd.Series(values, places.index, dtype=np.float64)
@@ -58,7 +59,7 @@ def on_pairs(text: str, flows: Flows) -> PairMatrix:
             raise unknown_column(name, [*flows.columns, *ends], "The table of pairs")
         return flows._square(name)
 
-    values = _evaluate(text, column)
+    values = _evaluate(text, column, lambda name: ends[name].values if name in ends else ())
     if isinstance(values, float):
         values = Constant(values, (len(ids), len(ids)))
     if not isinstance(values, Tiled):
@@ -70,8 +71,19 @@ def on_pairs(text: str, flows: Flows) -> PairMatrix:
     return PairMatrix(values * 1.0, ids, ids)
 
 
-def _evaluate(text: str, column: Any) -> Any:
+def _evaluate(text: str, column: Any, levels_of: Any) -> Any:
     columns = {name: column(name) for name in check_expression(text).columns}
+    levels = {level for name in columns for level in levels_of(name) if isinstance(level, str)}
+    for node in ast.walk(parse_expression(text)[0]):
+        if (
+            isinstance(node, ast.Constant)
+            and isinstance(node.value, str)
+            and node.value not in levels
+        ):
+            known = f"They have {listing(sorted(levels))}." if levels else "They hold no text."
+            raise FormulaError(
+                f"None of the columns in {text!r} has the value {node.value!r}. {known}"
+            )
     with np.errstate(all="ignore"):
         values = evaluate_pointwise(Factor(text, eval_method="python"), columns.__getitem__)
     if values is None:

@@ -16,7 +16,7 @@ from formulaic.parser.types import Factor, Term
 from gravest._errors import DataError, FormulaError, GravestError
 from gravest.numerics._types import Floats
 
-from ._expressions import NUMPY_FUNCTIONS, bins, categories, check_expression, make_indicator
+from ._expressions import FUNCTION_SCOPE, bins, categories, check_expression, make_indicator
 from ._pointwise import evaluate_pointwise
 
 _MAX_CELLS = 2_000_000_000
@@ -111,7 +111,7 @@ class Terms:
         try:
             with _FILTERS, np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
-                return specification.get_model_matrix(table, context=NUMPY_FUNCTIONS | functions)
+                return specification.get_model_matrix(table, context=FUNCTION_SCOPE | functions)
         except DataMismatchWarning as warning:
             raise DataError(f"The data has a category that the fit never saw: {warning}") from None
         except (FormulaicError, TypeError, ValueError, KeyError) as error:

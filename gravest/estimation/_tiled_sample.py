@@ -88,6 +88,13 @@ class TiledSample:
         reasons = Status.MISSING, Status.SEPARATED, Status.SINGLETON
         return {reason: (stages[n], stages[n + 1]) for n, reason in enumerate(reasons)}
 
+    def within_groups(self, pairs: Any) -> Any:
+        """Without the pairs between two groups that no flow links."""
+        if max(labels.max() for labels in self.groups) <= 0:
+            return pairs
+        first, second = (pairs.spread(axis, labels) for axis, labels in enumerate(self.groups))
+        return pairs.only((first == second) | (first < 0) | (second < 0))
+
     def independent(self) -> list[int]:
         """The regressors to keep. One that only zeros identify could separate them."""
         kept, dependences = find_dependences(self.positives)
@@ -113,9 +120,10 @@ def select_tiles(specification: Specification, flows: TiledFlows) -> TiledSample
     rows = flows._positive_cells()
     if not len(rows[0]):
         raise DataError("No row is left to estimate on: all flows are zero.")
+    terms = specification.parsed.exogenous.terms
+    named = {f"The term {term}": each for term, each in zip(terms, regressors, strict=True)}
+    complete = _complete(flows, gaps, named | {"The offset, or the log exposure,": offset})
     design = build_design(specification, flows._rows(*rows, only=specification.columns))
-    named = dict(zip([f"The term {term}" for term in design.terms], regressors, strict=True))
-    complete = _complete(flows, gaps, named | {"The offset": offset})
     positives = Sample(design, design.status)
     solved, groups = _without_separated(complete, positives)
     kept = solved if specification.keep_singletons else _without_singletons(solved)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gravest._errors import DataError
 from gravest.data._assemble import Assembled
 from gravest.data._tiled_flows import Column, EndColumn, TiledFlows
-from gravest.numerics._on_disk import OnDisk
+from gravest.numerics._on_disk import WINDOW_BYTES, OnDisk
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics._tiled import (
     ELEMENTWISE,
@@ -26,8 +27,13 @@ from gravest.numerics._tiled import (
 )
 
 
-def write_tiles(archive: zipfile.ZipFile, flows: TiledFlows) -> tuple[dict[str, Any], pd.DataFrame]:
-    """The description for the manifest, and a table of the columns by location."""
+def write_tiles(
+    archive: zipfile.ZipFile, flows: TiledFlows, copied: dict[str, OnDisk]
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """The description for the manifest, and a table of the columns by location.
+
+    `copied` gets the matrices on disk, by their members' names.
+    """
     nodes: list[dict[str, Any]] = []
     numbers: dict[int, int] = {}
     arrays: dict[int, tuple[str, np.ndarray]] = {}
@@ -45,7 +51,13 @@ def write_tiles(archive: zipfile.ZipFile, flows: TiledFlows) -> tuple[dict[str, 
         with archive.open(name := f"matrix_{len(nodes)}.bin", "w", force_zip64=True) as member:
             for start in range(0, matrix.shape[0], step := matrix.rows_in_window):
                 member.write(matrix.mapped()[start : start + step].tobytes())
+        copied[name] = matrix
         return name
+
+    def part(value: Any) -> int | str | None:
+        if value is None:
+            return None
+        return number(value) if isinstance(value, Tiled) else array(np.asarray(value))
 
     def describe(node: Any) -> dict[str, Any]:
         match node:
@@ -62,10 +74,11 @@ def write_tiles(archive: zipfile.ZipFile, flows: TiledFlows) -> tuple[dict[str, 
                 sides = [array(node.origins), array(node.destinations)]
                 return {"matrix": number(node.matrix), "sides": sides}
             case Applied():
-                parts = [
-                    number(p) if isinstance(p, Tiled) else array(np.asarray(p)) for p in node.parts
-                ]
-                return {"function": node.function.__name__, "parts": parts}
+                if getattr(np, name := node.function.__name__, None) is not node.function:
+                    raise DataError(
+                        f"Cannot save a column made with {name}: use NumPy's functions."
+                    )
+                return {"function": name, "parts": [part(each) for each in node.parts]}
             case OnDisk():
                 return {"member": raw(node), "dtype": node.dtype}
         return {"points": array(node.points)}
@@ -105,8 +118,10 @@ def read_tiles(archive: zipfile.ZipFile, stored: dict[str, Any], parts: Assemble
     def array(name: str) -> Any:
         return np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
 
-    def part(reference: int | str) -> Any:
-        return nodes[reference] if isinstance(reference, int) else array(reference).tolist()
+    def part(reference: int | str | None) -> Any:
+        if isinstance(reference, int):
+            return nodes[reference]
+        return reference and array(reference).tolist()
 
     for node in stored["nodes"]:
         shape: Any = tuple(node["shape"])
@@ -148,6 +163,14 @@ def read_tiles(archive: zipfile.ZipFile, stored: dict[str, Any], parts: Assemble
     return TiledFlows(parts._replace(frame=pd.DataFrame()), pairs, columns)
 
 
+def reopen(copied: dict[str, OnDisk], path: Path) -> None:
+    """Matrices that lay in the file just replaced now lie in the new one."""
+    for name, matrix in copied.items():
+        if matrix.path.samefile(path):
+            with zipfile.ZipFile(path) as archive:
+                vars(matrix).update(vars(_in_archive(archive, name, matrix.dtype, matrix.shape)))
+
+
 def _function(name: str) -> Any:
     function = getattr(np, name)
     if not isinstance(function, np.ufunc) and function not in ELEMENTWISE:
@@ -165,6 +188,9 @@ def _in_archive(archive: zipfile.ZipFile, name: str, dtype: str, shape: Any) -> 
         or info.file_size != kind.itemsize * shape[0] * shape[1]
     ):
         raise ValueError(f"{name} is compressed or has the wrong size")
+    with archive.open(name) as member:
+        while member.read(WINDOW_BYTES):  # Reading it to the end checks its CRC.
+            pass
     with path.open("rb") as file:
         file.seek(info.header_offset + 26)
         lengths = struct.unpack("<HH", file.read(4))  # Of the name and the extra field.

@@ -23,9 +23,10 @@ def regressors_of(specification: Specification, flows: TiledFlows) -> list[Tiled
         factors = [evaluate_pointwise(factor, partial(_column, flows)) for factor in term.factors]
         if not all(isinstance(factor, Tiled) for factor in factors):
             raise _unsupported(str(term), flows)
-        product = reduce(operator.mul, factors)
-        is_float = product.at(*np.zeros((2, 1), dtype=np.intp)).dtype == np.float64
-        products.append(product if is_float else product * 1.0)
+        try:
+            products.append(reduce(operator.mul, [factor.as_floats() for factor in factors]))
+        except TypeError as error:
+            raise FormulaError(f"Cannot evaluate {str(term)!r}: {error}") from None
     return products
 
 

@@ -14,7 +14,7 @@ from gravest.data._ids import same_ids
 
 from ._design import as_frame, missing_rows, numeric_column
 from ._estimators import Options, fit_specification, ols, ppml
-from ._fit import Fit
+from ._fit import Fit, state_of
 from ._formula import join_formula, parse_formula, split_formula
 from ._hypotheses import HypothesisTest, wald_test
 
@@ -96,7 +96,7 @@ def reset_test(fit: Fit, powers: Sequence[int] = (2,)) -> HypothesisTest:
     It adds powers of the fitted index (fixed effects included, the offset not) as regressors,
     and tests them with the fit's own kind of standard errors.
     """
-    state = fit._state
+    state = state_of(fit)
     if state.specification.is_instrumented:
         raise OptionError("RESET is not valid with endogenous regressors.")
     if not powers or min(powers) < 2:

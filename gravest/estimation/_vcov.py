@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gravest._errors import FormulaError, OptionError, listing, require_choice
+from gravest.data._locations import KM_PER_UNIT
 from gravest.numerics._types import Floats
 
 from ._covariance import (
@@ -28,7 +29,6 @@ _SPELLINGS = (
     "'iid', 'hetero' (or 'HC1'), {'CRV1': 'a+b'}, {'dyadic': 'origin+destination'} or "
     "{'conley': {'lat': ..., 'lon': ..., 'cutoff': ...}}"
 )
-_KM_PER_MILE = 1.609344
 
 
 def parse_vcov(vcov: Any, options: Mapping[str, Any] | None, for_flows: bool) -> CovarianceType:
@@ -74,7 +74,7 @@ def _conley(options: Mapping[str, Any]) -> Conley:
         raise OptionError(f"cutoff is a distance such as 100 or '60mi', not {options['cutoff']!r}.")
     kernel = options.get("kernel", "uniform")
     require_choice("kernel", kernel, ["uniform", "bartlett"])
-    cutoff = float(length[1]) * (_KM_PER_MILE if length[2] == "mi" else 1)
+    cutoff = float(length[1]) * (KM_PER_UNIT["mi"] if length[2] == "mi" else 1)
     return Conley(options["lat"], options["lon"], cutoff, kernel)
 
 

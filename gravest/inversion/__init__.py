@@ -1,1 +1,1 @@
-"""Pure functions from costs and observed totals to what the models cannot observe."""
+"""From fits and observed totals to the models' parameters, and to what they cannot observe."""

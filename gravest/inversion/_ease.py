@@ -42,4 +42,7 @@ def decompose_ease(ease: Flows) -> Fit:
     The fit's slope is on log distance, `fixef()` has the parts of home and workplace, and
     `resid()` the rest.
     """
-    return ols("log(ease) ~ log(distance) | origin + destination", ease.filter(positive=True))
+    return ols(
+        "log(ease) ~ log(distance) | origin + destination",
+        require_flows(ease).filter(positive=True),
+    )

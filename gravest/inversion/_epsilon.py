@@ -14,6 +14,7 @@ from gravest.data._flows import Flows, require_distances, require_flows
 from gravest.estimation._draws import Estimate
 from gravest.estimation._estimators import iv, ols
 from gravest.estimation._fit import Fit
+from gravest.estimation._resampling import redrawn_people, require_counts
 
 from ._goods import incomes, invert_productivity
 
@@ -90,8 +91,8 @@ def estimate_epsilon(
     flows = require_flows(flows)._active()
     inputs = {"wages": wages, "trade_cost": trade_cost, "sigma": sigma, "deficits": deficits}
     instrumented, flow = partial(_instrumented, inputs, own), flows._numbers("flow")
-    if reps and by == "commuters" and (flow != flow.round()).any():
-        raise DataError("Commuters can be redrawn only if the flows are whole numbers.")
+    if reps and by == "commuters":
+        require_counts(flow)
     with running_as(running):
         frame, productivity = instrumented(flows)
         fit, least_squares, gravity = _regressions(frame, steps)
@@ -118,8 +119,7 @@ def _instrumented(
 def _with_commuters_redrawn(
     flows: Flows, instrumented: Any, steps: int, rng: np.random.Generator
 ) -> list[float]:
-    flow = flows._numbers("flow")
-    counts = rng.multinomial(int(flow.sum()), flow / flow.sum()).astype(np.float64)
+    counts = redrawn_people(flows._numbers("flow"), rng)
     return _coefficients(instrumented(flows._with_columns({"flow": counts}))[0], steps, None)
 
 

@@ -108,8 +108,13 @@ def incomes(flows: Flows, wages: Any) -> tuple[Floats, np.ndarray, np.ndarray]:
     require_flows(flows)._require_one_period("The inversion")
     places, pairs, flow = flows._parts.locations, flows._pairs, flows._values("flow")
     paid = positive_by_location(wages, places, "wages", pairs.sum_by(1, flow) > 0)
-    income, bill = pairs.sums(flow * pairs.spread(1, np.nan_to_num(paid)))
+    income, bill = earnings(pairs, flow, paid)
     return paid, bill, income
+
+
+def earnings(pairs: Any, labor: Any, wages: Floats) -> tuple[Floats, Floats]:
+    """By home and by workplace."""
+    return pairs.sums(labor * pairs.spread(1, np.nan_to_num(wages)))
 
 
 def invert_productivity(

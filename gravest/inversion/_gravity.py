@@ -1,20 +1,16 @@
 """The origin and destination terms of a gravity equation, and what they mean in each model."""
 
-from typing import Any
-
 import numpy as np
 
 from gravest.estimation._fit import Fit
+from gravest.estimation._formula import log_of
 from gravest.numerics._types import Floats
 
 
-def elasticity_of(source: Any, cost: str) -> float | None:
+def elasticity_of(source: object, cost: str) -> float | None:
     """Minus a fit's coefficient on the log of a cost, if it has that term."""
-    if isinstance(source, Fit):
-        for term in (f"log({cost})", f"np.log({cost})"):
-            if term in source.coef():
-                return -float(source.coef()[term])
-    return None
+    slopes = source.coef().items() if isinstance(source, Fit) else ()
+    return next((-float(slope) for term, slope in slopes if log_of(term) == cost), None)
 
 
 def normalised(logs: Floats) -> Floats:

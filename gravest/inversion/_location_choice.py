@@ -10,15 +10,17 @@ from gravest._errors import DataError, listing, warn
 from gravest._progress import with_progress
 from gravest.data._flows import Flows
 from gravest.data._frames import to_pandas
-from gravest.data._ids import as_ids, find_ids, find_positions, id_text, positions_of
+from gravest.data._ids import find_ids, id_text, positions_of
 from gravest.data._matrices import read_matrix
 from gravest.data._microdata import complete_table
 from gravest.estimation._estimators import ppml
 from gravest.estimation._fit import Fit
 
+from ._trip_data import positions_by_row
+
 
 @dataclass(frozen=True, eq=False)
-class LocationChoice:
+class LocationChoiceEstimate:
     """`fits` is keyed by group and year, as far as the data has them. `utilities` has a row for
     each of those and each city, with mean zero; a city that nobody chose has minus infinity.
     """
@@ -29,7 +31,7 @@ class LocationChoice:
 
 def estimate_location_choice(
     people: Any, *, distance: pd.DataFrame, home: Any = None
-) -> LocationChoice:
+) -> LocationChoiceEstimate:
     """The conditional logit of A6 and A7, as PPML with birthplace and city effects.
 
     Args:
@@ -48,8 +50,7 @@ def estimate_location_choice(
         raise DataError("distance must be finite for every birthplace and city.")
     cells = np.zeros(len(frame), dtype=np.intp)
     for name, axis in zip(("birthplace", "city"), matrix.axes, strict=True):
-        labels = as_ids(frame[name])
-        cells = cells * len(axis) + find_positions(labels.categories, axis, name)[labels.codes]
+        cells = cells * len(axis) + positions_by_row(frame[name], axis, name)
     terms, fits, tables = {"distance": matrix, "home": _home(home, matrix)}, {}, []
     # Cities keep the labels that `people` gave them, so that the result merges with a panel.
     given = to_pandas(people)["city"].unique()
@@ -75,7 +76,9 @@ def estimate_location_choice(
         fits[
             tuple(labels_of.values()) if len(keys) > 1 else next(iter(labels_of.values()), key)
         ] = fit
-    return LocationChoice(fits, pd.concat(tables, ignore_index=True)[[*keys, "city", "utility"]])
+    return LocationChoiceEstimate(
+        fits, pd.concat(tables, ignore_index=True)[[*keys, "city", "utility"]]
+    )
 
 
 def _home(home: Any, distance: pd.DataFrame) -> pd.DataFrame:

@@ -19,7 +19,7 @@ from ._trip_data import numbered_trips
 
 
 @dataclass(frozen=True, eq=False)
-class ModeChoice:
+class ModeChoiceEstimate:
     """By the `fit`, a mode's odds are `weights[mode] * exp(-decay * time)`. Weights sum to one."""
 
     fit: Fit
@@ -36,7 +36,7 @@ class ModeChoice:
         )
 
 
-def estimate_mode_choice(trips: Any, times: Mapping[Any, pd.DataFrame]) -> ModeChoice:
+def estimate_mode_choice(trips: Any, times: Mapping[Any, pd.DataFrame]) -> ModeChoiceEstimate:
     """PPML of trips on time and a dummy for each mode but the first, with pair effects.
 
     `trips` has the columns `origin`, `destination`, `mode` and `trips`. `times` has a labelled
@@ -70,7 +70,9 @@ def estimate_mode_choice(trips: Any, times: Mapping[Any, pd.DataFrame]) -> ModeC
     if len(fit.omitted) or not fit.coef()["time"] < 0:
         raise DataError("Slower modes are no rarer in these trips, so no time sums them up.")
     weights = np.exp([0.0, *fit.coef().drop("time")])
-    return ModeChoice(fit, -float(fit.coef()["time"]), pd.Series(weights / weights.sum(), modes))
+    return ModeChoiceEstimate(
+        fit, -float(fit.coef()["time"]), pd.Series(weights / weights.sum(), modes)
+    )
 
 
 def _stack(times: Mapping[Any, pd.DataFrame]) -> tuple[Floats, pd.Index]:

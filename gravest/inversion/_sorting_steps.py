@@ -36,7 +36,7 @@ class SortingEstimate(Estimate):
         """By group: its slope on log rent."""
         return self._with_all("rent")
 
-    def table(self) -> pd.DataFrame:
+    def tidy(self) -> pd.DataFrame:
         """Table A1: each panel's elasticities, housing share, errors and Cragg-Donald F."""
         columns: dict[Any, dict[tuple[str, str], float]] = {}
         for (label, group), fit in self.fits.items():
@@ -58,7 +58,7 @@ class SortingEstimate(Estimate):
         }
 
     def __repr__(self) -> str:
-        return self.table().round(3).to_string()
+        return self.tidy().round(3).to_string()
 
 
 def estimate_sorting(panel: Any, instruments: Sequence[str] = ("tax", "bartik")) -> SortingEstimate:
@@ -84,11 +84,11 @@ def estimate_sorting(panel: Any, instruments: Sequence[str] = ("tax", "bartik"))
 
 @dataclass(frozen=True)
 class LaborDemandEstimate(Estimate):
-    """`substitution` is minus the inverse of the fit's slope, with its delta-method `error`."""
+    """`substitution` is minus the inverse of the fit's slope, with its delta-method `se`."""
 
     fit: Fit
     substitution: float
-    error: float
+    se: float
 
     def _parameters(self, coef: Any = Fit.coef) -> dict[str, Any]:
         return {"substitution": -1 / float(coef(self.fit)["labor"])}
@@ -116,10 +116,10 @@ def estimate_labor_demand(
 
 @dataclass(frozen=True, eq=False)
 class HousingSupplyEstimate(Estimate):
-    """The 2SLS `fit`, and the `elasticities` by city: the inverse of the paper's k."""
+    """The 2SLS `fit`, and each city's `housing_supply` elasticity: the paper's `1 / k`."""
 
     fit: Fit
-    elasticities: pd.Series
+    housing_supply: pd.Series
     _regulation: pd.Series = field(repr=False)
 
     def _parameters(self, coef: Any = Fit.coef) -> dict[str, Any]:

@@ -15,7 +15,6 @@ from gravest._errors import (
     require_between,
     require_choice,
     require_count,
-    warn,
 )
 from gravest._execution._random import replicate
 from gravest._execution._settings import Running, running_as
@@ -24,6 +23,7 @@ from gravest.data._ids import as_ids, find_ids, id_text
 from gravest.estimation._draws import Draw
 from gravest.estimation._estimators import ppml
 from gravest.estimation._fit import Fit
+from gravest.estimation._resampling import identified
 from gravest.numerics._routes import ROUTES
 from gravest.numerics._types import Codes, Floats
 
@@ -59,7 +59,7 @@ class TripInputs:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TripChainFit:
+class TripChainEstimate:
     """The fits of `routes`, `consumption` and `commuting`, and the `services` that they imply.
 
     `routes` and `consumption` are by sector; a sector without known routes has no route fit.
@@ -90,16 +90,16 @@ class TripChainFit:
 
     def bootstrap(
         self,
-        reps: int = 100,
-        *,
         by: str = "homes",
+        *,
+        reps: int = 200,
         seed: int | None = None,
         **running: Unpack[Running],
     ) -> pd.DataFrame:
         """`coef` for each replication of all steps. It resamples "homes", or single "trips" and
         commuters, which overstates the precision if people make several trips.
         """
-        require_count("reps", reps)
+        require_count("reps", reps, 2)
         require_choice("by", by, ["homes", "trips"])
         job = partial(_replicated, self._inputs, by, len(self.coef()))
         with running_as(running):
@@ -110,18 +110,16 @@ class TripChainFit:
                 "Bootstrap",
                 100 * sum(f.nobs for f in self._later_steps().values()),
             )
-        rows = [row for row in rows if not np.isnan(row).any()]
-        if len(rows) < reps:
-            warn(f"{reps - len(rows)} of {reps} replications leave a coefficient unidentified.")
-        return pd.DataFrame(rows, columns=self.coef().index).reset_index(drop=True)
+        kept = identified(rows, "replications", "There are too few homes or trips.")
+        return pd.DataFrame(np.array(rows)[kept], columns=self.coef().index)
 
-    def from_home(self) -> "TripChainFit":
+    def from_home(self) -> "TripChainEstimate":
         """The estimate if every trip were a round trip from home (Section D.5)."""
         return _estimate(replace(self._inputs, weights=_FROM_HOME, route_decay=1.0))
 
-    def compare(self, other: "TripChainFit | None" = None) -> pd.DataFrame:
+    def compare(self, other: "TripChainEstimate | None" = None) -> pd.DataFrame:
         """Decay, AIC and BIC of each later step, against `other`; by default `from_home()`."""
-        if not isinstance(other, TripChainFit | None):
+        if not isinstance(other, TripChainEstimate | None):
             raise OptionError("other must be a result of gv.estimate_trip_chains.")
         tables = {}
         for label, estimate in (("this", self), ("other", other or self.from_home())):
@@ -209,7 +207,7 @@ class TripChainFit:
             normalised(logs.to_numpy() / self._inputs.epsilon), logs.index, name="travel_access"
         )
 
-    def _redrawn(self, draw: Draw) -> "TripChainFit":
+    def _redrawn(self, draw: Draw) -> "TripChainEstimate":
         """Each step is estimated again on the draws of the earlier ones, and then drawn itself."""
         given = draw.given(self.coef())
 
@@ -244,7 +242,7 @@ def estimate_trip_chains(
     route_decay: float | None = None,
     epsilon: float = 6.0,
     service_elasticity: float = 6.0,
-) -> TripChainFit:
+) -> TripChainEstimate:
     """Estimate the choices of route, destination and workplace, each feeding the next.
 
     Args:
@@ -305,7 +303,7 @@ def _estimate(
     inputs: TripInputs,
     drawn_routes: Callable[[str], tuple[Floats, float]] | None = None,
     redraw: Callable[[str, Fit], Fit] = lambda _, fit: fit,
-) -> TripChainFit:
+) -> TripChainEstimate:
     routes, consumption, services, notes = {}, {}, {}, []
     for name, share in inputs.shares.items():
         if (trips := inputs.sector(name)).empty:
@@ -342,7 +340,7 @@ def _estimate(
         commuting = redraw(
             "commuting", ppml("flow ~ time | origin + destination", flows, offset="access")
         )
-    return TripChainFit(routes, consumption, commuting, services, tuple(notes), inputs)
+    return TripChainEstimate(routes, consumption, commuting, services, tuple(notes), inputs)
 
 
 def _log_access(

@@ -15,19 +15,17 @@ from gravest.estimation._design import missing_rows, numeric_column
 from gravest.numerics._types import Codes, Floats
 
 
-def square_times(
-    times: Any, ids: pd.Index | None = None, name: str = "times"
-) -> tuple[Floats, pd.Index]:
+def square_times(times: Any, ids: pd.Index | None = None) -> tuple[Floats, pd.Index]:
     """One-way times among `ids`, by default the matrix's rows."""
     if not is_matrix(times):
-        raise DataError(f"{name} must be a labelled DataFrame, with origins in its rows.")
+        raise DataError("times must be a labelled DataFrame, with origins in its rows.")
     matrix = read_matrix(times)
     ids = matrix.index.rename("id") if ids is None else ids
-    values = square_values(matrix, ids, name)
+    values = square_values(matrix, ids, "times")
     if (invalid := ~(np.isfinite(values) & (values >= 0))).any():
         start, end = np.argwhere(invalid)[0]
         raise DataError(
-            f"{name} must be finite and not negative, but is {values[start, end]} from "
+            f"times must be finite and not negative, but is {values[start, end]} from "
             f"{ids[start]} to {ids[end]}."
         )
     return values, ids
@@ -43,11 +41,11 @@ def numbered_trips(trips: Any, ends: tuple[str, ...], ids: pd.Index) -> pd.DataF
     counts = numeric_column(frame, "trips")
     if not (np.isfinite(counts) & (counts >= 0)).all() or not counts.any():
         raise DataError("The column 'trips' must hold counts, none negative and not all zero.")
-    columns = {end: _positions(frame[end], ids, f"The trips' {end}") for end in ends}
+    columns = {end: positions_by_row(frame[end], ids, f"The trips' {end}") for end in ends}
     return frame.assign(**columns, trips=counts)[counts > 0].reset_index(drop=True)
 
 
-def _positions(column: pd.Series, ids: pd.Index, what: str) -> Codes:
+def positions_by_row(column: pd.Series, ids: pd.Index, what: str) -> Codes:
     labels = as_ids(column)
     if (labels.codes < 0).any():
         raise DataError(f"{what} is empty in some rows.")

@@ -1,4 +1,4 @@
-"""The three Poisson steps of Miyauchi, Nakajima and Redding: routes, stops and workplaces."""
+"""The first two Poisson steps of Miyauchi, Nakajima and Redding: routes and stops."""
 
 from dataclasses import dataclass
 from typing import Any

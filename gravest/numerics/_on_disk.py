@@ -35,7 +35,7 @@ class OnDisk(Tiled):
     ) -> None:
         self.path, self.offset, self.dtype, self.shape = path.absolute(), offset, dtype, shape
         self._stamp, self._owner = stamp_of(path), owner
-        self.identity = identity or (self.path, offset, self._stamp)
+        self.identity = identity or (identity_of(self.path), offset)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_owner": None}
@@ -78,3 +78,8 @@ class OnDisk(Tiled):
 def stamp_of(path: Path) -> tuple[int, int]:
     status = path.stat()
     return status.st_size, int(status.st_mtime * 1000)
+
+
+def identity_of(path: Path) -> tuple[Any, ...]:
+    """A copy can keep an old time of modification, but not the time of its last change."""
+    return path, stamp_of(path), path.stat().st_ctime_ns

@@ -40,11 +40,7 @@ def choose_absorber(
         if len(effects) == 3
         else None
     )
-    return panel or general_absorber(effects, n_rows)
-
-
-def general_absorber(effects: Sequence[Grouping], n_rows: int) -> Absorber:
-    return (General if effects else OneWay)(_listed(effects, n_rows))
+    return panel or General(_listed(effects, n_rows))
 
 
 def _listed(effects: Sequence[Grouping], n_rows: int) -> Layout:

@@ -4,7 +4,7 @@ NumPy's elementwise functions build an expression. Sums and products make one pa
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,9 @@ class Tiled(NDArrayOperatorsMixin):
 
     def at(self, origins: Codes, destinations: Codes) -> np.ndarray:
         return evaluate_at(self, origins, destinations)
+
+    def as_floats(self) -> "Tiled":
+        return self if self.at(*np.zeros((2, 1), dtype=np.intp)).dtype == np.float64 else self * 1.0
 
     def diagonal(self) -> np.ndarray:
         return self.at(*[np.arange(self.shape[0])] * 2)
@@ -312,12 +315,25 @@ class Applied(Tiled):
             for part in parts if keeps_floats else ():
                 if np.shape(part) == shape and part.flags.writeable and part.dtype == np.float64:
                     return function(*parts, out=part)
-            return np.asarray(function(*parts))
+            return np.asarray(in_full_precision(function, *parts))
 
         return compute
 
     def on_pairs(self, origins: Codes, destinations: Codes, *parts: Any) -> Any:
-        return np.asarray(self.function(*parts))
+        return np.asarray(in_full_precision(self.function, *parts))
+
+
+def in_full_precision(function: Callable[..., Any], *inputs: Any) -> Any:
+    """NumPy would take the log, say, of booleans or short integers in half precision."""
+    if isinstance(function, np.ufunc) and _is_for_floats(function):
+        short = [getattr(getattr(each, "dtype", None), "kind", "f") in "biu" for each in inputs]
+        inputs = tuple(x * 1.0 if cast else x for x, cast in zip(inputs, short, strict=True))
+    return function(*inputs)
+
+
+@cache
+def _is_for_floats(function: np.ufunc) -> bool:
+    return not any(each.startswith("?") for each in function.types) and "d" in str(function.types)
 
 
 def apply(function: Callable[..., Any], inputs: Sequence[Any], shape: tuple[int, int]) -> Tiled:

@@ -13,6 +13,7 @@ from ._escape import for_figure
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "D", "^", "v", "P", "X")
+LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 GREY = "#9a9a9a"
 SIZE = (6.0, 4.2)
 _PNG_DPI = 200
@@ -58,4 +59,4 @@ def save_figure(ax: Axes, stem: Path) -> None:
     figure = ax.get_figure(root=True)
     assert figure is not None
     figure.savefig(stem.with_suffix(".png"), dpi=_PNG_DPI)
-    figure.savefig(stem.with_suffix(".pdf"), dpi=300)
+    figure.savefig(stem.with_suffix(".pdf"), dpi=300, metadata={"CreationDate": None})

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import CenteredNorm
+from matplotlib.colors import CenteredNorm, Normalize
 
 from gravest._errors import DataError, OptionError, require_choice
 from gravest.data._flows import Flows
@@ -66,7 +66,7 @@ def change_map(
     ax: Axes | None = None,
 ) -> Axes:
     """A map of the change in percent. With bands, maps of their two ends stand below it, in the
-    same colours.
+    same colours, beside one of their width.
 
     `places` and `id` are as in `choropleth`; the default is the model's own locations.
     """
@@ -86,27 +86,23 @@ def change_map(
     height = map_size_with_bands(canvas, True)[1]
     ax = axes_or_new(ax, (size[0], height))
     ax.set_axis_off()
+    shown["width"] = shown["upper"] - shown["lower"]
+    widths = ScalarMappable(Normalize(0, np.nanpercentile(shown["width"], 99) or 1), "Purples")
     panels = {
-        "estimate": ((0, 0.41, 1, 0.55), "Estimate"),
-        "lower": ((0, 0.05, 0.49, 0.3), "Lower end"),
-        "upper": ((0.51, 0.05, 0.49, 0.3), "Upper end"),
+        "estimate": ((0, 0.36, 0.86, 0.6), "Estimate", colours),
+        "lower": ((0, 0.05, 0.29, 0.26), "Lower end", colours),
+        "upper": ((0.3, 0.05, 0.29, 0.26), "Upper end", colours),
+        "width": ((0.6, 0.05, 0.29, 0.26), "Width", widths),
     }
-    for name, (bounds, title) in panels.items():
+    for name, (bounds, title, own) in panels.items():
         scale = min(bounds[2], bounds[3] * height / size[1])
-        canvas.draw(inset := ax.inset_axes(bounds), shown[name], colours, scale)
+        canvas.draw(inset := ax.inset_axes(bounds), shown[name], own, 1.15 * scale)
         inset.set_title(title, fontsize="small", pad=2)
-    width = (table["upper"] - table["lower"]).median()
-    caption = f"{result.bands.description}; median width {width:.2g} points"
-    ax.text(
-        0.5,
-        0,
-        for_figure(caption),
-        ha="center",
-        va="bottom",
-        fontsize="small",
-        transform=ax.transAxes,
-    )
-    return add_colour_bar(ax, colours, _axis_label(variable))
+    add_colour_bar(ax, colours, _axis_label(variable), (0.91, 0.42, 0.018, 0.48))
+    add_colour_bar(ax, widths, "Points", (0.91, 0.09, 0.018, 0.18))
+    caption = for_figure(result.bands.description)
+    ax.text(0.45, 0, caption, ha="center", va="bottom", fontsize="small", transform=ax.transAxes)
+    return ax
 
 
 def welfare(results: Any, *, ax: Axes | None = None) -> Axes:
@@ -160,12 +156,13 @@ def sweep(
         label="Median" if len(values) > len(middle) else None,
     )
     whose = "" if of is None else f" of {of}"
-    return finish(ax, parameter.replace("_", " ").capitalize(), f"Change in welfare{whose} (%)")
+    finish(ax, parameter.replace("_", " ").capitalize(), f"Change in welfare{whose} (%)")
+    return _with_legend_above(ax) if len(values) > len(middle) else ax
 
 
 def map_size_with_bands(canvas: Canvas, has_bands: bool) -> tuple[float, float]:
     width, height = canvas.size
-    return width, min(1.65 * height, 7.0) if has_bands else height
+    return width, min(1.45 * height, 7.0) if has_bands else height
 
 
 def intervals_size(rows: int) -> tuple[float, float]:
@@ -194,11 +191,11 @@ def _intervals(table: pd.DataFrame, result: Counterfactual, label: str, ax: Axes
     if result.bands is not None:
         description = for_figure(result.bands.description)
         ax.hlines(rows, table["lower"], table["upper"], color=COLOURS[5], lw=3, label=description)
-        ax.legend(
-            frameon=False,
-            fontsize="small",
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            borderaxespad=0,
-        )
+        _with_legend_above(ax)
+    return ax
+
+
+def _with_legend_above(ax: Axes) -> Axes:
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+    ax.legend(frameon=False, fontsize="small", ncols=2, **place)
     return ax

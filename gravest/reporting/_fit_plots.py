@@ -1,6 +1,5 @@
 """Figures of one fit against its data."""
 
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from matplotlib.axes import Axes
 from gravest._errors import OptionError, listing
 from gravest.data._flows import Flows
 from gravest.estimation._fit import Fit, state_of
+from gravest.estimation._formula import log_of
 from gravest.estimation._histograms import Histogram, histogram, tiled_histogram
 from gravest.estimation._summary import estimator_label
 from gravest.estimation._tiled_state import TiledState
@@ -53,8 +53,8 @@ def gravity(
     term = _choose_term(list(state.slopes.index), term)
     slope, exponential = float(fit.coef()[term]), state.specification.is_exponential
     sums, has_zeros, single = _observations(fit, term, points)
-    in_logs = exponential or _log_of(fit.__maketables_depvar__) is not None
-    variable = _log_of(term)
+    in_logs = exponential or log_of(fit.__maketables_depvar__) is not None
+    variable = log_of(term)
 
     def horizontal(x: Floats) -> Floats:
         return np.exp(x) if variable else x
@@ -96,7 +96,7 @@ def fitted(
 ) -> Axes:
     """Observed against fitted flows. Where the model is right, the bins lie on the diagonal."""
     exponential = state_of(fit).specification.is_exponential
-    from_logs = not exponential and _log_of(fit.__maketables_depvar__) is not None
+    from_logs = not exponential and log_of(fit.__maketables_depvar__) is not None
     level, in_logs = np.exp if from_logs else np.asarray, exponential or from_logs
     sums, has_zeros, single = _observations(fit, None, points)
     ax = axes_or_new(ax)
@@ -189,15 +189,10 @@ def _choose_term(terms: list[str], term: str | None) -> str:
     return term
 
 
-def _log_of(expression: str) -> str | None:
-    match = re.fullmatch(r"(?:np\.)?log\(`?([^()`]+)`?\)", expression)
-    return match[1] if match else None
-
-
 def _outcome_name(fit: Fit, labels: Labels) -> str:
     name = fit.__maketables_depvar__
     if not state_of(fit).specification.is_exponential:
-        name = _log_of(name) or name
+        name = log_of(name) or name
     return axis_name(fit, name, labels)
 
 

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
 from gravest._errors import DataError, require_choice
-from gravest.data._flows import Flows
+from gravest.data._flows import Flows, require_flows
+from gravest.data._numbers import are_whole
 from gravest.data._openness import TERMS
 from gravest.data._periods import period_text, spread
 
@@ -20,8 +21,8 @@ from ._frame_table import LABELS
 
 def flow_sizes(flows: Flows, *, ax: Axes | None = None) -> Axes:
     """How the pairs, and the flow, are spread over pairs of different sizes."""
-    flow = flows._active()._numbers("flow")
-    whole = bool((flow == np.round(flow)).all())
+    flow = require_flows(flows)._active()._numbers("flow")
+    whole = are_whole(flow)
     top = np.log10(max(flow.max(), 1))
     edges = np.array([0, 1, 2, 5] if whole else [0, 1], dtype=np.float64)
     edges = np.append(edges, 10.0 ** np.arange(1, np.ceil(top) + 1))

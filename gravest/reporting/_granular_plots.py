@@ -7,10 +7,8 @@ from matplotlib.axes import Axes
 
 from gravest._errors import DataError, OptionError, require_choice
 
-from ._axes import COLOURS, GREY, axes_or_new, finish
+from ._axes import COLOURS, GREY, LINES, axes_or_new, finish
 from ._escape import for_figure
-
-_LINES = ("-", "--", "-.", ":")
 
 
 def granular_noise(simulation: Any, variable: str = "rent", *, ax: Axes | None = None) -> Axes:
@@ -75,7 +73,7 @@ def events(
             grid,
             gaussian_kde(values.dropna())(grid),
             color=COLOURS[style % len(COLOURS)],
-            ls=_LINES[style % 4],
+            ls=LINES[style % len(LINES)],
             label=for_figure(text),
         )
     ax.set_ylim(bottom=0)

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from gravest._errors import DataError, OptionError, counted, warn
 from gravest.data._distance import is_spherical, neighbor_tree, points_of
-from gravest.data._flows import Flows
+from gravest.data._flows import Flows, require_flows
 from gravest.data._ids import id_text, match_ids
 from gravest.data._locations import as_locations
 from gravest.numerics._types import Floats
@@ -29,7 +29,7 @@ _FILL = 1.15
 
 def flow_map(flows: Flows, *, top: int = 1000, ax: Axes | None = None) -> Axes:
     """The `top` largest flows between distinct locations as lines, both directions summed."""
-    flows._require_one_period("A map")
+    require_flows(flows)._require_one_period("A map")
     flows, points = flows._active(), _project(flows._parts.locations)
     low, high = np.sort(flows._codes(), axis=0)
     flow = flows._numbers("flow")
@@ -176,10 +176,11 @@ class Canvas:
         return areas
 
 
-def add_colour_bar(ax: Axes, colours: ScalarMappable, label: Any) -> Axes:
-    bar = ax.figure.colorbar(
-        colours, ax=ax, shrink=0.6, aspect=30, extend="both", label=for_figure(label)
-    )
+def add_colour_bar(ax: Axes, colours: ScalarMappable, label: Any, inside: Any = None) -> Axes:
+    """Beside the axes, or at the bounds `inside` them."""
+    place = {"cax": ax.inset_axes(inside)} if inside else {"ax": ax, "shrink": 0.6, "aspect": 30}
+    ends = "max" if colours.norm.vmin == 0 else "both"
+    bar = ax.figure.colorbar(colours, extend=ends, label=for_figure(label), **place)
     bar.outline.set_visible(False)
     return ax
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from gravest._errors import DataError, OptionError, require_choice
 from gravest.data._distance import has_coordinates, is_spherical, pair_distances
-from gravest.data._flows import Flows
+from gravest.data._flows import Flows, require_flows
 from gravest.data._ids import find_ids
 
 from ._axes import COLOURS, GREY, MARKERS, axes_or_new, finish, log_scale
@@ -98,7 +98,7 @@ def density_gradient(
     for number, (name, city) in enumerate(
         (cities if isinstance(cities, Mapping) else {None: cities}).items()
     ):
-        flows = city if isinstance(city, Flows) else city.flows
+        flows = require_flows(getattr(city, "flows", city))
         flows._require_one_period("A density gradient")
         places = flows.locations
         hub = places.index.get_loc(find_ids(center, places.index, "center")[0])

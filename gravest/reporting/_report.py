@@ -1,5 +1,6 @@
 """The folder of a study: tables, figures, result files, and the report that shows them."""
 
+import hashlib
 import json
 import re
 from collections.abc import Mapping
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import OptionError, counted
+from gravest._errors import DataError, OptionError, counted, listing
 from gravest._output import whole_folder
 from gravest.data._distance import has_coordinates
 from gravest.data._flows import Flows
@@ -55,9 +56,11 @@ def file_stem(scenario: str) -> str:
 
 
 def write_report(findings: Findings, folder: Path) -> list[str]:
-    """The files appear together, and replace all those that the last run here recorded."""
+    """The files appear together. They replace those of the last run here, and no others."""
     page = Page(findings.title)
-    with whole_folder(folder, _earlier_files(folder)) as draft:
+    earlier = earlier_files(folder)
+    untouched = [name for name, digest in earlier.items() if digest == sha256(folder / name)]
+    with whole_folder(folder, untouched) as draft:
         _data(page, findings)
         if findings.fits:
             _estimates(page, findings, draft)
@@ -68,16 +71,31 @@ def write_report(findings: Findings, folder: Path) -> list[str]:
         names = sorted([*(file.name for file in draft.iterdir()), "report.html", _RECORD])
         _provenance(page, findings, names)
         (draft / "report.html").write_text(page.html(), encoding="utf-8")
-        record = json.dumps(findings.provenance | {"files": names}, indent=1, ensure_ascii=False)
+        if taken := [n for n in names if n not in (*earlier, _RECORD) and (folder / n).exists()]:
+            raise DataError(f"{folder} has {listing(taken)}, which no run wrote. Move them away.")
+        files = {name: sha256(draft / name) for name in names if name != _RECORD}
+        record = json.dumps(findings.provenance | {"files": files}, indent=1, ensure_ascii=False)
         (draft / _RECORD).write_text(record + "\n", encoding="utf-8")
     return names
 
 
-def _earlier_files(folder: Path) -> list[str]:
-    with suppress(OSError, ValueError, LookupError, TypeError):
-        names = json.loads((folder / _RECORD).read_text(encoding="utf-8"))["files"]
-        return [name for name in names if _OUR_FILE.fullmatch(name)]
-    return []
+def earlier_files(folder: Path) -> dict[str, str]:
+    """The last run's files with their hashes. A folder that no run made must be empty."""
+    with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
+        files = json.loads((folder / _RECORD).read_text(encoding="utf-8"))["files"].items()
+        return {
+            n: digest for n, digest in files if _OUR_FILE.fullmatch(n) and (folder / n).is_file()
+        }
+    if folder.is_file() or (folder.is_dir() and any(p.is_file() for p in folder.glob("[!.]*"))):
+        raise DataError(
+            f"{folder} is in use, and not by a study. Give the results their own folder."
+        )
+    return {}
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _data(page: Page, findings: Findings) -> None:
@@ -127,7 +145,7 @@ def _model(page: Page, findings: Findings, draft: Path) -> None:
         by_location(fundamentals, bands and bands.fundamentals), draft / "fundamentals.csv"
     )
     words = {name: name.replace("_", " ").capitalize() for name in fundamentals}
-    note = "Across locations. What is inverted has geometric mean one; fundamentals.csv has it all."
+    note = "Across locations; fundamentals.csv has each. Only ratios of what is inverted matter."
     page.table(frame_table(percentiles(fundamentals), words, 3, "Fundamentals", note, None))
     places = findings.flows.locations
     if (

@@ -28,7 +28,7 @@ def scenario_table(
         {name: _percentages(result) for name, result in results.items()}, names=["scenario"]
     )
     numbers = numbers.reindex(columns=["estimate", "lower", "upper"])
-    rows, banded = [], [result.bands for result in results.values() if result.bands is not None]
+    rows = []
     for block, quantity in numbers.index.droplevel("scenario").unique():
         own = numbers.xs((block, quantity), level=[1, 2]).reindex(list(results))
         if (own.abs().fillna(0) < 1e-9).all(axis=None) and block != "welfare":
@@ -43,10 +43,10 @@ def scenario_table(
             ]
             rows.append(Row(block, "", list(map(Figure, cells))))
     remarks = ["Changes in percent. Lowest, median and highest are across locations."]
-    remarks += [
-        f"In brackets: {text[0].lower()}{text[1:]}."
-        for text in dict.fromkeys(b.description for b in banded)
-    ]
+    described = pd.Series({str(n): r.bands.description for n, r in results.items() if r.bands})
+    for text in described.unique():
+        whose = f" for {', '.join(described.index[described == text])}" * (described.nunique() > 1)
+        remarks.append(f"In brackets{whose}: {text[0].lower()}{text[1:]}.")
     numbers = numbers.dropna(axis=1, how="all").droplevel(1).rename_axis(["scenario", "quantity"])
     header = [(labels or {}).get(str(name), str(name)) for name in results]
     return Table(

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from gravest._errors import OptionError, require_choice
 from gravest.data._flows import Flows
+from gravest.data._microdata import GROUPS
 from gravest.estimation._fit import Fit, state_of
 
 from ._axes import COLOURS, GREY, MARKERS, axes_or_new, finish, log_scale
@@ -77,7 +78,7 @@ def tax_sorting(
 
     `state_tax` replaces the state codes in the reforms.
     """
-    require_choice("group", group, ["all", "unskilled", "skilled"])
+    require_choice("group", group, ["all", *GROUPS])
     earnings, ax = _fundamentals(model)["wage_skilled"], axes_or_new(ax)
 
     def population(code: str) -> Any:

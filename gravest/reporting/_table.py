@@ -41,7 +41,7 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Table:
-    """Made by `gv.table` and by descriptions of flows. Print it, or `save` it."""
+    """Made by `gv.table`. Print it, or `save` it."""
 
     _headers: Sequence[Sequence[str]]
     _rows: Sequence[Row]
@@ -102,7 +102,10 @@ class Table:
     def to_html(self) -> str:
         """A self-contained fragment."""
         table = self._typeset(_unicode_cell).make(type="gt", gt_style=_HTML_STYLE)
-        return table.with_id("gravest-table").as_raw_html()
+        text = table.with_id("gravest-table").as_raw_html()
+        # The library can still draw an id at random, and two runs should give the same file.
+        found = re.match(r'\s*<div id="([a-z]{10})"', text)
+        return text.replace(found[1], "gravest-table") if found else text
 
     def save(self, path: PathLike) -> Path:
         """Write .tex, .html, .md, .txt, .docx or .typ as shown; .csv or .xlsx as numbers."""

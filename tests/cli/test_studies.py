@@ -102,7 +102,9 @@ def test_a_study_equals_the_python_calls_and_records_its_inputs(capsys, files, m
     names = ["study.toml", "data/flows.csv", "data/minutes.csv", "data/places.csv"]
     assert record["inputs"] == {n: hashlib.sha256(Path(n).read_bytes()).hexdigest() for n in names}
     assert (record["seed"], record["versions"]["gravest"]) == (7, gv.__version__)
-    assert sorted(path.name for path in Path("study-results").iterdir()) == record["files"]
+    assert sorted(path.name for path in Path("study-results").iterdir()) == sorted(
+        [*record["files"], "provenance.json"]
+    )
     page = Path("study-results/report.html").read_text("utf-8")
     assert all(digest in page for digest in record["inputs"].values()) and np.__version__ in page
     tags = Tags(page).found
@@ -112,16 +114,36 @@ def test_a_study_equals_the_python_calls_and_records_its_inputs(capsys, files, m
     assert all(link.startswith(("data:", "#")) for link in links)
 
 
-def test_a_second_run_removes_the_first_ones_files_and_no_others(capsys):
-    Path("study-results").mkdir()
-    earlier = {"files": ["old_changes.csv", "../data/flows.csv"]}
-    Path("study-results/provenance.json").write_text(json.dumps(earlier))
-    for name in ("old_changes.csv", "mine.csv"):
-        Path("study-results", name).touch()
+def test_a_second_run_replaces_the_first_ones_files_and_no_others(capsys):
+    folder = Path("study-results")
+
+    def contents():
+        return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+    assert run(capsys, "run", "study.toml")[0] == 0
+    first = contents()
+    assert run(capsys, "run", "study.toml")[0] == 0 and contents() == first
+    for name in ("mine.csv", "scenarios.tex"):
+        (folder / name).write_text("mine")
+    record = json.loads(first["provenance.json"])
+    record["files"]["../data/flows.csv"] = record["inputs"]["data/flows.csv"]
+    (folder / "provenance.json").write_text(json.dumps(record))
     Path("study.toml").write_text(HEAD)
     assert run(capsys, "run", "study.toml")[0] == 0
-    assert Path("study-results/mine.csv").exists() and Path("data/flows.csv").exists()
-    assert not Path("study-results/old_changes.csv").exists()
+    assert {"mine.csv", "scenarios.tex"} <= set(contents()) and "scenarios.md" not in contents()
+    assert Path("data/flows.csv").exists()
+    Path("study.toml").write_text(STUDY)
+    assert "'scenarios.tex', which no run wrote" in run(capsys, "run", "study.toml")[2]
+    assert contents()["scenarios.tex"] == b"mine"
+
+
+def test_an_expression_that_changes_own_pairs_warns_and_a_sweep_keeps_its_text(capsys):
+    text = STUDY.replace("(distance > 10) & ", "").replace("draws = 4\nlevel = 0.6", "")
+    Path("study.toml").write_text(text + 'sweep.wages = ["wage", "wage ** 2"]')
+    code, _, error = run(capsys, "run", "study.toml")
+    assert code == 0 and "also changes the cost within" in error
+    draws = pd.read_csv("study-results/script-x-script_draws.csv")
+    assert list(draws["wages"]) == ["wage", "wage ** 2"]
 
 
 MODELS = {
@@ -134,12 +156,12 @@ MODELS = {
         ).counterfactual(trade_cost={("z01", "z02"): 2.0}),
     ),
     "StructuralTrade": (
-        'sigma = 5\ndeficits = "proportional"',
+        'sigma = 5\ndeficit_rule = "proportional"',
         'covariates.commuting_cost = "sqrt(commuting_cost)"\n'
         '[bands]\ndraws = 3\nbootstrap = "commuters"',
-        lambda city, fit: gv.StructuralTrade(fit, sigma=5, deficits="proportional").counterfactual(
-            covariates={"commuting_cost": lambda rows: rows.commuting_cost**0.5}
-        ),
+        lambda city, fit: gv.StructuralTrade(
+            fit, sigma=5, deficit_rule="proportional"
+        ).counterfactual(covariates={"commuting_cost": lambda rows: rows.commuting_cost**0.5}),
     ),
     "GranularCity": (
         "",
@@ -250,7 +272,11 @@ def refused(capsys, monkeypatch, old, new, forbidden):
         ('unit = "km"', 'unit = "yd"', "locations.unit must be one of 'm', 'km'"),
         ("| origin + destination", "| (origin", "estimates.main.formula: Cannot read"),
         ('kind = "UrbanCommuting"', 'kind = "Urban"', "model.kind must be one of"),
-        ('kind = "UrbanCommuting"', 'kind = "TradeCommuting"', "model.wages is missing"),
+        (
+            'kind = "UrbanCommuting"',
+            'kind = "TradeCommuting"',
+            "model.wages, model.trade_cost are missing",
+        ),
         ("goods_share = 0.75", "goods_share = 75", "model.goods_share must be a number in (0, 1]"),
         ("goods_share = 0.75", 'goods_share = "0.75"', "model.goods_share must be a number"),
         ("goods_share = 0.75", 'city = "shut"', "model.city must be one of 'closed', 'open'"),
@@ -302,6 +328,16 @@ def test_mistakes_found_before_the_data_is_read(old, new, message, capsys, monke
         ),
         ("(distance > 10) &", "log(origin_district) &", ".commuting_cost: Cannot evaluate"),
         ("productivity = { z03 = 1.1 }", "covariates.minutes = 3", ".covariates: The right side"),
+        ("'east'", "'East'", "has the value 'East'. They have 'centre', 'east'"),
+        ("{ z03 = 1.1 }", '"where(id == 3, 1.1, 1)"', ".productivity: it changes nothing"),
+        (
+            "goods_share = 0.75",
+            'goods_share = 0.75\nrents = "-wage"',
+            "model.rents: it is missing or not",
+        ),
+        ("~ log(commuting_cost)", "~ log(commuting_cost) + log(origin_district)", "main.formula:"),
+        ("vcov =", 'weights = "origin_district"\nvcov =', "estimates.main.weights:"),
+        ("seed = 7", 'out = "data/flows.csv"', "out: "),
     ],
 )
 def test_mistakes_found_before_anything_is_estimated(old, new, message, capsys, monkeypatch):
@@ -338,7 +374,7 @@ def test_init_writes_a_study_that_runs_with_and_without_its_model(capsys):
     tail = re.sub(r"(?m)^# ", "", mark + tail).replace("draws = 200", "draws = 2")
     Path("new/first.toml").write_text(head + tail)
     code, out, error = run(capsys, "run", "new/first.toml")
-    assert code == 0 and "Cheaper trips" in out and "Log distance" in out, error
+    assert code == 0 and "Lower costs" in out and "Log distance" in out, error
 
 
 @pytest.mark.parametrize(
@@ -361,7 +397,7 @@ def test_init_writes_a_study_that_runs_with_and_without_its_model(capsys):
             ['origin = "exporter"', 'flow = "trade"', 'distance = "dist"', "origin^year"],
         ),
         (["detroit/mi_od_main_JT00_2014.csv.gz"], ['origin = "h_geocode"', 'flow = "S000"']),
-        (["germany/commuting_wide.csv"], ['rows = "origin"']),
+        (["germany/commuting_wide.csv"], ['rows = "destination"']),
     ],
 )
 def test_init_on_real_files(arguments, lines, capsys, data_folder):

@@ -131,7 +131,7 @@ class Metro:
             "rent": rent,
             "income": income / residents,
             "travel_access": travel,
-            "amenity": amenity,
+            "total_amenity": amenity,
         }
         table |= {
             f"wage_{name}": row for name, row in zip([*SERVICES, "traded"], wages, strict=True)

@@ -48,7 +48,7 @@ class City:
             "goods_share": 1.0,
             "labor_share": 1.0,
             "housing_supply": 0.0,
-            "floor_space": "shared",
+            "floor_market": "shared",
         }
         return cls(
             *rng.lognormal(0, 0.15, (3, size)), random_costs(rng, size), defaults | parameters
@@ -74,7 +74,7 @@ class City:
         odds = (living[:, None] * wage / self.cost) ** p["epsilon"]
         flows = population * odds / odds.sum()
         homes, firms = (1 - beta) * flows @ wage, (1 - alpha) / alpha * wage * flows.sum(axis=0)
-        if p["floor_space"] == "shared":
+        if p["floor_market"] == "shared":
             homes = firms = homes + firms
         rents = [
             (x / self.floor) ** (1 / (1 + p["housing_supply"])) if x.any() else x + 1
@@ -166,7 +166,7 @@ class World:
 
     def model(self, **options):
         flows = gv.Flows.from_matrix(self.solve()[1])
-        return gv.StructuralTrade(flows, sigma=self.sigma, deficits=self.deficits, **options)
+        return gv.StructuralTrade(flows, sigma=self.sigma, deficit_rule=self.deficits, **options)
 
 
 def unit_mean(values):

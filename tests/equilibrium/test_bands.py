@@ -150,7 +150,7 @@ def test_trip_chains_draw_every_step():
     estimate = gv.estimate_trip_chains(
         trips, commuting, times=times, shares={"shops": 0.2, "food": 0.1}
     )
-    city, replications = gv.TripChainCity(estimate), estimate.bootstrap(3, by="trips", seed=0)
+    city, replications = gv.TripChainCity(estimate), estimate.bootstrap(reps=3, by="trips", seed=0)
     result = city.counterfactual(consumption_time=0.8, draws=8, seed=0, level=0.7)
     assert (
         result.bands.draws[["shops_decay", "food_route_decay", "commuting_decay"]].std() > 0
@@ -218,10 +218,11 @@ def test_plots_and_tables_show_the_bands(fit):
     segments = gv.plot.changes(result).collections[0].get_segments()
     order = result.changes["residents"].sort_values().index
     assert_allclose([segment[:, 0] for segment in segments], ends.loc[order])
-    _, lower, upper = (
-        ax.collections[-1].get_array() for ax in gv.plot.change_map(result).child_axes
+    lower, upper, width = (
+        ax.collections[-1].get_array() for ax in gv.plot.change_map(result).child_axes[1:4]
     )
     assert_allclose([lower, upper], ends.T)
+    assert_allclose(width, ends["upper"] - ends["lower"])
     welfare = 100 * (result.bands.welfare - 1)
     assert_allclose(gv.plot.welfare(result).collections[0].get_segments()[0][:, 0], welfare)
     bars = np.array(gv.plot.sweep(result).collections[0].get_segments())[:, :, 1]
@@ -232,3 +233,35 @@ def test_plots_and_tables_show_the_bands(fit):
     plain = model.counterfactual(commuting_cost=0.9)
     assert not gv.plot.change_map(plain).child_axes and "[" not in gv.table(plain).to_text()
     assert len(gv.plot.treatment(result, ["z01"], "wage").collections) == 6
+
+
+def test_given_draws_add_no_noise_of_their_own(fit):
+    model = gv.UrbanCommuting(fit, goods_share=np.float64(0.7))
+    same = model.counterfactual(commuting_cost=0.9, draws=pd.DataFrame({"goods_share": [0.7] * 3}))
+    assert_allclose(same.bands.welfare, same.welfare, rtol=1e-12)
+    boot = gv.bootstrap(fit, reps=3, seed=0)
+    first, second = (model.counterfactual(commuting_cost=0.9, draws=boot).bands for _ in range(2))
+    assert first.draws.equals(second.draws)
+
+
+def test_swept_values_have_labels_and_should_span_the_models_own(flows):
+    wages = flows.locations["wage"]
+    model = gv.UrbanCommuting(flows, epsilon=5, goods_share=0.7, wages=wages)
+    for values, labels in (
+        ([wages, wages**2], ["value 1", "value 2"]),
+        ({"survey": wages, "tax": wages**2}, ["survey", "tax"]),
+    ):
+        result = model.counterfactual(commuting_cost=0.9, sweep={"wages": values})
+        assert [tick.get_text() for tick in gv.plot.sweep(result).get_xticklabels()] == labels
+    with pytest.warns(gv.GravestWarning, match="does not span the model's own 5"):
+        model.counterfactual(commuting_cost=0.9, sweep={"epsilon": np.linspace(2, 3, 2)})
+
+
+def test_a_service_is_out_of_reach_of_later_changes(flows):
+    pull = flows.locations["wage"] ** 6
+    services = {"shops": gv.Service(0.1, pull, 2.0, 4.0, {"HH": 1})}
+    hours = flows.to_matrix("minutes") / 60
+    city = gv.TripChainCity(flows, times=hours, commuting_decay=1.0, services=services)
+    pull.iloc[:5] *= 10
+    result = city.counterfactual(consumption_time=0.5, sweep={"agglomeration": [0.0]})
+    assert_allclose(result.bands.welfare, result.welfare, rtol=1e-12)

@@ -73,7 +73,7 @@ def test_no_shock_changes_nothing(options):
 def test_inversion_returns_the_fundamentals(options):
     metro = Metro.random(1, **options)
     city, table = metro.city(), metro.solve()[0]
-    assert_allclose(city.fundamentals.fundamental_amenity, unit_mean(metro.amenity), rtol=1e-8)
+    assert_allclose(city.fundamentals.amenity, unit_mean(metro.amenity), rtol=1e-8)
     assert_allclose(
         city.sectors["productivity"].T, [unit_mean(row) for row in metro.productivity], rtol=1e-8
     )
@@ -187,11 +187,11 @@ def test_observed_shares_keep_their_zeros():
 
 
 def test_the_steps_recover_the_truth_within_their_intervals():
-    errors = estimate(0).bootstrap(30, by="trips", seed=0).std()
+    errors = estimate(0).bootstrap(reps=30, by="trips", seed=0).std()
     scores = np.array([((estimate(seed).coef() - TRUTH) / errors).to_numpy() for seed in range(12)])
     assert 0.88 < np.mean(np.abs(scores) < 1.96) <= 1
     assert 0.7 < scores.std() < 1.3
-    by_home = estimate(0).bootstrap(20, seed=0).std()
+    by_home = estimate(0).bootstrap(reps=20, seed=0).std()
     assert (by_home / errors).median() == pytest.approx(1, abs=0.3)
 
 

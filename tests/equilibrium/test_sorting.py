@@ -191,7 +191,7 @@ def test_all_steps_recover_the_parameters_of_a_simulated_panel():
         assert_allclose(choice.fits["skilled", 2000].coef(), BIRTHPLACE, atol=0.02)
         panel = panel.merge(choice.utilities)
         table, demand = (
-            gv.estimate_sorting(panel).table().loc["all"],
+            gv.estimate_sorting(panel).tidy().loc["all"],
             gv.estimate_labor_demand(panel),
         )
         supply = gv.estimate_housing_supply(panel.query("group == 'skilled'"))
@@ -199,11 +199,11 @@ def test_all_steps_recover_the_parameters_of_a_simulated_panel():
         estimates = [*table.loc[names].to_numpy().ravel(), demand.substitution, *supply.fit.coef()]
         errors = [
             *table.loc[[f"{name}, error" for name in names]].to_numpy().ravel(),
-            demand.error,
+            demand.se,
             *supply.fit.se(),
         ]
         scores.append((np.array(estimates) - truth) / errors)
-        assert_allclose(supply.elasticities, 1 / nation.k, rtol=0.25)
+        assert_allclose(supply.housing_supply, 1 / nation.k, rtol=0.25)
         naive.append(
             gv.ols(
                 "utility ~ log(income) + log(rent) | city + year", panel.query("group == 'skilled'")

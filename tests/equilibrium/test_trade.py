@@ -77,7 +77,7 @@ def test_markets_clear_in_200_random_worlds(deficits):
         flows = (flows + flows.T) * rng.lognormal(0, 0.05, flows.shape)
         costs, productivity = rng.lognormal(0, 1 / sigma, flows.shape), rng.lognormal(0, 0.3, size)
         model = gv.StructuralTrade(
-            gv.Flows.from_matrix(labelled(flows)), sigma=sigma, deficits=deficits
+            gv.Flows.from_matrix(labelled(flows)), sigma=sigma, deficit_rule=deficits
         )
         result = model.counterfactual(
             trade_cost=labelled(costs), productivity=labelled(productivity)
@@ -106,7 +106,7 @@ def test_autarky_gives_the_gains_of_arkolakis_costinot_and_rodriguez_clare():
         result.changes["real_gdp"], (np.diag(flows) / flows.sum()) ** (1 / 4), rtol=1e-10
     )
     assert result.totals["trade"] == 0
-    with pytest.raises(gv.DataError, match="deficits='proportional'"):
+    with pytest.raises(gv.DataError, match="deficit_rule='proportional'"):
         World.random(3, "additive").model().counterfactual(trade_cost=np.inf)
     balanced = replace(world, imbalance=np.zeros(7), deficits="additive").model()
     assert_allclose(
@@ -178,7 +178,7 @@ def test_nafta(data_folder, as_flows):
         f"{'flow' if as_flows else 'trade'} ~ rta | {ends[0]}^year + {ends[1]}^year + pair_id", data
     )
     members = ["CAN", "MEX", "USA"]
-    model = gv.StructuralTrade(fit, sigma=7, period=1994, deficits="proportional")
+    model = gv.StructuralTrade(fit, sigma=7, period=1994, deficit_rule="proportional")
     shock = {"rta": lambda rows: rows.rta.mask(rows[ends].isin(members).all(axis=1), 0)}
     gains = 100 * (1 / model.counterfactual(covariates=shock).changes["real_gdp"] - 1)
     published = gv.read_table(data_folder / "trade/2_RTAsEffects_FULL.xls").set_index("country")

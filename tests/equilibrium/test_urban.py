@@ -11,7 +11,7 @@ FLOOR = {"goods_share": 0.75, "labor_share": 0.8, "agglomeration": 0.05, "amenit
 VARIANTS = {
     "no floor space": {},
     "shared": FLOOR,
-    "separate": FLOOR | {"floor_space": "separate"},
+    "separate": FLOOR | {"floor_market": "separate"},
     "elastic supply": FLOOR | {"housing_supply": 0.7},
     "firms only": {"labor_share": 0.7, "agglomeration": 0.1, "housing_supply": 0.3},
     "homes only": {"goods_share": 0.7},
@@ -42,7 +42,7 @@ def test_no_shock_changes_nothing(variant):
 def test_inversion_returns_the_fundamentals(variant, observed):
     city = City.random(1, **VARIANTS[variant])
     levels, flows, _ = city.solve()
-    options = city.parameters | {"rents": levels["rent"]}
+    options = city.parameters | ({} if variant == "no floor space" else {"rents": levels["rent"]})
     if variant == "separate":
         city = City(city.productivity, city.amenity, np.ones(6), city.cost, city.parameters)
         (levels, flows, _), options = city.solve(), city.parameters
@@ -248,7 +248,7 @@ def test_link_ranking_equals_exact_solutions_for_small_improvements(variant, clo
     model = City.random(7, **VARIANTS[variant]).model(city=closure)
     name = "welfare" if closure == "closed" else "population"
     for symmetric, count in ((True, 15), (False, 30)):
-        table = model.rank_links(improvement=1e-5, symmetric=symmetric, exact=count)
+        table = model.rank_links(improvement=1e-5, symmetric=symmetric, exact_top=count)
         assert len(table) == count and table[name].is_monotonic_decreasing
         assert_allclose(table[name] - 1, table[f"{name}_exact"] - 1, rtol=1e-3)
 

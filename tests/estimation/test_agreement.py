@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import gravest as gv
 from gravest.estimation import _sample
-from gravest.numerics._structure import general_absorber
+from gravest.numerics._structure import General, OneWay, _listed
 from tests.simulated import THREE_WAY, TWO_WAY, dummies, glm, instrumented, pairs
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -62,7 +62,9 @@ def test_tuned_general_and_pyfixest_agree(design, estimator, seed, monkeypatch):
     assert_same(tuned, oracle, 1e-7, 1e-5)
     assert_allclose(tuned.pvalue(), oracle.pvalue(), atol=1e-5)
     assert_allclose(tuned.confint(), oracle.confint(), atol=1e-5)
-    monkeypatch.setattr(_sample, "choose_absorber", lambda e, n, *_: general_absorber(e, n))
+    monkeypatch.setattr(
+        _sample, "choose_absorber", lambda e, n, *_: (General if e else OneWay)(_listed(e, n))
+    )
     general = getattr(gv, estimator)(formula, data, **options)
     assert general.structure in ("general", "one-way")
     assert general.dropped.equals(tuned.dropped)

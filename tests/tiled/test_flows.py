@@ -159,3 +159,27 @@ def test_bad_matrix_files(tmp_path):
     long[1:].to_parquet(path)
     gaps = gv.open_matrix(path, origin="origin", destination="destination", value="t").to_frame()
     assert gaps.isna().sum().sum() == 1 and np.isnan(gaps.loc["b0069", "b0069"])
+
+
+def test_a_wide_parquet_files_ids_are_not_its_leftover_row_numbers(tmp_path):
+    values, path = np.arange(9.0).reshape(3, 3), tmp_path / "wide.parquet"
+    listed = pd.DataFrame(values, [2, 0, 1], ["0", "1", "2"]).reset_index(names="id")
+    for frame, ids in (
+        (listed.sort_values("id"), ["2", "0", "1"]),
+        (pd.DataFrame(values, range(1, 4), ["1", "2", "3"]), ["1", "2", "3"]),
+    ):
+        frame.to_parquet(path)
+        for matrix in (gv.open_matrix(path).to_frame(), gv.read_matrix(path)):
+            assert np.array_equal(matrix.loc[ids], values)
+
+
+def test_limits_and_orders_are_checked(tmp_path):
+    np.save(tmp_path / "m.npy", np.eye(2))
+    with pytest.raises(gv.OptionError, match="in the order of the rows"):
+        gv.open_matrix(tmp_path / "m.npy", {"a", "b"})
+    for flows in both():
+        assert rows(flows.filter(max_distance=0)).eval("origin == destination").all()
+        assert len(flows.assign(distance=3).filter(max_distance=20)) == len(flows)
+        for limits in ({"max_distance": "3"}, {"min_distance": 5, "max_distance": 3}):
+            with pytest.raises(gv.OptionError, match="max_distance must be"):
+                flows.filter(**limits)

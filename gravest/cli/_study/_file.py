@@ -9,8 +9,13 @@ from typing import Any, Literal
 
 import gravest as gv
 from gravest._errors import collecting, require_between, require_choice, require_count
+from gravest.data._microdata import GROUPS
+from gravest.equilibrium._fitted_baseline import require_flow_outcome
+from gravest.equilibrium._pair_model import PairModel
 from gravest.equilibrium._sorting_equations import REFORMS
+from gravest.equilibrium._trade import EFFECTS
 from gravest.estimation._estimators import specify
+from gravest.estimation._formula import parse_formula
 from gravest.reporting._report import file_stem
 
 from .._estimate import estimate, estimator_for, vcov_from
@@ -88,7 +93,7 @@ def load_study(path: Path) -> Study:
     folder = path.parent
     # Someone else's file should not choose where on this machine to write.
     out = folder / top.get("out", f"{path.stem}-results")
-    if folder.resolve() not in out.resolve().parents:
+    if "\0" in str(out) or folder.resolve() not in out.resolve().parents:
         raise StudyError("out must be a folder inside the study's own. For another, pass --out.")
     with at("seed"):
         require_count("seed", top.get("seed", 0))
@@ -183,18 +188,17 @@ def _model(table: Any, estimates: dict[str, Any], values: Values) -> dict[str, A
     given.setdefault("from", next(iter(estimates), "flows"))
     parameters = {n: values.read(n, v, f"model.{n}") for n, v in given.items() if n in keywords}
     _check_ranges(values.kind, parameters, "model")
-    inferred = {"StructuralTrade": ("sigma", "trade_cost")}.get(
-        values.kind, ("epsilon", "commuting_cost")
-    )
-    formula = estimates.get(given["from"], {}).get("formula", "")
-    if (
-        values.kind in MODELS[:4]
-        and inferred[0] not in given
-        and f"log({inferred[1]})" not in formula
-    ):
-        raise StudyError(
-            f"model.{inferred[0]} is missing. Only an estimate on log({inferred[1]}) gives it."
-        )
+    kind, formula = getattr(gv, values.kind), estimates.get(given["from"], {}).get("formula", "")
+    if formula:
+        estimator = estimator_for(estimates[given["from"]].get("estimator", "auto"), formula)
+        with at("model.from"):
+            require_flow_outcome(parse_formula(formula), estimator in ("ppml", "gamma"))
+    if issubclass(kind, PairModel) and kind._elasticity not in given:
+        term = f"log({kind._cost_shock})"
+        if term not in re.sub(r"[\s`]", "", formula):
+            raise StudyError(
+                f"model.{kind._elasticity} is missing. Only an estimate on {term} gives it."
+            )
     return given
 
 
@@ -206,7 +210,7 @@ def _keywords(kind: str) -> dict[str, inspect.Parameter]:
 def _check_ranges(kind: str, parameters: dict[str, Any], where: str) -> None:
     """Let the model judge its numbers and words on a toy city, which takes no time."""
     city = gv.simulate_city(3, 1000)
-    costs, groups = 1 + city.distances(), ("unskilled", "skilled")
+    costs = 1 + city.distances()
     stand_ins: dict[str, Any] = {
         "epsilon": 5,
         "sigma": 4,
@@ -217,9 +221,9 @@ def _check_ranges(kind: str, parameters: dict[str, Any], where: str) -> None:
     stand_ins |= {"trade_cost": costs}
     source: Any = city
     if kind == "TaxSorting":
-        source = dict.fromkeys(groups, city)
+        source = dict.fromkeys(GROUPS, city)
         stand_ins |= {
-            "wages": dict.fromkeys(groups, stand_ins["wages"]),
+            "wages": dict.fromkeys(GROUPS, stand_ins["wages"]),
             "rents": 1.0,
             "housing_supply": 1.0,
             "tax": gv.BracketTax({0: 0.1}),
@@ -257,12 +261,8 @@ def _check_scenarios(study: Study) -> None:
                 f"{key} would share its files with {stems[file_stem(name)]!r}. Rename it."
             )
         for shock, value in table.items():
-            found = study.values.read(shock, value, f"{key}.{shock}", is_shock=True)
-            choices = {
-                "effect": ["full", "conditional", "partial"],
-                "tax": REFORMS,
-                "state_tax": [],
-            }
+            found = study.values.read(shock, value, f"{key}.{shock}")
+            choices = {"effect": EFFECTS, "tax": REFORMS, "state_tax": ()}
             if isinstance(found, str):
                 with at(key):
                     require_choice(shock, found, choices[shock])

@@ -38,19 +38,19 @@ _MODEL = """
 # To solve counterfactuals, remove the # before each line below, and choose the parameters.
 
 # [model]
-# kind = "UrbanCommuting"  # Or StructuralTrade, TradeCommuting, GranularCity, ...
+# kind = "{kind}"  # Or another of the six models
 # from = "PPML"            # An estimate, for its fitted flows; or "flows" for the observed ones
-# epsilon = 5.0            # The elasticity of a flow to its cost{period}
+# {elasticity:24} # How strongly a flow responds to its cost{period}
 
-# [scenarios."Cheaper trips"]
-# commuting_cost = 0.95    # New over old; or an expression: "where(distance < 20, 0.9, 1)"
+# [scenarios."Lower costs"]
+# {cost:24} # New over old, between distinct locations
 
 # [scenarios."A boom"]
-# productivity = {{ {place} = 1.05 }}
+# productivity = {boom}
 
 # [bands]
 # draws = 200              # Of the estimate
-# sweep = {{ epsilon = [4.0, 6.0] }}
+# sweep = {{ {name} = [4.0, 6.0] }}
 """
 
 
@@ -76,12 +76,27 @@ def first_study(given: dict[str, Any], target: Path) -> tuple[str, list[str]]:
         *_locations_table(options, target),
         *_estimates(flows, options, target),
     ]
-    place = "an-id" if flows is None else flows._latest().by_location()["employment"].idxmax()
-    periods = [] if flows is None else flows.periods
-    period = f"\n# period = {_toml(periods[-1], target)}" if len(periods) > 1 else ""
-    return "\n".join(lines) + "\n" + _MODEL.format(
-        place=_toml(place, target), period=period
-    ), remarks
+    return "\n".join(lines) + "\n" + _model(flows, options, target), remarks
+
+
+def _model(flows: Any, options: dict[str, Any], target: Path) -> str:
+    is_trade = re.search(
+        r"(?i)export|import|trade", f"{options.get('origin')} {options.get('flow')}"
+    )
+    kind: Any = gv.StructuralTrade if is_trade else gv.UrbanCommuting
+    boom, period = "1.05  # Or by id: { some-id = 1.05 }", ""
+    if flows is not None:
+        largest = flows._latest().by_location()["employment"].idxmax()
+        boom = f"{{ {_toml(largest, target)} = 1.05 }}"
+        period = f"\n# period = {_toml(flows.periods[-1], target)}" if flows.periods[1:] else ""
+    return _MODEL.format(
+        kind=kind.__name__,
+        name=kind._elasticity,
+        elasticity=f"{kind._elasticity} = 5.0",
+        cost=f"{kind._cost_shock} = 0.95",
+        boom=boom,
+        period=period,
+    )
 
 
 def _guess(options: dict[str, Any]) -> dict[str, Any]:
@@ -93,7 +108,7 @@ def _guess(options: dict[str, Any]) -> dict[str, Any]:
     if "rows" in options or (
         len(names) > 3 and sum(n.lstrip("0") in labels for n in names) > len(names) / 2
     ):
-        guessed["rows"] = "origin"
+        guessed["rows"] = "destination" if direction_of(names[0]) < 0 else "origin"
     else:
 
         def first(pattern: re.Pattern[str]) -> str | None:

@@ -63,9 +63,8 @@ def checked(
             raise StudyError(f"{prefix}{key} is not a key of a study. {hint}")
         if not _fits(value, known[key]):
             raise StudyError(f"{prefix}{key} must be {_in_words(known[key])}, not {value!r}.")
-    for key in required:
-        if key not in table:
-            raise StudyError(f"{prefix}{key} is missing.")
+    if absent := [prefix + key for key in dict.fromkeys(required) if key not in table]:
+        raise StudyError(f"{', '.join(absent)} {'are' if absent[1:] else 'is'} missing.")
     return dict(table)
 
 

@@ -1,5 +1,7 @@
 """A study's parameters and shocks: how each may be written, and what it then stands for."""
 
+import os
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,19 +12,23 @@ from gravest.data._ids import as_ids
 from gravest.data._microdata import GROUPS
 from gravest.estimation._expressions import check_expression
 from gravest.estimation._table_expressions import on_locations, on_pairs
+from gravest.inversion._trip_steps import ROUTES
 
 from .._reading import matrix_from
 from ._keys import StudyError, at, checked
 
+RATIOS_BY_LOCATION = ("productivity", "amenity", "land", "floor_space", "housing_cost")
 _BY_LOCATION = {
-    *("wages", "rents", "land", "housing_supply", "residential_share", "attractiveness"),
-    *("productivity", "amenity", "floor_space", "housing_cost", "deficits"),
+    *("wages", "rents", "deficits", "housing_supply", "residential_share", "attractiveness"),
+    *RATIOS_BY_LOCATION,
 }
-_BY_PAIR = {"commuting_cost", "trade_cost", "times"}
+COSTS = ("commuting_cost", "trade_cost")
 _BY_GROUP = {"income_elasticity", "rent_elasticity", "profit_shares"}
-_WORDS = {"city", "trade_model", "effective_labor", "landowners", "numeraire", "costs_in", "effect"}
-# In these models a keyword is a word, and not what it is elsewhere.
-_WORDS_IN = {("UrbanCommuting", "floor_space"), ("StructuralTrade", "deficits")}
+_WORDS = {
+    *("city", "floor_market", "deficit_rule", "effect", "costs_in"),
+    *("trade_model", "effective_labor", "landowners", "numeraire"),
+}
+_ONE_NUMBER_IN = {("UrbanCommuting", "housing_supply"), ("TripChainCity", "housing_supply")}
 _SERVICE = {
     "share": float,
     "attractiveness": Any,
@@ -37,40 +43,43 @@ class Values:
     the `files`; with them it gives what the models take.
     """
 
-    def __init__(self, folder: Path, kind: str = "") -> None:
-        self.folder, self.kind = folder, kind
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.kind = folder, ""
         self.files: dict[str, Path] = {}
         self.flows: gv.Flows | None = None
 
     def file(self, name: str, key: str) -> Path:
-        if not (path := self.folder / Path(name).expanduser()).is_file():
+        if not (path := self.folder / os.path.expanduser(name)).is_file():  # noqa: PTH111 (Path's raises)
             raise StudyError(f"{key}: there is no file {path}.")
         self.files[name] = path
         if path.suffix == ".npy":
             self.file(str(Path(name).with_suffix(".ids.txt")), key)
         return path
 
-    def read(self, name: str, value: Any, key: str, is_shock: bool = False) -> Any:
+    def read(self, name: str, value: Any, key: str) -> Any:
         with at(key):
-            if name in _WORDS or ((self.kind, name) in _WORDS_IN and not is_shock):
+            if name in _WORDS:
                 return checked({name: value}, key.rpartition(".")[0], {name: str})[name]
             if name in _BY_GROUP or (self.kind, name) == ("TaxSorting", "wages"):
-                inner = name if name == "wages" else "number"
                 groups = checked(value, key, dict.fromkeys(GROUPS, Any), GROUPS)
-                return {
-                    g: self._of_cities(self.read_plain(inner, v, f"{key}.{g}"))
-                    for g, v in groups.items()
-                }
+                read = self._wages if name == "wages" else partial(self.read_plain, "number")
+                return {group: read(own, f"{key}.{group}") for group, own in groups.items()}
             return self.read_plain(name, value, key)
 
     def read_plain(self, name: str, value: Any, key: str) -> Any:
         with at(key):
-            if name in _BY_LOCATION:
+            if name in _BY_LOCATION and (self.kind, name) not in _ONE_NUMBER_IN:
                 return self._by_location(value, key)
-            if name in _BY_PAIR:
+            if name == "times" and not isinstance(value, str | dict):
+                raise StudyError(
+                    f'{key} are times, not ratios: write "0.9 * minutes", or {{ file = ... }}.'
+                )
+            if name in (*COSTS, "times"):
                 return self._by_pair(value, key)
             if name == "covariates":
                 columns = checked({name: value}, key.rpartition(".")[0], {name: dict})[name]
+                if not columns:
+                    raise StudyError(f"{key} names no regressor.")
                 return {
                     column: self._by_pair(new, f"{key}.{column}", False)
                     for column, new in columns.items()
@@ -86,9 +95,12 @@ class Values:
             where, _, last = key.rpartition(".")
             return checked({last: value}, where, {last: kind})[last]
 
-    def _of_cities(self, value: Any) -> Any:
+    def _wages(self, value: Any, key: str) -> Any:
         """In `TaxSorting`, the wages say which locations are cities and not just birthplaces."""
-        return value.dropna() if isinstance(value, pd.Series) else value
+        if type(value) in (int, float):
+            raise StudyError(f"{key} must be by city, not one number.")
+        wages = self.read_plain("wages", value, key)
+        return wages if wages is None else pd.Series(wages, dtype=float).dropna()
 
     def _by_location(self, value: Any, key: str) -> Any:
         if isinstance(value, str):
@@ -131,7 +143,7 @@ class Values:
         )
 
     def _tax(self, value: Any, key: str) -> Any:
-        if isinstance(value, str):
+        if isinstance(value, str) and key.startswith("scenarios"):
             return value
         if isinstance(value, dict) and "brackets" in value:
             rows = checked(value, key, {"brackets": list[list[float]]})["brackets"]
@@ -143,6 +155,7 @@ class Values:
 
     def _service(self, value: Any, key: str) -> Any:
         given = checked(value, key, _SERVICE, _SERVICE)
+        checked(given["route_weights"], f"{key}.route_weights", dict.fromkeys(ROUTES, float))
         pull = self.read_plain("attractiveness", given["attractiveness"], f"{key}.attractiveness")
         return gv.Service(**given | {"attractiveness": pull})
 

@@ -1,0 +1,93 @@
+"""From a fit on rows to the baseline of its fitted flows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gravest._errors import DataError, OptionError, warn
+from gravest.data._flows import Flows
+from gravest.data._ids import direction_of
+from gravest.data._read_flows import read_flows
+from gravest.estimation._design import missing_rows
+from gravest.estimation._fit import Fit
+from gravest.estimation._formula import Formula, log_of
+from gravest.numerics._types import Floats
+
+from ._baseline import Baseline
+
+_ROW = "row of the fit"
+
+
+def fitted_baseline(fit: Fit, period: Any) -> Baseline:
+    state = fit._state
+    require_flow_outcome(state.specification.parsed, state.specification.is_exponential)
+    flows = _as_flows(fit)
+    flows = Baseline.of(flows, period).flows
+    rows = state.frame.iloc[flows._frame[_ROW].to_numpy()].reset_index(drop=True)
+    logs = fit._predictor.predict(rows, link=True, quiet=True).to_numpy()
+    if found := flows._first(np.isnan(logs)):
+        raise Baseline.unpredicted(found)
+    frame = flows._frame.drop(columns=_ROW).assign(flow=np.exp(logs))
+    fitted = flows._with(frame, "These are fitted flows.")
+    if (effects := _end_effects(fit, rows, fitted)) is None:
+        return Baseline(fitted, None, fit, rows)
+    origins, destinations = (
+        np.where(np.isfinite(values), values, 0)[codes]
+        for values, codes in zip(effects, fitted._codes(), strict=True)
+    )
+    return Baseline(fitted, logs - origins - destinations, fit, rows, effects)
+
+
+def require_flow_outcome(formula: Formula, in_levels: bool) -> None:
+    flow = formula.outcome_name if in_levels else log_of(formula.outcome_name)
+    if [flow] != list(formula.outcome.columns):
+        raise OptionError("A model needs a PPML fit of flows, or a linear fit of their logs.")
+
+
+def _as_flows(fit: Fit) -> Flows:
+    """The fit's pairs, each with its row number. A data frame's first two effects name the ends."""
+    state = fit._state
+    numbered = state.frame.assign(**{_ROW: np.arange(len(state.frame))})
+    if isinstance(state.data, Flows):
+        return state.data._with(numbered)
+    parsed = state.specification.parsed
+    shared = [part for part in parsed.effects[0] if part not in parsed.ends] if parsed.ends else []
+    if parsed.ends is None or len(shared) > 1:
+        raise OptionError(
+            "The fit's first two fixed effects must be the origin's and the destination's, or "
+            "its data must be Flows."
+        )
+    origin, destination = _in_direction(*parsed.ends)
+    columns = {
+        "origin": numbered[origin],
+        "destination": numbered[destination],
+        _ROW: numbered[_ROW],
+    }
+    pairs = pd.DataFrame({**columns, "flow": 1.0, **{name: numbered[name] for name in shared}})
+    pairs = pairs[~missing_rows(pairs, list(pairs.columns))].reset_index(drop=True)
+    if pairs.drop(columns=_ROW).duplicated().any():
+        raise DataError(
+            "The fit has several rows for a pair. For a panel, estimate on Flows read with period=."
+        )
+    return read_flows(pairs, period=shared[0] if shared else None, absent="unobserved")
+
+
+def _in_direction(first: str, second: str) -> tuple[str, str]:
+    """The origin's and the destination's column, by their names if those tell."""
+    if direction_of(first) == direction_of(second):
+        warn(f"{first!r} is taken as the origin and {second!r} as the destination, by their order.")
+    return (second, first) if direction_of(first) < direction_of(second) else (first, second)
+
+
+def _end_effects(fit: Fit, rows: pd.DataFrame, flows: Flows) -> tuple[Floats, Floats] | None:
+    """By location, the effects that vary with one end alone, if the fit has both."""
+    ends, found = flows._codes(), {}
+    for values in fit._predictor.effects_on(rows):
+        for axis, codes in enumerate(ends):
+            by_place = np.zeros(len(flows._parts.locations))
+            by_place[codes] = values
+            if axis not in found and np.array_equal(by_place[codes], values):
+                found[axis] = by_place
+                break
+    return (found[0], found[1]) if len(found) == 2 else None
