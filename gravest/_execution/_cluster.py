@@ -4,13 +4,20 @@ Inputs travel as the results of tasks, and are not scattered: the scheduler can 
 again when the worker that held them dies.
 """
 
+import ctypes
 import io
+import os
 import pickle
+import platform
 import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from gravest._errors import OptionError
+
+# As in malloc.h.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 
 class Resident:
@@ -63,7 +70,19 @@ def gravest_batch(payload: bytes, keys: list[int], batch: bytes, *residents: Res
         def persistent_load(self, key: int) -> Resident:
             return residents[keys.index(key)]
 
+    _keep_freed_memory()
     return Unpickler(io.BytesIO(payload)).load()(pickle.loads(batch))
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Dask has glibc return all freed memory at once, so that each tile would be paged in anew,
+    at three times the cost. These are the limits to which glibc's own defaults grow.
+    """
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_TRIM_THRESHOLD, 2**26)
+        mallopt(_MMAP_THRESHOLD, 2**25)
 
 
 def _dumps(value: Any, key_of: Callable[[Resident], int] | None = None) -> bytes:

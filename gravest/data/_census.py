@@ -8,10 +8,10 @@ import pandas as pd
 
 from gravest._errors import DataError, OptionError, counted, listing
 
-from ._assemble import RuleOptions, Rules
 from ._bytes import read_bytes
 from ._flows import Flows
 from ._forms import make_flows
+from ._gather import RuleOptions, Rules
 from ._grids import header_key, read_sheets
 from ._listing import list_long
 from ._locations import as_locations, read_locations

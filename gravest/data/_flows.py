@@ -12,17 +12,9 @@ from gravest.numerics._pairs import ListedPairs
 from gravest.numerics._tiled import Cells, Patched, Tiled
 
 from . import _aggregation, _granularity, _joins, _openness, _travel
-from ._assemble import (
-    BYTES_PER_PAIR,
-    Assembled,
-    Rules,
-    add_distances,
-    complete,
-    gather,
-    is_own,
-    within_limits,
-)
+from ._assemble import BYTES_PER_PAIR, Assembled, add_distances, complete, is_own, within_limits
 from ._distance import OwnDistance, complete_distances, require_limits
+from ._gather import Rules, gather
 from ._ids import IdColumns, find_ids
 from ._listing import list_wide
 from ._locations import as_locations

@@ -10,18 +10,10 @@ from gravest._execution._settings import memory_budget
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics._tiled import Cells, Patched
 
-from ._assemble import (
-    BYTES_PER_PAIR,
-    Assembled,
-    Completion,
-    Listed,
-    Rules,
-    complete,
-    completion_notes,
-    gather,
-)
+from ._assemble import BYTES_PER_PAIR, Assembled, Completion, complete, completion_notes
 from ._distance import has_coordinates, is_spherical, tiled_distances
 from ._flows import ENDS, Flows
+from ._gather import Listed, Rules, gather
 from ._ids import as_ids
 from ._listing import Listing
 from ._locations import as_locations

@@ -12,10 +12,10 @@ from pyarrow import csv as arrow_csv
 from gravest._errors import DataError, OptionError, counted, require_choice
 from gravest.numerics._types import Codes, Floats
 
-from ._assemble import RuleOptions, Rules
 from ._bytes import open_bytes
 from ._flows import Flows
 from ._forms import make_flows
+from ._gather import RuleOptions, Rules
 from ._ids import as_ids, relabel
 from ._listing import Listing, list_long
 from ._locations import as_locations, read_locations

@@ -5,10 +5,10 @@ from typing import Any, Unpack
 
 from gravest._errors import DataError, OptionError, warn
 
-from ._assemble import Rules
 from ._distance import OwnDistance
 from ._flows import Flows
 from ._forms import make_flows
+from ._gather import Rules
 from ._ids import IdColumns, id_column_names
 from ._listing import OWN_COLUMNS, Listing, list_long, list_wide
 from ._locations import as_locations

@@ -333,7 +333,11 @@ def in_full_precision(function: Callable[..., Any], *inputs: Any) -> Any:
 
 @cache
 def _is_for_floats(function: np.ufunc) -> bool:
-    return not any(each.startswith("?") for each in function.types) and "d" in str(function.types)
+    """Not a minus, which pandas reads as "not" before a condition, and NumPy refuses."""
+    has_own_meaning = function in (np.negative, np.subtract) or "?" in [
+        t[0] for t in function.types
+    ]
+    return not has_own_meaning and "d" in str(function.types)
 
 
 def apply(function: Callable[..., Any], inputs: Sequence[Any], shape: tuple[int, int]) -> Tiled:

@@ -39,6 +39,11 @@ def test_functions_of_conditions_keep_all_digits(more):
     assert logged * np.log(2) == pytest.approx(plain, rel=1e-10)
 
 
+def test_a_minus_before_a_condition_is_refused():
+    with pytest.raises(gv.FormulaError, match="Cannot evaluate"):
+        gv.ppml("flow ~ I(-(distance > 5)) | origin + destination", both()[1])
+
+
 def test_errors_count_the_zeros_too(times):
     zeroed = times.to_frame(times.index[:1]).reindex(times.index).isna() * 1.0
     with pytest.raises(gv.DataError, match=f"in {len(times.index)} pairs"):

@@ -35,14 +35,18 @@ def run_study(study: Study, out: Path, only_check: bool = False) -> str:
         flows = _read(study)
         flows = with_columns(study, flows)
         arguments, scenarios, sweep = model_inputs(study, flows)
-        if only_check:
-            return f"{study.path.name} is in order, as far as can be told without running it."
+    # Said now, so that a long run can still be stopped.
+    for message in (early := dict.fromkeys(messages)):
+        warn(message)
+    if only_check:
+        return f"{study.path.name} is in order, as far as can be told without running it."
+    with collecting() as messages:
         fits = {}
         for name, options in study.estimates.items():
             with at(key_of("estimates", name)):
                 fits[name] = fit_formula(flows, **options)
         model, results = _solve(study, flows, fits, arguments, scenarios, sweep)
-    messages = list(dict.fromkeys(messages))
+    messages = list(dict.fromkeys([*early, *messages]))
     versions = {"gravest": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES}
     source = study.model.get("from")
@@ -66,7 +70,7 @@ def run_study(study: Study, out: Path, only_check: bool = False) -> str:
     )
     names = write_report(findings, out)
     for message in messages:
-        if not message.startswith(DROPPED):
+        if message not in early and not message.startswith(DROPPED):
             warn(message)
     tables = [gv.table(fits, labels=labels, title=study.title, notes=study.notes)] if fits else []
     tables += [scenario_table(results, labels)] if results else []
