@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
 import warnings
@@ -223,3 +225,13 @@ def test_batches_use_the_threads_and_leave_blas_and_warnings_as_they_were():
 def test_a_wrong_executor_is_refused(executor):
     with pytest.raises(gv.OptionError, match=r"dask\.distributed\.Client"):
         gv.bootstrap(fit(), executor=executor)
+
+
+def test_a_local_cluster_leaves_this_process_its_threads():
+    """Dask sets OMP_NUM_THREADS here, for its workers to inherit."""
+    script = (
+        "import os; from gravest._execution._settings import thread_count as count\n"
+        "before = count(); import distributed; os.environ['OMP_NUM_THREADS'] = '1'\n"
+        "assert count() == before"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)

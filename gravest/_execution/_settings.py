@@ -3,6 +3,7 @@
 import numbers
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
@@ -117,8 +118,17 @@ def thread_count() -> int:
         return given
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # Job schedulers and process pools announce a smaller share of the cores this way.
-    allowed = os.environ.get("OMP_NUM_THREADS", "")
+    # Starting a local Dask cluster sets it here too, but means it for the workers.
+    environment = _first_environment() if "distributed" in sys.modules else os.environ
+    allowed = environment.get("OMP_NUM_THREADS", "")
     return max(1, min(cores or 1, int(allowed)) if allowed.isdigit() else cores or 1)
+
+
+@cache
+def _first_environment() -> dict[str, str]:
+    import psutil
+
+    return psutil.Process().environ()
 
 
 def _bytes(size: object, name: str) -> float:

@@ -45,10 +45,12 @@ def decimal_evidence(text: pd.Series) -> set[str]:
 def grouping_mark(text: pd.Series) -> str | None:
     """The mark, if the column holds just numbers like 12.345 and whole ones below 1,000."""
     pattern = rf"{_EITHER}|[+-]?[0-9]{{0,3}}"
-    if not all(part.str.fullmatch(pattern).all() for part in (text.iloc[:1000], text)):
+    if not text.iloc[:1000].str.fullmatch(pattern).all():
         return None
-    marks = set(text.str.extract(r"([.,])", expand=False).dropna())
-    return marks.pop() if len(marks) == 1 and text.str.fullmatch(r"[1-9][0-9]*").any() else None
+    marks = [mark for mark in ".," if text.str.contains(mark, regex=False).any()]
+    if len(marks) != 1 or not text.str.fullmatch(pattern).all():
+        return None
+    return marks[0] if text.str.fullmatch(r"[1-9][0-9]*").any() else None
 
 
 def parse_numbers(text: pd.Series, decimal: str | None) -> Numbers:

@@ -1,5 +1,8 @@
 """Origin-time, destination-time and pair effects: the weights are a cube."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from gravest._execution._threads import in_threads
@@ -28,8 +31,10 @@ class Panel(StructuredAbsorber):
             [everything[layout.blocks[axis]] for axis in (origin_axis, destination_axis)]
         )
         # Places in the reduced vectors, by (origin, time), (destination, time) and pair.
-        self._origins = layout.levels[origin_axis][:, :, 0]
-        self._destinations = layout.levels[destination_axis][0].T + layout.sizes[origin_axis]
+        self._ends = (
+            layout.levels[origin_axis][:, :, 0],
+            layout.levels[destination_axis][0].T + layout.sizes[origin_axis],
+        )
         self._pairs = layout.levels[pair_axis][:, 0, :]
         self._n_pairs = layout.sizes[pair_axis]
         self._flipped_weights: Floats | None = None
@@ -50,31 +55,43 @@ class Panel(StructuredAbsorber):
         return self._flipped_weights
 
     def _to_eliminated(self, effects: Floats) -> Floats:
-        by_pair = _batched(effects[:, self._origins], self.weights)
-        by_pair = by_pair + _batched(effects[:, self._destinations], self._flipped).swapaxes(1, 2)
-        return _collect(by_pair, self._pairs, self._n_pairs)
+        halves = self._on_both_sides(lambda side: self._by_pair(side, effects))
+        return _collect(halves[0] + halves[1], self._pairs, self._n_pairs)
 
     def _to_remaining(self, effects: Floats) -> Floats:
         by_pair = effects.take(self._pairs, axis=1)
-        return self._by_level(
-            _batched(by_pair, self.weights.swapaxes(1, 2)),
-            _batched(by_pair.swapaxes(1, 2), self._flipped.swapaxes(1, 2)),
-        )
+
+        def spread(side: int) -> Floats:
+            cube = self._flipped if side else self.weights
+            sums = _batched(by_pair.swapaxes(1, 2) if side else by_pair, cube.swapaxes(1, 2))
+            return self._by_level(side, sums)
+
+        return np.add(*self._on_both_sides(spread))
 
     def _reduced_product(self, effects: Floats, inverse: Floats) -> Floats:
         periods = self.weights.swapaxes(0, 1)
-        across = self._by_level(
-            _batched(effects[:, self._destinations.T], periods.swapaxes(1, 2)).swapaxes(1, 2),
-            _batched(effects[:, self._origins.T], periods).swapaxes(1, 2),
-        )
-        passed_on = self._to_remaining(self._to_eliminated(effects) * inverse)
-        return self.totals[self.remaining] * effects + across - passed_on
 
-    def _by_level(self, origins: Floats, destinations: Floats) -> Floats:
-        size = len(self.remaining)
-        return _collect(origins, self._origins, size) + _collect(
-            destinations, self._destinations, size
-        )
+        def products(side: int) -> tuple[Floats, Floats]:
+            others = effects[:, self._ends[1 - side].T]
+            across = _batched(others, periods if side else periods.swapaxes(1, 2))
+            return self._by_level(side, across.swapaxes(1, 2)), self._by_pair(side, effects)
+
+        across, halves = zip(*self._on_both_sides(products), strict=True)
+        means = _collect(halves[0] + halves[1], self._pairs, self._n_pairs) * inverse
+        own = self.totals[self.remaining] * effects
+        return own + across[0] + across[1] - self._to_remaining(means)
+
+    def _on_both_sides(self, function: Callable[[int], Any]) -> list[Any]:
+        """The origins' side (0) and the destinations', each on a core."""
+        return in_threads(function, (0, 1), self.weights.size)
+
+    def _by_pair(self, side: int, effects: Floats) -> Floats:
+        """One side's effects, summed over time with each pair's weights."""
+        sums = _batched(effects[:, self._ends[side]], self._flipped if side else self.weights)
+        return sums.swapaxes(1, 2) if side else sums
+
+    def _by_level(self, side: int, values: Floats) -> Floats:
+        return _collect(values, self._ends[side], len(self.remaining))
 
     def _factorise(self) -> Operator:
         """Invert each period's two-way problem: exact if pair weights move in proportion."""
@@ -83,15 +100,23 @@ class Panel(StructuredAbsorber):
         inverses = np.concatenate(
             in_threads(lambda part: [dense_inverse(each) for each in part], parts, periods.size)
         )
+        halves = slice(len(periods) // 2), slice(len(periods) // 2, None)
 
         def precondition(residual: Floats) -> Floats:
-            # The rows are eliminated under the present weights, which are in cache already.
-            now = self.weights.swapaxes(0, 1)
-            inverse = reciprocal(self.totals[self.remaining][self._origins.T])
-            rows = residual[:, self._origins.T] * inverse
-            columns = _batched(residual[:, self._destinations.T] - _batched(rows, now), inverses)
-            rows = rows - _batched(columns, now.swapaxes(1, 2)) * inverse
-            return self._by_level(rows.swapaxes(1, 2), columns.swapaxes(1, 2))
+            inverse = reciprocal(self.totals[self.remaining])
+
+            def solve(times: slice) -> Floats:
+                # The rows are eliminated under the present weights, which are in cache already.
+                now = self.weights.swapaxes(0, 1)[times]
+                origins, destinations = (end.T[times] for end in self._ends)
+                rows = residual[:, origins] * inverse[origins]
+                columns = _batched(residual[:, destinations] - _batched(rows, now), inverses[times])
+                rows = rows - _batched(columns, now.swapaxes(1, 2)) * inverse[origins]
+                return _collect(rows, origins, len(inverse)) + _collect(
+                    columns, destinations, len(inverse)
+                )
+
+            return np.add(*in_threads(solve, halves, periods.size))
 
         return precondition
 
