@@ -35,8 +35,9 @@ elasticities = model.local_elasticities(shock=0.05)
 out.compare("Employment elasticity: lowest", 0.5, elasticities["employment"].min())
 out.compare("Employment elasticity: highest", 2.5, elasticities["employment"].max())
 fits = model.explain_elasticities(elasticities, clusters="state")
-out.compare("Table C.1: R² of the standard controls", 0.51, fits[3].r2)
-out.compare("Table C.1: R² of the own commuting share", 0.89, fits[4].r2)
+for column, r2 in enumerate([0.40, 0.51, 0.89, 0.93, 0.93, 0.95], start=3):
+    label = {4: " (standard controls)", 5: " (own commuting share)"}.get(column, "")
+    out.compare(f"Table C.1: R² of column {column}{label}", r2, fits[column - 1].r2)
 out.compare(
     "Gain from 20% lower trade costs, %",
     11.66,
@@ -48,4 +49,9 @@ out.figure(
     "elasticity_map",
     gv.plot.choropleth(elasticities["employment"], flows, label="Employment elasticity"),
 )
+differences = model.difference_in_differences(shock=0.05, seed=0)
+for regressors in ("standard", "model"):
+    out.figure(f"deviations_{regressors}", gv.plot.deviations(differences, regressors))
+elasticities.to_csv(out.folder / "elasticities.csv")
+differences.to_csv(out.folder / "difference_in_differences.csv")
 out.finish()

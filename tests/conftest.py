@@ -6,9 +6,16 @@ import pytest
 
 matplotlib.use("Agg")
 
+LONGEST = ("test_replication.py", "test_manual.py", "test_execution.py")
+
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="count a skipped test as a failure")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files start first, so that no core waits for one at the end."""
+    items.sort(key=lambda item: item.path.name not in LONGEST)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -8,6 +8,7 @@ import threading
 import time
 import warnings
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,7 +39,12 @@ def client():
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
-    with LocalCluster(processes=True, **options) as cluster, Client(cluster) as client:
+    # By default, a worker that is down 15 s after an earlier kill is closed for good.
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        LocalCluster(processes=True, **options) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 

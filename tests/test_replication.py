@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -42,15 +43,34 @@ def replicate(name, folder):
     return table
 
 
+@pytest.fixture(scope="module")
+def on_public_data(tmp_path_factory):
+    """Runs a script once, and gives its comparison and its folder."""
+    folder = tmp_path_factory.mktemp("public")
+    return cache(lambda name: (replicate(name, folder), folder / "figures" / name))
+
+
 @pytest.mark.parametrize("name", SCRIPTS)
-def test_on_public_data(name, tmp_path, request):
+def test_on_public_data(name, on_public_data, request):
     kinds, close, gap = SCRIPTS[name]
     if kinds != {SIMULATED}:
         request.getfixturevalue("data_folder")
-    table = replicate(name, tmp_path)
+    table, _ = on_public_data(name)
     rows = table.filter(regex=close, axis=0)
     assert set(table["data"]) == kinds and len(rows)
     np.testing.assert_allclose(rows["gravest"], rows["paper"], rtol=gap)
+
+
+def test_all_us_counties_land_near_the_paper(data_folder, on_public_data):
+    table, folder = on_public_data("monte_redding_rossi_hansberg")
+    employment = pd.read_csv(folder / "elasticities.csv")["employment"]
+    assert len(employment) == 3107
+    np.testing.assert_allclose(employment.quantile([0, 1]), [0.5, 2.5], atol=0.15)
+    r2 = table.filter(like="R²", axis=0)["gravest"]
+    np.testing.assert_allclose(r2, [0.40, 0.51, 0.89, 0.93, 0.93, 0.95], atol=0.06)
+    differences = pd.read_csv(folder / "difference_in_differences.csv")
+    spread = differences.groupby(["regressors", "controls"])["deviation"].std()
+    assert spread["model", "all"] < spread["standard", "all"] / 2
 
 
 def listed(flows):

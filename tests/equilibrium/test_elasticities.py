@@ -1,6 +1,5 @@
 """Estimating epsilon, the plain inversions, and what explains local elasticities."""
 
-import warnings
 from functools import cache
 
 import numpy as np
@@ -11,7 +10,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import gravest as gv
-from tests import real_samples
 from tests.equilibrium.economies import labelled, unit_mean
 from tests.equilibrium.regions import DEFICITS, SIZE, Region, simulated_commuters
 
@@ -161,23 +159,3 @@ def test_figures_of_elasticities():
     assert_allclose(heights, stats.gaussian_kde(table.employment)(x), atol=1e-12)
     ax = gv.plot.deviations(model.difference_in_differences(within=40, seed=0), "model")
     assert len(ax.get_legend().get_texts()) == 5
-
-
-def test_all_us_counties_land_near_the_paper(data_folder):
-    flows, wages = real_samples.us_commuting(data_folder)
-    model = gv.TradeCommuting(
-        flows, wages=wages, trade_cost=gv.trade_costs(flows, -1.29, sigma=4), epsilon=3.3
-    )
-    table = model.local_elasticities()
-    assert len(table) == 3107
-    assert_allclose(table.employment.quantile([0, 1]), [0.5, 2.5], atol=0.15)
-    fits = model.explain_elasticities(table, clusters="USPS")
-    assert_allclose(
-        [fits[n - 1].r2 for n in (3, 4, 5, 6, 7, 8)],
-        [0.40, 0.51, 0.89, 0.93, 0.93, 0.95],
-        atol=0.06,
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", gv.GravestWarning)
-        spread = model.difference_in_differences(seed=0).deviation.groupby(level=[0, 1]).std()
-    assert spread["model", "all"] < spread["standard", "all"] / 2
