@@ -131,7 +131,7 @@ def test_what_was_skipped_or_guessed_is_noted(tmp_path):
         ("home,work place,n\n", "no rows of data"),
         ("", "is empty"),
         ("<!DOCTYPE html><html>Not found</html>", "is not a table"),
-        (gzip.compress(CLEAN.encode())[:-12], "may be damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "may be damaged"),
         (b"PAR1 and no more", "not a readable Parquet"),
         (bytes(range(256)), "not a text, Excel, Stata or Parquet"),
     ],
