@@ -147,7 +147,9 @@ def _refuse_open_quotes(table: pd.DataFrame, name: str, delimiter: str, width: i
 
 
 def _as_body(rows: dict[int, list[str]]) -> pd.DataFrame:
-    return pd.DataFrame(list(rows.values()), list(rows), dtype="str").fillna("")
+    width = max(map(len, rows.values()), default=0)
+    padded = [row + [""] * (width - len(row)) for row in rows.values()]
+    return pd.DataFrame(padded, list(rows), dtype="str")
 
 
 def read_sheets(content: bytes, name: str, sheet: str | int | None) -> dict[str, list[list[str]]]:

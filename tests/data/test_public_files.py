@@ -1,5 +1,7 @@
 """Readers for published layouts, on simulated files and on the real ones."""
 
+from itertools import zip_longest
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,7 +84,7 @@ def test_acs_commuting_with_the_bureaus_two_header_rows(tmp_path):
         [],
         ["Source: simulated for this test."],
     ]
-    pd.DataFrame(rows).to_excel(tmp_path / "acs.xlsx", header=False, index=False)
+    pd.DataFrame(zip_longest(*rows)).T.to_excel(tmp_path / "acs.xlsx", header=False, index=False)
     flows = gv.read_acs_commuting(tmp_path / "acs.xlsx")
     assert flows.to_matrix().to_dict("index") == {
         "01001": {"01001": 80, "13121": 7},

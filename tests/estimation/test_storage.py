@@ -23,7 +23,7 @@ def messy():
     data.index = [f"row {number}" for number in data.index]
     data["o"] = data.o.map("{:05}".format).mask(data.index == "row 7")
     data["g"] = pd.Categorical(data.g, categories=[3, 6, 5, 4, 2, 1, 0, 9])
-    data["t"] = pd.to_datetime(2000 + data.t, format="%Y")
+    data["t"] = pd.to_datetime((2000 + data.t).astype(str), format="%Y")
     return data.assign(embargo=1.0 * ((data.y == 0) & (data.d == 2)))
 
 

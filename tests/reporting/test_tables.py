@@ -72,7 +72,7 @@ def test_instrument_statistics():
 
 
 def test_spreadsheets_hold_the_numbers_at_full_precision(fits, tmp_path):
-    saved = pd.read_csv(gv.table(fits).save(tmp_path / "t.csv"), float_precision="round_trip")
+    saved = pd.read_csv(gv.table(fits).save(tmp_path / "t.csv"), converters={"estimate": float})
     assert saved.estimate.tolist() == [*fits[0].coef(), *fits[1].coef()]
     assert saved.nobs.tolist() == [144, 144, fits[1].nobs]
 
