@@ -13,7 +13,7 @@ from gravest._progress import with_progress
 
 from . import _checkpoints
 from ._checkpoints import Finished, fingerprint
-from ._settings import Settings, in_force, memory_budget, settings, thread_count
+from ._settings import Settings, in_force, limits_in_force, memory_budget, settings, thread_count
 from ._threads import pool, single_threaded
 
 Batch = TypeVar("Batch")
@@ -69,7 +69,8 @@ def in_batches(items: Any, size: int) -> list[Any]:
 def _compute(
     job: Callable[[Batch], Arrays], batches: list[Batch], bytes_each: float, cleanup: ExitStack
 ) -> Iterator[Finished]:
-    task, cluster = partial(_finish_alone, job, memory_budget()), settings().cluster
+    alone = Settings(threads=1, memory=memory_budget(), limits=limits_in_force())
+    task, cluster = partial(_finish_alone, job, alone), settings().cluster
     threads = int(min(thread_count(), memory_budget() / max(bytes_each, 1)))
     # A lone batch runs here, where its own tiles can use the executor.
     if len(batches) < 2 or (cluster is None and threads < 2):
@@ -95,7 +96,7 @@ def _finish(job: Callable[[Batch], Arrays], batch: Batch) -> Finished:
         return Finished(job(batch), messages)
 
 
-def _finish_alone(job: Callable[[Batch], Arrays], memory: float, batch: Batch) -> Finished:
+def _finish_alone(job: Callable[[Batch], Arrays], alone: Settings, batch: Batch) -> Finished:
     """Beside other batches, one starts no threads of its own."""
-    with in_force(Settings(threads=1, memory=memory)), single_threaded():
+    with in_force(alone), single_threaded():
         return _finish(job, batch)

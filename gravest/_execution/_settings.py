@@ -1,10 +1,10 @@
-"""The executor, memory budget and checkpoint folder in force."""
+"""The executor, memory budget, limits and checkpoint folder in force."""
 
 import numbers
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -12,8 +12,10 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
 
-from gravest._errors import OptionError, require_keywords
+from gravest._errors import GravestError, OptionError, require_keywords
 from gravest._output import PathLike
+
+from ._limits import Limits, default_limits
 
 if TYPE_CHECKING:
     from ._cluster import Cluster
@@ -35,6 +37,7 @@ class Settings:
     cluster: "Cluster | None" = None
     memory: float | None = None
     checkpoint: Path | None = None
+    limits: Limits | None = None
 
 
 _DEFAULTS = Settings()
@@ -56,7 +59,11 @@ def in_force(chosen: Settings) -> Iterator[None]:
 
 @contextmanager
 def resources(
-    executor: Any = None, *, memory: float | str | None = None, checkpoint: PathLike | None = None
+    executor: Any = None,
+    *,
+    memory: float | str | None = None,
+    checkpoint: PathLike | None = None,
+    limits: Mapping[str, float] | None = None,
 ) -> Iterator[None]:
     """Say what the calls inside a `with` block may use. None leaves a setting as it is.
 
@@ -69,8 +76,12 @@ def resources(
         memory: Bytes, or text such as "2GB". Pairs that would not fit in it are computed tile
             by tile. The default is `GRAVEST_MEMORY`, or half of the machine's, up to 8 GB.
         checkpoint: A folder for finished batches, from which an interrupted run resumes.
+        limits: Other limits on the size of inputs, by name, such as `{"draws": 1_000_000}`.
+            The default is `GRAVEST_LIMITS`, or the values on the manual's page on limits.
     """
     chosen = settings()
+    if limits is not None:
+        chosen = replace(chosen, limits=limits_in_force().changed(limits, "limits"))
     if memory is not None:
         chosen = replace(chosen, memory=_bytes(memory, "memory"))
     if checkpoint is not None:
@@ -91,6 +102,21 @@ def running_as(keywords: Running) -> AbstractContextManager[None]:
     """The resources that a job's own keywords ask for."""
     require_keywords(keywords, Running)
     return resources(**keywords)
+
+
+def limits_in_force() -> Limits:
+    return settings().limits or default_limits()
+
+
+def require_within(
+    limit: str, size: float, problem: str, error: type[GravestError] = OptionError
+) -> None:
+    """`problem` starts the message, as in "There are 5,000 terms"."""
+    if size > (allowed := getattr(limits_in_force(), limit)):
+        raise error(
+            f"{problem}, and the limit {limit!r} is {allowed:,}. If that is meant, raise it with "
+            f"gv.resources(limits={{{limit!r}: ...}}) or GRAVEST_LIMITS={limit}=..."
+        )
 
 
 def memory_budget() -> float:
