@@ -13,7 +13,7 @@ class Limits(NamedTuple):
 
     formula_length: int = 100_000
     terms: int = 2_000
-    nesting: int = 100
+    nesting: int = 200
     degree: int = 50
     bins: int = 1_000
     regressors: int = 20_000

@@ -21,7 +21,9 @@ from ._locations import as_locations
 from ._memory import require_memory
 from ._pair_matrix import is_matrix, labelled, values_by_pair
 from ._periods import in_order, period_text
+from ._storage_types import numbers_in, plain
 from ._tables import FileOptions
+from .expressions._readers import rows_where
 
 ENDS = ("origin", "destination")
 
@@ -168,7 +170,8 @@ class Flows:
             positive: True drops the zero flows.
             locations, origins, destinations: Ids to keep, at both ends or at one.
             periods: One period of a panel, or several.
-            where: A function from `to_frame()` to a boolean Series.
+            where: A condition such as "(distance < 50) & (origin != 'JFK')", written as in
+                a formula, or a function from `to_frame()` to a boolean Series.
         """
         frame, ids = self._frame, self._parts.locations.index
         require_limits(min_distance, max_distance)
@@ -189,9 +192,11 @@ class Flows:
             chosen = self._find_periods(periods)
             keep &= frame[self.period].isin(chosen).to_numpy()
         if where is not None:
-            if (condition := self._by_row(where, "where")).hasnans:
-                raise DataError("where is missing for some pairs. Say what they mean with fillna.")
-            keep &= condition.to_numpy(bool)
+            is_text = isinstance(where, str)
+            met = rows_where(where, frame, "The flows") if is_text else self._by_row(where, "where")
+            if (keep & met.isna().to_numpy()).any():
+                raise undecided_filter(where)
+            keep &= met.to_numpy(bool, na_value=False)
         if not keep.any():
             raise DataError("No pair meets all the conditions of the filter.")
         return self._with(
@@ -213,7 +218,8 @@ class Flows:
                     value, frame["origin"].array, frame["destination"].array, name
                 )
             else:
-                frame[name] = value if np.isscalar(value) else flows._by_row(value, name)
+                is_scalar = pd.api.types.is_scalar(value)
+                frame[name] = value if is_scalar else plain(flows._by_row(value, name))
             flows = Flows(flows._parts._replace(frame=frame))
             if (
                 name == "flow"
@@ -427,9 +433,9 @@ class Flows:
     def _numbers(self, column: str) -> np.ndarray:
         if column not in self._frame:
             raise unknown_column(column, self.columns, "The flows")
-        if not pd.api.types.is_numeric_dtype(self._frame[column]):
+        if (values := numbers_in(self._frame[column])) is None:
             raise DataError(f"The column {column!r} must hold numbers.")
-        return self._frame[column].to_numpy(np.float64, na_value=np.nan)
+        return values
 
     def _by_row(self, value: Any, name: str) -> pd.Series:
         if not callable(value):
@@ -474,6 +480,11 @@ def require_free(name: str, period: str | None) -> None:
         raise OptionError(f"The column {name!r} defines the pairs and cannot be replaced.")
 
 
+def undecided_filter(where: Any) -> DataError:
+    remedy = "isnan, as in ~isnan(x) & (x > 0)" if isinstance(where, str) else "fillna"
+    return DataError(f"where is missing for some pairs. Say what they mean with {remedy}.")
+
+
 def all_pairs_fit(locations: int) -> bool:
     return locations**2 * BYTES_PER_PAIR <= memory_budget()
 
@@ -484,17 +495,19 @@ def require_flows(flows: Flows) -> Flows:
     return flows
 
 
-def require_distances(flows: Flows) -> None:
-    """A model that uses the distance needs one for every pair, own pairs included."""
+def require_distances(flows: Flows, own: bool = True) -> None:
+    """A model that uses the distance needs one for every pair, and mostly for the `own` too."""
     if "distance" not in flows.columns:
         raise DataError(
             "The flows have no distance. Pass locations= with coordinates, or distance= to name "
             "the column that holds it."
         )
+    if not own:
+        return
     distance = flows._values("distance")
     if flows.tiled:
-        own = np.flatnonzero(np.isnan(distance.diagonal()))
-        lacking = flows._parts.locations.index[own[flows._pairs.holds(own, own)]]
+        places = np.flatnonzero(np.isnan(distance.diagonal()))
+        lacking = flows._parts.locations.index[places[flows._pairs.holds(places, places)]]
     else:
         lacking = pd.Index(flows._frame["origin"][np.isnan(distance) & is_own(flows._frame)])
     if len(lacking):

@@ -6,18 +6,36 @@ import pandas as pd
 
 from gravest._errors import DataError
 
+from ._storage_types import from_arrow, plain_frame
+
 
 def to_pandas(data: Any) -> pd.DataFrame:
     """A pandas frame that neither affects nor follows the caller's, thanks to copy-on-write."""
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
+        return plain_frame(data)
     import narwhals
 
     try:
-        frame = narwhals.from_native(data)
+        given = narwhals.from_native(data)
     except TypeError:
         raise DataError(
             f"Expected Flows or a data frame, not {type(data).__name__}. To read a file, use "
             "gv.read_flows or gv.read_table."
         ) from None
-    return (frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame).to_pandas()
+    table = given.collect() if isinstance(given, narwhals.LazyFrame) else given
+    if table.implementation.is_pandas_like():
+        return plain_frame(table.to_pandas())
+    # pandas would turn whole numbers with gaps into floats, and order categories as the rows do.
+    apart = [
+        name
+        for name, dtype in table.schema.items()
+        if dtype == narwhals.Categorical or (dtype.is_integer() and table[name].null_count())
+    ]
+    frame, stored = table.drop(apart).to_pandas(), table.select(apart).to_arrow()
+    columns = {name: from_arrow(stored[name]) for name in apart}
+    if len(apart) == len(table.columns):
+        return pd.DataFrame(columns)
+    for name, column in columns.items():
+        position = min(table.columns.index(name), frame.shape[1])
+        frame.insert(position, name, column.set_axis(frame.index))
+    return plain_frame(frame)

@@ -9,14 +9,17 @@ import pandas as pd
 from gravest._errors import DataError, OptionError, counted, unknown_column
 from gravest._execution._settings import memory_budget
 from gravest.numerics._pairs import TiledPairs
-from gravest.numerics._tiled import ByLocation, Cells, Patched, Tiled
+from gravest.numerics._tiled import ByLocation, Cells, Constant, Patched, Tiled
 
 from ._assemble import BYTES_PER_PAIR, Assembled
 from ._distance import OwnDistance, is_between, own_distances, require_limits
-from ._flows import ENDS, Flows, require_free
+from ._flows import ENDS, Flows, require_free, undecided_filter
 from ._ids import find_ids
 from ._memory import require_memory
 from ._pair_matrix import is_matrix, tiled_values
+from ._storage_types import numbers_in
+from .expressions._readers import at_one_end, numbers_from
+from .expressions._values import Numbers, Value
 
 
 class EndColumn(NamedTuple):
@@ -26,7 +29,8 @@ class EndColumn(NamedTuple):
     axis: int
 
     def numbers(self) -> Tiled:
-        numbers = self.values.to_numpy(np.float64, na_value=np.nan)
+        numbers = numbers_in(pd.Series(self.values))
+        assert numbers is not None
         return ByLocation(numbers, self.axis, (len(numbers), len(numbers)))
 
 
@@ -114,9 +118,17 @@ class TiledFlows(Flows):
             raise unknown_column(column, self.columns, "The flows")
         if not isinstance(values := self._columns[column], EndColumn):
             return values
-        if not pd.api.types.is_numeric_dtype(values.values):
+        if numbers_in(pd.Series(values.values)) is None:
             raise DataError(f"The column {column!r} must hold numbers.")
         return values.numbers()
+
+    def _operand(self, name: str) -> Value:
+        """What stands for a column in an expression."""
+        if name in ENDS:
+            return at_one_end(name, self._parts.locations.index.array, ENDS.index(name))
+        if isinstance(column := self._columns.get(name), EndColumn):
+            return at_one_end(name, *column)
+        return Numbers(self._values(name).as_floats())
 
     def _square(self, column: str) -> Tiled:
         return self._tiles.read(self._values(column), np.nan)
@@ -152,7 +164,10 @@ class TiledFlows(Flows):
             )
         )
         pairs = self._tiles.among(both & starts, both & stops)
-        kept = self._restricted(limited(pairs, self._columns, own, min_distance, max_distance))
+        pairs = limited(pairs, self._columns, own, min_distance, max_distance)
+        if isinstance(where, str):
+            pairs, where = self._meeting(where, pairs), None
+        kept = self._restricted(pairs)
         flows = kept._rearranged()
         if positive and len(kept):
             flows = Flows(kept._parts._replace(frame=kept._rows(*kept._positive_cells())))
@@ -163,6 +178,13 @@ class TiledFlows(Flows):
         note = f"Kept {len(flows):,} of {len(self):,} pairs by a filter."
         flows._parts = flows._parts._replace(notes=(*self.notes, note))
         return flows
+
+    def _meeting(self, condition: str, pairs: TiledPairs) -> TiledPairs:
+        truth = numbers_from(condition, self._operand)
+        truth = truth if isinstance(truth, Tiled) else Constant(float(truth), pairs.shape)
+        if pairs.first(np.isnan(truth)):
+            raise undecided_filter(condition)
+        return pairs.only(truth != 0)
 
     def _chosen(self, wanted: Any, name: str) -> np.ndarray:
         ids = self._parts.locations.index
@@ -205,7 +227,9 @@ class TiledFlows(Flows):
 
     def assign(self, **columns: Any) -> Flows:
         ids, new = self._parts.locations.index, dict[str, Column]()
-        if "flow" in columns or not all(is_matrix(v) or np.isscalar(v) for v in columns.values()):
+        if "flow" in columns or not all(
+            is_matrix(v) or pd.api.types.is_scalar(v) for v in columns.values()
+        ):
             if not self._fits:
                 raise OptionError(
                     f"{len(self):,} pairs are computed tile by tile, so a new column is a number "

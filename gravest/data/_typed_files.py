@@ -11,13 +11,15 @@ import pyarrow as pa
 
 from gravest._errors import DataError
 
+from ._storage_types import plain_frame
+
 
 def read_typed(content: bytes, name: str) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """The stored values; and Stata's value labels in their place, if columns may disagree."""
     kind, labelled = "Parquet" if content.startswith(b"PAR1") else "Stata", None
     try:
         if kind == "Parquet":
-            frame = pd.read_parquet(io.BytesIO(content))
+            frame = plain_frame(pd.read_parquet(io.BytesIO(content)))
             frame = frame.reset_index(drop=not holds_labels(frame.index, frame.columns))
         else:
             frame, labelled = _read_stata(content)

@@ -197,7 +197,7 @@ class Baseline:
                 value = self.matrix_values(value, name)
             elif callable(value):
                 value = value(rows.copy(deep=False))
-            elif not np.isscalar(value):
+            elif not pd.api.types.is_scalar(value):
                 raise OptionError(
                     f"The new {name} must be a number, a labelled matrix, or a function of the "
                     "baseline's rows, which are not in the order of your data."

@@ -23,7 +23,7 @@ from gravest.numerics._balance import balance
 from gravest.numerics._interactive import fit_interactive
 from gravest.numerics._types import Floats
 
-from ._design import missing_rows
+from ._design import unpredictable_rows
 from ._estimators import ppml
 from ._fit import Fit
 from ._variants import GRAVITY
@@ -142,7 +142,7 @@ class Smoother:
             self.observed._frame,
             self.fit._predictor,
         )
-        gaps = missing_rows(frame, self.fit._state.specification.parsed.predictor_columns)
+        gaps = unpredictable_rows(frame, self.fit._state.specification.parsed)
         regressors = [
             self._matrix(np.nan_to_num(x)) for x in predictor._regressors(frame, gaps, {})[0]
         ]

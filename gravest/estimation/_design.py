@@ -1,6 +1,7 @@
 """Evaluate a specification on a data frame: arrays with one entry for every row."""
 
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -8,12 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, FormulaError, counted, unknown_column, warn
+from gravest._errors import DataError, FormulaError, counted, warn
 from gravest.data._flows import Flows, require_distances
 from gravest.data._frames import to_pandas
+from gravest.data._storage_types import numbers_in, plain
+from gravest.data.expressions._readers import column_of, frame_reader
 from gravest.numerics._types import Floats, Mask
 
+from ._coder import Encoding
 from ._factors import Factor, Factors
+from ._formula import Formula
 from ._specification import Specification
 from ._terms import Columns, Terms
 
@@ -55,9 +60,10 @@ class Design:
     regressors: Floats
     n_endogenous: int
     instruments: Columns
-    encodings: tuple[Any, Any]
+    encodings: tuple[Encoding | None, Encoding | None]
     weights: Floats | None
     offset: Floats | None
+    notes: tuple[str, ...] = ()
 
     @property
     def effects(self) -> list[Factor]:
@@ -77,8 +83,8 @@ def build_design(
     if not len(frame):
         raise DataError("The data has no rows.")
     if isinstance(data, Flows) and "distance" in specification.columns:
-        require_distances(data)
-    missing = missing_rows(frame, specification.columns)
+        require_distances(data, own="distance" in specification.needed)
+    missing = incomplete_rows(frame, specification.needed, formula.parts)
     if earlier is not None:
         missing |= earlier == Status.MISSING.value
     if missing.all():
@@ -89,7 +95,7 @@ def build_design(
     weights = _weights(specification, frame, status)
     outcome = _outcome(specification, frame, missing, status)
     exogenous, endogenous, instruments = (
-        evaluate_terms(terms, frame, missing)
+        evaluate_terms(terms, frame, missing, budgeted=earlier is None)
         for terms in (formula.exogenous, formula.endogenous, formula.instruments)
     )
     offset = evaluate_offset(specification, frame)
@@ -115,32 +121,56 @@ def build_design(
         encodings=(exogenous.encoding, endogenous.encoding),
         weights=weights,
         offset=offset,
+        notes=(*exogenous.notes, *endogenous.notes, *instruments.notes),
     )
 
 
-def missing_rows(frame: pd.DataFrame, columns: list[str]) -> Mask:
+def missing_rows(frame: pd.DataFrame, columns: Iterable[str]) -> Mask:
     missing = np.zeros(len(frame), dtype=bool)
     for name in columns:
-        if name not in frame.columns:
-            raise unknown_column(name, frame.columns, "The data")
-        column = frame[name]
-        if isinstance(column, pd.DataFrame):
-            raise DataError(f"The data has {column.shape[1]} columns named {name!r}. Rename them.")
+        column = plain(column_of(frame, name))
         kind = column.dtype.kind if isinstance(column.dtype, np.dtype) else "O"
         if kind not in "biuf" or (kind == "f" and np.isnan(column.to_numpy().min(initial=0))):
             missing |= column.isna().to_numpy()
     return missing
 
 
+def incomplete_rows(frame: pd.DataFrame, needed: Iterable[str], parts: Sequence[Terms]) -> Mask:
+    """Rows that lack a `needed` column, or in which a missing value leaves a term without one."""
+
+    def gaps_in(name: str) -> Mask | None:
+        return gaps if (gaps := missing_rows(frame, [name])).any() else None
+
+    missing = missing_rows(frame, needed)
+    for terms in parts:
+        for marked in terms.unfilled(gaps_in, frame_reader(frame), len(frame)):
+            missing |= marked
+    return missing
+
+
+def unpredictable_rows(frame: pd.DataFrame, formula: Formula, *others: str) -> Mask:
+    """Rows without a regressor, a fixed effect's level, or one of the `others`."""
+    in_terms = [name for terms in formula.regressors for name in terms.needed]
+    needed = dict.fromkeys([*in_terms, *formula.effect_columns, *others])
+    return incomplete_rows(frame, needed, formula.regressors)
+
+
 def evaluate_terms(
-    terms: Terms, frame: pd.DataFrame, skipped: Mask, encoding: Any = None
+    terms: Terms,
+    frame: pd.DataFrame,
+    skipped: Mask,
+    encoding: Encoding | None = None,
+    budgeted: bool = False,
 ) -> Columns:
     if not skipped.any():
-        return terms.evaluate(frame, encoding)
-    columns = terms.evaluate(frame.loc[~skipped, list(terms.columns)], encoding)
+        return terms.evaluate(frame, encoding, budgeted)
+    columns = terms.evaluate(frame.loc[~skipped, list(terms.columns)], encoding, budgeted)
     values = np.full((len(columns.names), len(frame)), np.nan)
     values[:, ~skipped] = columns.values
-    return columns._replace(values=values)
+    unseen = {problem: np.zeros(len(frame), dtype=bool) for problem in columns.unseen}
+    for problem, rows in columns.unseen.items():
+        unseen[problem][~skipped] = rows
+    return columns._replace(values=values, unseen=unseen)
 
 
 def evaluate_offset(specification: Specification, frame: pd.DataFrame) -> Floats | None:
@@ -154,13 +184,9 @@ def evaluate_offset(specification: Specification, frame: pd.DataFrame) -> Floats
 
 
 def numeric_column(frame: pd.DataFrame, name: str) -> Floats:
-    if name not in frame.columns:
-        raise unknown_column(name, frame.columns, "The data")
-    column = frame[name]
-    column = column.infer_objects() if column.dtype == object else column
-    if not pd.api.types.is_numeric_dtype(column):
+    if (values := numbers_in(column := column_of(frame, name))) is None:
         raise DataError(f"Column {name!r} must hold numbers, but its type is {column.dtype}.")
-    return column.to_numpy(np.float64, na_value=np.nan)
+    return values
 
 
 def _weights(

@@ -115,7 +115,7 @@ def specify(estimator: str, formula: str, data: Any, options: Options) -> Specif
     if estimator == "ppml" and parse_formula(formula).endogenous.terms:
         estimator = "ivppml"
     for_flows = isinstance(data, Flows)
-    return Specification(
+    specification = Specification(
         estimator=estimator,
         formula=formula,
         covariance=parse_vcov(options.get("vcov"), options.get("vcov_kwargs"), for_flows),
@@ -126,6 +126,8 @@ def specify(estimator: str, formula: str, data: Any, options: Options) -> Specif
         exposure=options.get("exposure"),
         keep_singletons=options.get("keep_singletons", False),
     )
+    specification.require_fitting_formula()
+    return specification
 
 
 def fit_specification(specification: Specification, data: Any, quiet: bool = False) -> Fit:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._errors import DataError
+from gravest.data._storage_types import plain
 from gravest.numerics._graph import Grouping, cross, renumber
 
 from ._formula import Interaction
@@ -58,6 +59,7 @@ class Factors:
 
 
 def _factorize(column: pd.Series) -> Factor:
+    column = plain(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes = column.cat.codes.to_numpy(np.intp)
         if codes.min() >= 0:

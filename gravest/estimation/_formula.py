@@ -6,11 +6,14 @@ from functools import lru_cache
 from itertools import accumulate
 
 from gravest._errors import FormulaError
+from gravest._execution._limits import Limits
+from gravest._execution._settings import limits_in_force
+from gravest.data.expressions._parser import shortened
+from gravest.data.expressions._tokens import split, tokenize
 
 from ._terms import Terms
 
 _SHAPE = "outcome ~ regressors | fixed effects | endogenous ~ instruments"
-_NAME = r"`([^`]+)`|([^\W\d][\w.]*)"
 
 Interaction = tuple[str, ...]
 
@@ -41,9 +44,21 @@ class Formula:
         return (own[0].pop(), own[1].pop()) if [len(each) for each in own] == [1, 1] else None
 
     @property
+    def regressors(self) -> tuple[Terms, Terms]:
+        return self.exogenous, self.endogenous
+
+    @property
+    def parts(self) -> tuple[Terms, ...]:
+        return self.outcome, *self.regressors, self.instruments
+
+    @property
+    def effect_columns(self) -> list[str]:
+        return [column for parts in self.effects for column in parts]
+
+    @property
     def predictor_columns(self) -> list[str]:
-        in_effects = [column for parts in self.effects for column in parts]
-        return list(dict.fromkeys([*self.exogenous.columns, *self.endogenous.columns, *in_effects]))
+        names = [*self.exogenous.columns, *self.endogenous.columns, *self.effect_columns]
+        return list(dict.fromkeys(names))
 
     @property
     def columns(self) -> list[str]:
@@ -51,39 +66,41 @@ class Formula:
         return list(dict.fromkeys(names))
 
 
-def parse_formula(text: str) -> Formula:
+def parse_formula(text: str, lenient: bool = False) -> Formula:
+    """`lenient` accepts what a saved fit may hold although a new formula may not."""
     if not isinstance(text, str):
         raise FormulaError(
             f"The formula comes first and is text, such as 'flow ~ log(distance) | origin + "
             f"destination'; got {type(text).__name__}."
         )
     try:
-        return _parse(text)
+        return _parse(text, lenient, limits_in_force())
     except FormulaError as error:
-        raise FormulaError(f"Cannot read the formula {text!r}: {error}") from None
+        raise type(error)(f"Cannot read the formula {shortened(text)}: {error}") from None
 
 
 @lru_cache(maxsize=256)
-def _parse(text: str) -> Formula:
+def _parse(text: str, lenient: bool, limits: Limits) -> Formula:
+    """Whether it is refused depends on the `limits`, so they are part of the cache's key."""
     outcome, regressors, effects, endogenous, instruments = split_formula(text)
-    if len(_split(outcome, "+")) > 1:
+    if len(split(outcome, "+")) > 1:
         raise FormulaError(f"it may have one outcome only. For a sum, write I({outcome}).")
-    interactions = () if effects in ("", "0") else parse_interactions(effects)
-    exogenous = Terms.parse(regressors, absorbed=bool(interactions))
+    interactions = _effects(effects)
+    exogenous = Terms.parse(regressors, absorbed=bool(interactions), lenient=lenient)
     constant = exogenous.has_constant
     return Formula(
         outcome_name=outcome.replace("`", ""),
-        outcome=Terms.single(outcome),
+        outcome=Terms.single(outcome, lenient),
         exogenous=exogenous,
         effects=interactions,
-        endogenous=Terms.parse(endogenous or "0", absorbed=constant, own_constant=False),
-        instruments=Terms.parse(instruments or "0", absorbed=constant, own_constant=False),
+        endogenous=Terms.parse(endogenous or "0", constant, own_constant=False, lenient=lenient),
+        instruments=Terms.parse(instruments or "0", constant, own_constant=False, lenient=lenient),
     )
 
 
 def split_formula(text: str) -> tuple[str, str, str, str, str]:
     """Outcome, regressors, fixed effects, endogenous regressors and instruments, as text."""
-    main, *others = [_split(part, "~") for part in _split(text, "|")]
+    main, *others = [split(part, "~") for part in split(text, "|")]
     stages = others.pop() if others and len(others[-1]) == 2 else []
     if len(main) != 2 or len(others) > 1 or any(len(part) != 1 for part in others):
         raise FormulaError(f"its shape must be '{_SHAPE}', where the last two parts are optional.")
@@ -91,6 +108,15 @@ def split_formula(text: str) -> tuple[str, str, str, str, str]:
         raise FormulaError("one of its parts is empty. Write 1 for no regressors.")
     endogenous, instruments = stages or ("", "")
     return main[0], main[1], others[0][0] if others else "", endogenous, instruments
+
+
+def effect_names(text: str) -> list[str]:
+    """As `Formula.effect_names`, without reading the other parts."""
+    return ["^".join(parts) for parts in _effects(split_formula(text)[2])]
+
+
+def _effects(text: str) -> tuple[Interaction, ...]:
+    return () if text in ("", "0") else parse_interactions(text)
 
 
 def log_of(expression: str) -> str | None:
@@ -111,36 +137,19 @@ def join_formula(
 def parse_interactions(text: str) -> tuple[Interaction, ...]:
     """Read `a + b^c`, as used for fixed effects and clusters."""
     interactions: dict[frozenset[str], Interaction] = {}
-    for term in _split(text, "+"):
-        parts = tuple(_column_name(part) for part in _split(term, "^"))
+    for term in split(text, "+"):
+        parts = tuple(_column_name(part) for part in split(term, "^"))
         interactions.setdefault(frozenset(parts), parts)
     return tuple(interactions.values())
 
 
 def _column_name(text: str) -> str:
-    match = re.fullmatch(_NAME, text) or re.fullmatch(rf"C\((?:{_NAME})\)", text)
-    if match is None:
+    *tokens, _ = tokenize(text)
+    if len(tokens) == 4 and [tokens[k].value for k in (0, 1, 3)] == ["C", "(", ")"]:
+        tokens = tokens[2:3]
+    if len(tokens) != 1 or tokens[0].kind not in ("name", "quoted"):
         raise FormulaError(
             f"{text!r} is not a column name. Fixed effects and clusters are columns joined "
             "by + and interacted by ^; put a name with spaces in `backticks`."
         )
-    return match[1] or match[2]
-
-
-def _split(text: str, separator: str) -> list[str]:
-    """Split on a character that stands outside all brackets and quotes."""
-    parts, depth, quote = [""], 0, ""
-    for character in text:
-        if quote:
-            quote = "" if character == quote else quote
-        elif character in "`'\"":
-            quote = character
-        elif character == separator and depth == 0:
-            parts.append("")
-            continue
-        else:
-            depth += (character in "([{") - (character in ")]}")
-        parts[-1] += character
-    if depth or quote:
-        raise FormulaError("a bracket or quote is not closed.")
-    return [part.strip() for part in parts]
+    return tokens[0].value

@@ -1,6 +1,5 @@
 """Wald tests and the delta method."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,10 +8,13 @@ import pandas as pd
 from scipy import special
 
 from gravest._errors import DataError, FormulaError, OptionError, listing
+from gravest.data.expressions._interpreter import evaluate
+from gravest.data.expressions._parser import parse_expression, shortened
+from gravest.data.expressions._tokens import split
+from gravest.data.expressions._values import Numbers, as_numbers
 from gravest.numerics._linear import find_rank, invert
 from gravest.numerics._types import Floats
 
-from ._expressions import FUNCTION_SCOPE, check_expression
 from ._fit import Fit, state_of
 from ._tidy import tidy_table
 
@@ -54,7 +56,7 @@ def wald_test(fit: Fit, hypotheses: Function | Sequence[Function]) -> Hypothesis
     )
     if not listed:
         raise OptionError("Give at least one hypothesis.")
-    values, covariance = _linearise(fit, [_as_difference(each) for each in listed])
+    values, covariance = _linearise(fit, [_as_difference(each, fit) for each in listed])
     texts = [each if isinstance(each, str) else "f(coefficients)" for each in listed]
     null = ", ".join(text if "=" in text else f"{text} = 0" for text in texts)
     return joint_test(null, values, covariance, fit._dof)
@@ -87,14 +89,16 @@ def delta_method(
     return tidy_table(pd.Series(values, list(functions)), covariance, fit._dof, alpha)
 
 
-def _as_difference(hypothesis: Function) -> Function:
+def _as_difference(hypothesis: Function, fit: Fit) -> Function:
     if not isinstance(hypothesis, str):
         return hypothesis
-    # An = inside brackets belongs to a term's name.
-    sides = re.split(r"==?(?![^(\[]*[)\]])", hypothesis)
+    sides = split(hypothesis, "=", "==", known=list(state_of(fit).results.coefficients.index))
     if len(sides) > 2:
         raise FormulaError(f"Write {hypothesis!r} as a list of hypotheses with one = each.")
-    return f"({sides[0]}) - ({sides[1]})" if len(sides) == 2 else hypothesis
+    if len(sides) == 1:
+        return hypothesis
+    left, right = (_compile(side, fit) for side in sides)
+    return lambda coefficients: left(coefficients) - right(coefficients)
 
 
 def _linearise(fit: Fit, functions: Sequence[Function]) -> tuple[Floats, Floats]:
@@ -102,7 +106,7 @@ def _linearise(fit: Fit, functions: Sequence[Function]) -> tuple[Floats, Floats]
     coefficients, errors = fit.coef(), fit.se().to_numpy()
     compiled = [_compile(each, fit) if isinstance(each, str) else each for each in functions]
 
-    def evaluate(shift: Floats | float) -> Floats:
+    def values_at(shift: Floats | float) -> Floats:
         with np.errstate(all="ignore"):
             return np.array([float(function(coefficients + shift)) for function in compiled])
 
@@ -113,9 +117,9 @@ def _linearise(fit: Fit, functions: Sequence[Function]) -> tuple[Floats, Floats]
         step = 1e-3 * (error if 0 < error < 100 * size or not size > 0 else size) or 1e-6
         step = max(step, 1e-6 * size)
         shift = step * (np.arange(len(errors)) == term)
-        near, far = (evaluate(k * shift) - evaluate(-k * shift) for k in (1, 2))
+        near, far = (values_at(k * shift) - values_at(-k * shift) for k in (1, 2))
         jacobian[:, term] = (8 * near - far) / (12 * step)
-    values, used = evaluate(0.0), np.flatnonzero(jacobian.any(axis=0))
+    values, used = values_at(0.0), np.flatnonzero(jacobian.any(axis=0))
     if not np.isfinite(values).all() or not np.isfinite(jacobian).all():
         raise DataError("The function is infinite or undefined at or near the estimates.")
     jacobian, covariance = jacobian[:, used], fit.vcov().to_numpy()[np.ix_(used, used)]
@@ -125,22 +129,16 @@ def _linearise(fit: Fit, functions: Sequence[Function]) -> tuple[Floats, Floats]
 def _compile(text: str, fit: Fit) -> Callable[[pd.Series], float]:
     """Turn an expression in the terms' names into a function of the coefficients."""
     terms = list(fit.coef().index)
-    names = "|".join(map(re.escape, sorted(terms, key=len, reverse=True)))
-    pattern = rf"`({names})`|(?<![\w.])({names})(?![\w(])"
-    code = re.sub(pattern, lambda match: f"term_{terms.index(match[1] or match[2])}", text).strip()
-    stand_ins = [f"term_{number}" for number in range(len(terms))]
     try:
-        unknown = set(check_expression(code).columns) - set(stand_ins)
-    except FormulaError:
-        unknown = {text}
-    if unknown:
+        root = parse_expression(text, known=terms)
+    except FormulaError as error:
+        raise FormulaError(
+            f"Cannot read {shortened(text)} in terms of {listing(terms, 15)}: {error}"
+        ) from None
+    if unknown := [name for name in root.columns if name not in terms]:
         raise FormulaError(f"Cannot read {listing(unknown)} in terms of {listing(terms, 15)}.")
 
     def function(coefficients: pd.Series) -> float:
-        scope = dict(zip(stand_ins, coefficients.to_numpy(), strict=True))
-        try:
-            return eval(code, {"__builtins__": {}, **FUNCTION_SCOPE}, scope)
-        except (NameError, TypeError, ZeroDivisionError) as error:
-            raise FormulaError(f"Cannot evaluate {text!r}: {error}.") from None
+        return float(as_numbers(evaluate(root, lambda name: Numbers(coefficients[name]))).values)
 
     return function

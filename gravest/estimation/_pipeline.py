@@ -13,7 +13,7 @@ from gravest.numerics._graph import Components
 from gravest.numerics._types import Floats
 
 from ._covariance import Covariance
-from ._design import Design, Status, build_design
+from ._design import Design, Status, build_design, missing_rows
 from ._effects import recover_effects
 from ._exponential import Start, solve_gamma, solve_ppml
 from ._instrumented import solve_instrumented_ppml, solve_with_linearmodels
@@ -62,7 +62,12 @@ def _estimate(specification: Specification, data: Any) -> Results:
     covariance = estimate_covariance(solution)
     effects, groups = effect_tables(solution)
     omitted, unidentified, omission_notes = explain_omissions(sample, solution.kept)
-    notes = [*_row_notes(sample), *omission_notes, *group_notes(sample, groups)]
+    notes = [
+        *_row_notes(sample),
+        *sample.design.notes,
+        *omission_notes,
+        *group_notes(sample, groups),
+    ]
     if specification.estimator == "ivppml" and effects:
         notes.append(_INCIDENTAL)
     return Results(
@@ -134,7 +139,9 @@ def _row_notes(sample: Sample) -> list[str]:
         return []
     counts, frame = count_dropped(sample.status), sample.design.frame
     columns = sample.specification.columns if counts[Status.MISSING] else []
-    return dropped_note(counts, len(frame), [name for name in columns if frame[name].hasnans])
+    missing = sample.status == Status.MISSING
+    gaps = [name for name in columns if (missing_rows(frame, [name]) & missing).any()]
+    return dropped_note(counts, len(frame), gaps)
 
 
 def dropped_note(counts: dict[Status, int], total: int, gaps: list[str]) -> list[str]:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, counted, listing, warn
+from gravest._errors import counted, listing, warn
 from gravest.data._flows import Flows, require_distances
-from gravest.data._ids import id_text
+from gravest.data._storage_types import match_levels
 from gravest.numerics._types import Codes, Floats, Mask
 
-from ._design import Status, as_frame, evaluate_offset, evaluate_terms, missing_rows
+from ._design import Status, as_frame, evaluate_offset, evaluate_terms, unpredictable_rows
 from ._effects import extend_effects
 from ._factors import Factors
 from ._partial import find_dependences
@@ -41,21 +41,12 @@ class Predictor:
     def __init__(self, state: FitState) -> None:
         self._state = state
         sample = state.witness()
-        design, formula = sample.design, state.specification.parsed
+        design = sample.design
         self._encodings = design.encodings
         self._slopes = state.slopes.reindex(design.terms, fill_value=0.0).to_numpy()
         self._labels = [factor.labels for factor in design.effects]
         tables = state.results.effects.values()
         self._tables = [t.reindex(own) for t, own in zip(tables, self._labels, strict=True)]
-        complete = design.frame[design.status != Status.MISSING]
-        self._categories = {
-            name: complete[name].unique()
-            for terms in (formula.exogenous, formula.endogenous)
-            for name in terms.columns
-            if terms.is_category(complete[name])
-        }
-        read = (*formula.exogenous.columns, *formula.endogenous.columns)
-        self._types = {name: complete[name].infer_objects().dtype for name in read}
         self._separated = np.flatnonzero(sample.status == Status.SEPARATED)
         self._separated_levels = [factor.codes[self._separated] for factor in design.effects]
         self._directions = self._regressor_directions(sample) + _effect_probe(sample)
@@ -63,10 +54,10 @@ class Predictor:
     def predict(self, data: Any, link: bool = False, quiet: bool = False) -> pd.Series:
         specification, frame = self._state.specification, as_frame(data)
         formula = specification.parsed
-        needed = formula.predictor_columns + specification.offset_columns
-        if isinstance(data, Flows) and "distance" in needed:
-            require_distances(data)
-        missing = missing_rows(frame, needed)
+        used = formula.predictor_columns + specification.offset_columns
+        if isinstance(data, Flows) and "distance" in used:
+            require_distances(data, own="distance" in specification.needed)
+        missing = unpredictable_rows(frame, formula, *specification.offset_columns)
         index = np.full(len(frame), np.nan)
         problems = {"missing values": missing}
         if not missing.all():
@@ -88,8 +79,10 @@ class Predictor:
     def index_change(self, old: pd.DataFrame, new: pd.DataFrame) -> Floats:
         """How regressors and offsets move the index between two versions of the same rows."""
         specification = self._state.specification
-        needed = specification.parsed.predictor_columns
-        before, after = (self._regressors(f, missing_rows(f, needed), {})[0] for f in (old, new))
+        before, after = (
+            self._regressors(frame, unpredictable_rows(frame, specification.parsed), {})[0]
+            for frame in (old, new)
+        )
         moved = after - before
         change = self._slopes @ moved
         for direction in self._directions:
@@ -132,26 +125,19 @@ class Predictor:
         self, frame: pd.DataFrame, missing: Mask, problems: dict[str, Mask]
     ) -> tuple[Floats, Mask]:
         formula, skipped = self._state.specification.parsed, missing.copy()
-        for name, seen in self._categories.items():
-            skipped |= _note_unseen(name, frame[name], ~frame[name].isin(seen).to_numpy(), problems)
         if skipped.all():
             return np.full((len(self._slopes), len(frame)), np.nan), skipped
-        frame = frame.assign(**{name: self._as_fitted(frame[name]) for name in self._types})
-        parts = zip((formula.exogenous, formula.endogenous), self._encodings, strict=True)
-        regressors = np.vstack([evaluate_terms(t, frame, skipped, e).values for t, e in parts])
+        parts = [
+            evaluate_terms(terms, frame, missing, encoding)
+            for terms, encoding in zip(formula.regressors, self._encodings, strict=True)
+        ]
+        regressors = np.vstack([columns.values for columns in parts])
+        for problem, rows in (unseen for columns in parts for unseen in columns.unseen.items()):
+            problems[problem] = rows
+            skipped |= rows
+            regressors[:, rows] = np.nan
         regressors[~np.isfinite(regressors)] = np.nan
         return regressors, skipped
-
-    def _as_fitted(self, column: pd.Series) -> pd.Series:
-        """The fit, not the new data's type, decides whether a column is numbers or categories."""
-        fitted, is_number = self._types[column.name], pd.api.types.is_numeric_dtype
-        if isinstance(fitted, pd.CategoricalDtype) and is_number(column):
-            return column.where(column.isin(fitted.categories)).astype(fitted)
-        if is_number(fitted) and not is_number(column) and column.name not in self._categories:
-            column = column.astype(object).where(column.notna(), np.nan).infer_objects()
-            if not is_number(column):
-                raise DataError(f"Column {column.name!r} held numbers in the fit, but not here.")
-        return column
 
     def _match_levels(self, frame: pd.DataFrame, problems: dict[str, Mask]) -> list[Codes]:
         formula, factors, levels = self._state.specification.parsed, Factors(frame), []
@@ -159,11 +145,7 @@ class Predictor:
             zip(formula.effect_names, formula.effects, strict=True)
         ):
             codes, labels = factors[parts]
-            positions = self._labels[axis].get_indexer(labels)
-            if (positions < 0).all():
-                # Ids are text: a column of numbers finds the same ids stored as text.
-                positions = _as_text(self._labels[axis]).get_indexer(_as_text(labels))
-            levels.append(np.append(positions, -1)[codes])
+            levels.append(np.append(match_levels(self._labels[axis], labels), -1)[codes])
             unseen = np.isnan(_sum_effects([self._tables[axis]["value"].to_numpy()], levels[-1:]))
             if (unseen := unseen & (codes >= 0)).any():
                 names = listing(labels[np.unique(codes[unseen])], 3)
@@ -221,19 +203,6 @@ def _effect_probe(sample: Sample) -> list[_Direction]:
 def _sum_effects(values: list[Floats], levels: list[Codes]) -> Any:
     """Level -1, which is unknown, gives NaN."""
     return sum(np.append(v, np.nan)[codes] for v, codes in zip(values, levels, strict=True))
-
-
-def _as_text(labels: pd.Index) -> pd.Index:
-    if isinstance(labels, pd.MultiIndex):
-        return labels.set_levels([level.map(id_text) for level in labels.levels])
-    return labels.map(id_text)
-
-
-def _note_unseen(name: str, column: pd.Series, unseen: Mask, problems: dict[str, Mask]) -> Mask:
-    if unseen.any():
-        names = listing(column[unseen].dropna().unique(), 3)
-        problems[f"a value of {name} that the fit has not seen ({names})"] = unseen
-    return unseen
 
 
 def _explain(unknown: Mask, problems: dict[str, Mask]) -> str:

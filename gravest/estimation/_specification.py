@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from gravest._errors import FormulaError, OptionError, require_choice
 
 from ._corrections import Correction
 from ._covariance import CovarianceType
+from ._earlier_rules import under_earlier_rules
 from ._formula import Formula, join_formula, parse_formula, split_formula
 
 Vcov = str | Mapping[str, Any] | None
@@ -26,6 +28,8 @@ ESTIMATOR_LABELS = {
 
 @dataclass(frozen=True)
 class Specification:
+    """`earlier_types` is for a fit that was saved under the earlier rules for formulas."""
+
     estimator: str
     formula: str
     covariance: CovarianceType
@@ -35,6 +39,7 @@ class Specification:
     offset: str | None = None
     exposure: str | None = None
     keep_singletons: bool = False
+    earlier_types: Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
         require_choice("The estimator", self.estimator, ESTIMATOR_LABELS)
@@ -45,6 +50,8 @@ class Specification:
                 raise OptionError(f"{option} is the name of a column, not {type(value).__name__}.")
         if self.weights_type == "fweights" and self.weights is None:
             raise OptionError("weights_type='fweights' needs weights=, the column of counts.")
+
+    def require_fitting_formula(self) -> None:
         instrumented = bool(self.parsed.endogenous.terms)
         if instrumented and not self.is_instrumented:
             raise FormulaError(
@@ -60,9 +67,11 @@ class Specification:
         formula = join_formula(*split_formula(self.formula)[:3])
         return replace(self, estimator=estimator, formula=formula)
 
-    @property
+    @cached_property
     def parsed(self) -> Formula:
-        return parse_formula(self.formula)
+        if self.earlier_types is None:
+            return parse_formula(self.formula)
+        return under_earlier_rules(self.formula, self.earlier_types)[0]
 
     @property
     def is_poisson(self) -> bool:
@@ -83,6 +92,15 @@ class Specification:
 
     @property
     def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.parsed.columns, *self._option_columns]))
+
+    @property
+    def needed(self) -> list[str]:
+        """The columns without which a row is certainly missing."""
+        in_terms = [name for terms in self.parsed.parts for name in terms.needed]
+        return list(dict.fromkeys([*in_terms, *self.parsed.effect_columns, *self._option_columns]))
+
+    @property
+    def _option_columns(self) -> list[str]:
         weights = [self.weights] if self.weights else []
-        names = [*self.parsed.columns, *weights, *self.offset_columns, *self.covariance.columns]
-        return list(dict.fromkeys(names))
+        return [*weights, *self.offset_columns, *self.covariance.columns]

@@ -1,6 +1,5 @@
 """A saved fit: a zip archive of JSON and Parquet, with no pickle. See docs/saved-fits.md."""
 
-import io
 import json
 import zipfile
 import zlib
@@ -12,24 +11,30 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from gravest._errors import DataError, GravestError
+from gravest._errors import DataError, FormulaError, GravestError, listing, warn
 from gravest._output import PathLike, whole_file
 from gravest._version import __version__
 from gravest.data._assemble import Assembled
 from gravest.data._flows import Flows
+from gravest.data.expressions._signatures import UnlistedFunctionError
 
 from ._corrections import Correction
 from ._covariance import Covariance
 from ._design import Status
+from ._earlier_rules import types_that_mattered, under_earlier_rules
+from ._formula import effect_names
 from ._pipeline import Results
 from ._specification import Specification
 from ._state import FitState
+from ._stored_tables import read_table, write_table
 from ._tiled_state import TiledState
 from ._tiled_storage import read_tiles, reopen, write_tiles
 from ._vcov import parse_vcov
 
 # Version 2 adds tiled flows. A fit without them is written as version 1.
 FORMAT, VERSION = "gravest-fit", 2
+# A fit without `formula_rules` was made under the earlier ones.
+_FORMULA_RULES = 2
 _MANIFEST = "fit.json"
 _PLAIN_RESULTS = ("omitted", "unidentified", "nobs", "iterations", "structure", "bias_correction")
 _PLAIN_FLOWS = ("period", "zeros_added", "distance_unit")
@@ -60,6 +65,8 @@ def save_fit(state: FitState, statistics: dict[str, float], path: PathLike) -> P
         **{name: getattr(results, name) for name in _PLAIN_RESULTS},
         "flows": flows and {"notes": flows.notes, **{n: getattr(flows, n) for n in _PLAIN_FLOWS}},
     }
+    if manifest["specification"].pop("earlier_types") is None:
+        manifest["formula_rules"] = _FORMULA_RULES
     copied: dict[str, Any] = {}
     with whole_file(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         if isinstance(state, TiledState):
@@ -67,7 +74,7 @@ def save_fit(state: FitState, statistics: dict[str, float], path: PathLike) -> P
         else:
             tables["data"] = state.frame if flows else state.frame[specification.columns]
         for name, table in tables.items():
-            _write_table(archive, name, table)
+            write_table(archive, name, table)
         manifest["members"] = archive.namelist()
         archive.writestr(_MANIFEST, json.dumps(_to_json(manifest), indent=1, allow_nan=False))
     reopen(copied, Path(path).expanduser())
@@ -107,18 +114,20 @@ def _read_state(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> FitState:
         "covariance": parse_vcov(stored["covariance"], None, for_flows=False),
         "correction": Correction(**stored["correction"]),
     }
-    specification = Specification(**stored | parsed)
-    data = frame = _read_table(archive, "data")
+    data = frame = read_table(archive, "data")
+    types = None if "formula_rules" in manifest else types_that_mattered(frame)
+    specification = Specification(**stored | parsed | {"earlier_types": types})
+    _warn_of_formula(specification)
     is_tiled = "tiles" in manifest
     if flows := manifest["flows"]:
-        locations, plain = _read_table(archive, "locations"), {n: flows[n] for n in _PLAIN_FLOWS}
+        locations, plain = read_table(archive, "locations"), {n: flows[n] for n in _PLAIN_FLOWS}
         parts = Assembled(frame, locations, notes=tuple(flows["notes"]), **plain)
         data = read_tiles(archive, manifest["tiles"], parts) if is_tiled else Flows(parts)
     terms, covariance = pd.Index(manifest["terms"], dtype="str"), manifest["covariance"]
-    status = _read_table(archive, "rows")["status"].to_numpy(np.int8)
+    status = read_table(archive, "rows")["status"].to_numpy(np.int8)
     if len(status) != len(frame) * (not is_tiled) or not np.isin(status, list(Status)).all():
         raise ValueError("its rows do not match its data")
-    names = specification.parsed.effect_names
+    names = effect_names(specification.formula)
     results = Results(
         coefficients=pd.Series(manifest["coefficients"], terms, dtype=np.float64),
         covariance=Covariance(
@@ -128,12 +137,31 @@ def _read_state(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> FitState:
             covariance["clusters"],
             tuple(covariance["notes"]),
         ),
-        effects={name: _read_table(archive, f"effect_{axis}") for axis, name in enumerate(names)},
+        effects={name: read_table(archive, f"effect_{axis}") for axis, name in enumerate(names)},
         status=status,
         notes=tuple(manifest["notes"]),
         **{name: manifest[name] for name in _PLAIN_RESULTS},
     )
     return (TiledState if is_tiled else FitState)(specification, data, results)
+
+
+def _warn_of_formula(specification: Specification) -> None:
+    """The stored numbers open even if the formula is now refused, as beyond a limit."""
+    types = specification.earlier_types
+    try:
+        specification.require_fitting_formula()
+    except FormulaError as error:
+        # No release saved a call of another function, unless an escaped quote hid it.
+        if isinstance(error, UnlistedFunctionError) and "\\" not in specification.formula:
+            raise
+        warn(f"This fit has its estimates, but cannot predict or be summarised. {error}")
+        return
+    if types is not None and (differing := under_earlier_rules(specification.formula, types)[1]):
+        warn(
+            f"This fit was saved when {listing(differing)} had another meaning, which the fit "
+            "keeps. Estimate it again for today's; the manual's page on saved fits lists the "
+            "differences."
+        )
 
 
 def _to_json(value: Any) -> Any:
@@ -144,32 +172,3 @@ def _to_json(value: Any) -> Any:
         return [_to_json(each) for each in value]
     value = value.item() if isinstance(value, np.generic) else value
     return str(value) if isinstance(value, float) and not np.isfinite(value) else value
-
-
-def _write_table(archive: zipfile.ZipFile, name: str, table: pd.DataFrame) -> None:
-    table = table.rename(columns=str)
-    table.attrs = {}
-    for position, dtype in enumerate(table.dtypes):
-        # Parquet forgets the order of categories that are not text, which sets the reference.
-        if isinstance(dtype, pd.CategoricalDtype):
-            categories = pd.DataFrame({"category": dtype.categories, "ordered": dtype.ordered})
-            _write_table(archive, f"{name}.categories_{position}", categories)
-            table.isetitem(position, table.iloc[:, position].cat.codes)
-    try:
-        archive.writestr(f"{name}.parquet", table.to_parquet(compression="zstd"))
-    except (pa.ArrowException, ValueError) as error:
-        raise DataError(f"Cannot save a column or index that mixes types: {error}") from None
-
-
-def _read_table(archive: zipfile.ZipFile, name: str) -> pd.DataFrame:
-    table = pd.read_parquet(io.BytesIO(archive.read(f"{name}.parquet")))
-    for position in range(table.shape[1]):
-        if f"{name}.categories_{position}.parquet" in archive.namelist():
-            stored = _read_table(archive, f"{name}.categories_{position}")
-            dtype = pd.CategoricalDtype(
-                stored["category"].rename(None), bool(stored["ordered"].any())
-            )
-            table.isetitem(
-                position, pd.Categorical.from_codes(table.iloc[:, position], dtype=dtype)
-            )
-    return table

@@ -1,196 +1,242 @@
-"""Turn one part of a formula into named columns of numbers, through formulaic."""
+"""One part of a formula: its terms, the rows in which they have no value, and their columns."""
 
+import math
 import re
-import threading
-import warnings
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.parser.types import Factor, Term
 
-from gravest._errors import DataError, FormulaError, GravestError
-from gravest.numerics._types import Floats
+from gravest._errors import DataError, FormulaError
+from gravest.data.expressions._interpreter import Reader, evaluate
+from gravest.data.expressions._parser import Parser
+from gravest.data.expressions._readers import frame_reader
+from gravest.data.expressions._signatures import TRANSFORMS
+from gravest.data.expressions._tree import Node, column
+from gravest.data.expressions._values import Numbers, Value, as_numbers, is_unknown
+from gravest.numerics._types import Floats, Mask
 
-from ._expressions import FUNCTION_SCOPE, bins, categories, check_expression, make_indicator
-from ._pointwise import evaluate_pointwise
+from ._bases import BASES, width_of
+from ._coder import Coder, Encoding
+from ._coding import Block, Coded, unspanned
+from ._term_parser import Term, TermParser, factor_name
 
-_MAX_CELLS = 2_000_000_000
-# The filters of warnings are the whole process's, so one thread changes them at a time.
-_FILTERS = threading.Lock()
+_ONE_NAME = re.compile(r"`[^`]+`|[^\W\d][\w.]*")
 
 
 class Columns(NamedTuple):
-    """Evaluated terms, one row of `values` each, and the encoding to repeat on new data."""
+    """Evaluated terms, one row of `values` each, and the encoding to repeat on new data.
+
+    On new data, `unseen` marks the rows with a level that the fit lacks, under its description.
+    """
 
     names: list[str]
     values: Floats
-    encoding: Any = None
+    encoding: Encoding | None = None
+    notes: tuple[str, ...] = ()
+    unseen: Mapping[str, Mask] = {}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Terms:
+    """Unless they `fill`, a row is missing when any column that they mention is.
+
+    `surplus` are the calls that were read leniently, without their last arguments.
+    """
+
     terms: tuple[Term, ...]
-    columns: tuple[str, ...]
-    bare: frozenset[str]
-    categorical: frozenset[str]
-    has_constant: bool
+    has_constant: bool = False
+    notes: tuple[str, ...] = ()
+    nestings: Mapping[str, str] = field(default_factory=dict)
+    is_number: bool = False
+    fill: bool = True
+    surplus: tuple[str, ...] = ()
 
-    @classmethod
-    def parse(cls, text: str, absorbed: bool, own_constant: bool = True) -> "Terms":
-        """`absorbed` says that a constant is in the model whatever the text says."""
-        try:
-            parsed = formulaic.SimpleFormula.from_spec(text)
-        except (FormulaicError, SyntaxError, ValueError) as error:
-            reason = str(error).splitlines()[0].rstrip(".")
-            raise FormulaError(f"{text!r} is not a sum of terms ({reason}).") from None
-        _refuse_powers(text)
-        terms = [term for term in parsed if str(term) != "1"]
-        return cls._checked(terms, absorbed or (own_constant and len(terms) < len(parsed)))
-
-    @classmethod
-    def single(cls, text: str) -> "Terms":
-        """One arithmetic expression, in which operators have their usual meaning."""
-        if re.fullmatch(r"`[^`]+`|[^\W\d][\w.]*", text):
-            return cls._checked([Term([Factor(text.strip("`"), eval_method="lookup")])], False)
-        return cls._checked([Term([Factor(text, eval_method="python")])], False)
-
-    @classmethod
-    def _checked(cls, terms: list[Term], has_constant: bool) -> "Terms":
-        columns: list[str] = []
-        bare: set[str] = set()
-        categorical: set[str] = set()
-
-        def check(factor: Factor) -> Factor:
-            if factor.eval_method is Factor.EvalMethod.LOOKUP:
-                columns.append(factor.expr)
-                bare.add(factor.expr)
-            elif factor.eval_method is Factor.EvalMethod.PYTHON:
-                expression = check_expression(factor.expr)
-                columns.extend(expression.columns)
-                categorical.update(expression.categorical)
-                return Factor(expression.code, eval_method="python")
-            return factor
-
-        for term in terms:
-            calls = [factor.expr for factor in term.factors if factor.expr.startswith("i(")]
-            if len(term.factors) > 1 and any("ref" not in call for call in calls):
+    def __post_init__(self) -> None:
+        for term in self.terms:
+            calls = [factor for factor in term.factors if factor.function == "i"]
+            if len(term.factors) > 1 and any(not {"ref", "ref2"} & {*c.options} for c in calls):
                 raise FormulaError(
                     f"{term} would lose its first level. Write i(group, x) for a slope in each "
                     "group, or choose the level with ref=."
                 )
-        checked = tuple(Term([check(factor) for factor in term.factors]) for term in terms)
-        names = tuple(dict.fromkeys(columns))
-        return cls(checked, names, frozenset(bare), frozenset(categorical), has_constant)
+        for call in self._calls:
+            if call.value in (*BASES, "bins"):
+                width_of(call)
 
-    def evaluate(self, frame: pd.DataFrame, encoding: Any = None) -> Columns:
-        """Evaluate on rows with no missing value. The constant is left out."""
-        if not self.terms:
-            return Columns([], np.empty((0, len(frame))))
-        if encoding is None and (plain := self._pointwise(frame)) is not None:
-            return plain
-        data = {name: self._prepare(frame[name], encoding is None) for name in self.columns}
-        constant = [Term([Factor("1", eval_method="literal")])] if self.has_constant else []
-        specification = encoding or formulaic.ModelSpec(
-            formulaic.SimpleFormula([*constant, *self.terms]), na_action="ignore", output="pandas"
+    @classmethod
+    def parse(
+        cls, text: str, absorbed: bool, own_constant: bool = True, lenient: bool = False
+    ) -> "Terms":
+        """`absorbed` says that a constant is in the model whatever the text says."""
+        parser = TermParser(text, lenient)
+        terms = parser.terms()
+        varying = tuple(term for term in terms if term.factors)
+        return cls(
+            varying,
+            has_constant=absorbed or (own_constant and len(varying) < len(terms)),
+            notes=tuple(dict.fromkeys(parser.notes)),
+            nestings={factor.label: written for factor, written in parser.nestings},
+            surplus=tuple(parser.surplus),
         )
-        table = pd.DataFrame({name: column.array for name, column in data.items()}, copy=False)
-        matrix = self._materialise(specification, table.reindex(pd.RangeIndex(len(frame))))
-        names = list(matrix.model_spec.column_names)[len(constant) :]
-        values = np.empty((len(names), len(frame)))
-        for row, position in zip(values, range(len(constant), matrix.shape[1]), strict=True):
-            row[:] = matrix.iloc[:, position].to_numpy(np.float64)
-        return Columns(names, values, matrix.model_spec)
 
-    def _materialise(self, specification: Any, table: pd.DataFrame) -> Any:
-        functions = {"C": categories, "bins": bins, "i": make_indicator(self.has_constant)}
-        try:
-            with _FILTERS, np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("error", DataMismatchWarning)
-                return specification.get_model_matrix(table, context=FUNCTION_SCOPE | functions)
-        except DataMismatchWarning as warning:
-            raise DataError(f"The data has a category that the fit never saw: {warning}") from None
-        except (FormulaicError, TypeError, ValueError, KeyError) as error:
-            if isinstance(error.__cause__, GravestError):
-                raise error.__cause__ from None
-            text = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
-            hint = f" These columns hold text, not numbers: {', '.join(text)}." if text else ""
-            raise FormulaError(f"{str(error).splitlines()[0]}{hint}") from None
+    @classmethod
+    def single(cls, text: str, lenient: bool = False) -> "Terms":
+        """One number, in which operators have their arithmetic meaning."""
+        if _ONE_NAME.fullmatch(text):
+            return cls((Term((column(text.strip("`")),)),), is_number=True)
+        parser = Parser(text, lenient=lenient)
+        with parser.whole_text():
+            root = parser.expression()
+        return cls((Term((root,)),), is_number=True, surplus=tuple(parser.surplus))
 
-    def _pointwise(self, frame: pd.DataFrame) -> Columns | None:
-        """Plain arithmetic on numbers, without formulaic's milliseconds of overhead."""
-        data = {}
-        for name in self.columns:
-            column = frame[name]
-            column = (
-                column
-                if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
-                else self._prepare(column, False)
-            )
-            if not isinstance(column.dtype, np.dtype) or column.dtype.kind not in "biuf":
-                return None
-            data[name] = column.to_numpy(bool if column.dtype.kind == "b" else np.float64)
-        rows = []
+    @cached_property
+    def factors(self) -> tuple[Node, ...]:
+        return tuple({f.label: f for term in self.terms for f in term.factors}.values())
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+
+    @cached_property
+    def bare(self) -> frozenset[str]:
+        """The columns that are factors as they stand."""
+        return frozenset(factor.value for factor in self.factors if factor.kind == "column")
+
+    @cached_property
+    def needed(self) -> tuple[str, ...]:
+        """The columns without which a row is certainly missing."""
+        strict = [factor for factor in self.factors if not (self.fill and factor.may_fill)]
+        return tuple(dict.fromkeys(name for factor in strict for name in factor.columns))
+
+    @cached_property
+    def _calls(self) -> list[Node]:
+        return [node for factor in self.factors for node in factor.walk() if node.function]
+
+    def unfilled(
+        self, gaps_in: Callable[[str], Any], read: Reader, rows: int | None = None
+    ) -> list[Any]:
+        """Marks on the rows in which a factor that could make up for a missing value does not.
+
+        `gaps_in` marks a column's missing values, or is None if it has none. Tiles have no `rows`.
+        """
+        marks = []
+        for factor in self.factors if self.fill else ():
+            gaps = [gaps_in(name) for name in factor.columns] if factor.may_fill else []
+            if gaps := [each for each in gaps if each is not None]:
+                parts = factor.parts if factor.function in TRANSFORMS else [factor]
+                unknown = [
+                    is_unknown(evaluate(p, read) if rows is None else Coder(read, rows).value(p))
+                    for p in parts
+                    if p.columns
+                ]
+                marks.append(reduce(np.logical_or, gaps) & reduce(np.logical_or, unknown))
+        return marks
+
+    def evaluate(
+        self, frame: pd.DataFrame, encoding: Encoding | None = None, budgeted: bool = False
+    ) -> Columns:
+        """Evaluate on rows that are not missing. The constant is left out."""
+        coder = Coder(self._reader(frame, encoding), len(frame), encoding, budgeted)
         with np.errstate(all="ignore"):
-            for term in self.terms:
-                factors = [evaluate_pointwise(factor, data.__getitem__) for factor in term.factors]
-                if not all(
-                    isinstance(f, np.ndarray)
-                    and f.shape == (len(frame),)
-                    and f.dtype.kind in "biuf"
-                    for f in factors
-                ):
-                    return None
-                rows.append(
-                    reduce(np.multiply, [f.astype(np.float64, copy=False) for f in factors])
+            if self.is_number:
+                values = as_numbers(coder.value(self.factors[0])).values
+                return Columns([str(self.terms[0])], np.atleast_2d(values))
+            coded = {f.label: coder.code(f, self.has_constant) for f in self.factors}
+            blocks = self._blocks(coded, coder)
+            names = [name for block, _ in blocks for name in block.names]
+            values = _stacked(blocks, len(names), len(frame))
+        if len(set(names)) < len(names):
+            values = _without_repeats(values, names)
+            names = list(dict.fromkeys(names))
+        notes = (*self.notes, *self._ratio_notes(coded, coder), *coder.notes)
+        return Columns(names, values, coder.encoding, notes, coder.unseen)
+
+    def _reader(self, frame: pd.DataFrame, encoding: Encoding | None) -> Reader:
+        stored = frame_reader(frame)
+        categories = {call.parts[0].label for call in self._calls if call.value in ("C", "i")}
+
+        def read(name: str) -> Value:
+            value = stored(name)
+            if isinstance(value, Numbers):
+                # Only the levels of a category are named as whole numbers.
+                is_plain = value.kind == "whole" and column(name).label not in categories
+                return replace(value, kind="real") if is_plain else value
+            if encoding and name in encoding.numbers and column(name).label not in categories:
+                if not value.is_numeric:
+                    raise DataError(f"Column {name!r} held numbers in the fit, but not here.")
+                return as_numbers(value)
+            return value
+
+        return read
+
+    def _blocks(self, coded: dict[str, Coded], coder: Coder) -> list[tuple[Block, float]]:
+        spanned: set[frozenset] = {frozenset()} if self.has_constant else set()
+        products, total = [], 0
+        for term in self.terms:
+            width = 0
+            for piece in unspanned({f.label: coded[f.label] for f in term.factors}, spanned):
+                blocks: list[Any] = [coded[label][reduced] for label, reduced in piece]
+                width += math.prod(len(block.names) for block in blocks)
+                products.append((blocks, term.scale))
+            total += width
+            if width > 1:
+                coder.require_room(total, f"The terms up to {term}")
+            if not width:
+                coder.notes.append(
+                    f"{term} is omitted: it has one level only, or earlier terms contain it."
                 )
-        names = [":".join(factor.expr for factor in term.factors) for term in self.terms]
-        return Columns(names, rows[0][None] if len(rows) == 1 else np.array(rows))
+        return [(_product(blocks), scale) for blocks, scale in products]
 
-    def is_category(self, column: pd.Series) -> bool:
-        is_number = pd.api.types.is_numeric_dtype(column)
-        return column.name in self.categorical or (column.name in self.bare and not is_number)
-
-    def _prepare(self, column: pd.Series, fitting: bool) -> pd.Series:
-        column = column.infer_objects()
-        if fitting and self.is_category(column):
-            self._check_category(column)
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return column.cat.remove_unused_categories() if self.is_category(column) else column
-        if pd.api.types.is_bool_dtype(column):
-            return column.astype(bool)
-        if pd.api.types.is_integer_dtype(column) and self.is_category(column):
-            return column.astype(np.int64)
-        if pd.api.types.is_string_dtype(column):
-            return column.astype("str")
-        # Squares of small integer types overflow, and logs of 32-bit floats lose digits.
-        return column.astype(np.float64) if pd.api.types.is_numeric_dtype(column) else column
-
-    def _check_category(self, column: pd.Series) -> None:
-        levels = pd.Series(column.unique())
-        declared = column.name in self.categorical or isinstance(column.dtype, pd.CategoricalDtype)
-        if not declared and pd.to_numeric(levels.astype(str), errors="coerce").notna().mean() > 0.5:
-            raise DataError(
-                f"Column {column.name!r} holds numbers stored as text, such as {levels[0]!r}. "
-                f"Convert it to numbers, or write C({column.name}) for one dummy for each value."
-            )
-        if len(levels) * len(column) > _MAX_CELLS:
-            raise DataError(
-                f"Column {column.name!r} has {len(levels):,} categories: too many for dummies. "
-                "Put it after the | as a fixed effect."
-            )
+    def _ratio_notes(self, coded: dict[str, Coded], coder: Coder) -> list[str]:
+        return [
+            f"In a formula, {written} is {factor_name(factor)} and its product with the other. "
+            f"For the ratio, write I({written})."
+            for factor in self.factors
+            if (written := self.nestings.get(factor.label))
+            and coded[factor.label].full.names == [factor_name(factor)]
+            and not np.isin(coded[factor.label].full.column(0), (0, 1)).all()
+        ]
 
 
-def _refuse_powers(text: str) -> None:
-    """In a formula `x^2` and `x**2` mean `x`, which nobody who writes them intends."""
-    outside = re.sub(r"`[^`]*`|\{[^{}]*\}", "x", text)
-    # Collapse calls to a name, and bracketed sums (whose powers are interactions) to a mark.
-    while (inner := re.search(r"(\w*)\(([^()]*)\)", outside)) is not None:
-        stand_in = "#" if not inner[1] and "+" in inner[2] else "x"
-        outside = outside[: inner.start()] + stand_in + outside[inner.end() :]
-    if re.search(r"\w\s*(\^|\*\*)", outside):
-        raise FormulaError("write a power as I(x**2), and an interaction of regressors as a:b.")
+def _product(blocks: list[Block]) -> Block:
+    """The first factor varies fastest."""
+    if len(blocks) == 1:
+        return blocks[0]
+    shape = [len(block.names) for block in blocks]
+
+    def chosen(position: int) -> list[tuple[Block, int]]:
+        parts = []
+        for block, size in zip(blocks, shape, strict=True):
+            position, own = divmod(position, size)
+            parts.append((block, own))
+        return parts
+
+    names = [":".join(b.names[k] for b, k in chosen(n)) for n in range(math.prod(shape))]
+    return Block(names, lambda n: reduce(np.multiply, (b.column(k) for b, k in chosen(n))))
+
+
+def _stacked(blocks: list[tuple[Block, float]], count: int, rows: int) -> Floats:
+    columns = (
+        block.column(k) if scale == 1 else block.column(k) * scale
+        for block, scale in blocks
+        for k in range(len(block.names))
+    )
+    if count == 1:
+        return next(columns)[None]
+    values = np.empty((count, rows))
+    for row, own in zip(values, columns, strict=True):
+        row[:] = own
+    return values
+
+
+def _without_repeats(values: Floats, names: list[str]) -> Floats:
+    """Two terms may give the same column, as `i(g) + i(g, ref='b')` do, but not two of one name."""
+    first = {name: position for position, name in reversed(list(enumerate(names)))}
+    for name, row in zip(names, values, strict=True):
+        if not np.array_equal(row, values[first[name]], equal_nan=True):
+            raise FormulaError(f"Two different regressors would both be named {name}.")
+    return values[sorted(first.values())]

@@ -25,7 +25,7 @@ from ._design import Design, Status, build_design, is_kept
 from ._partial import find_dependences
 from ._sample import Sample
 from ._specification import Specification
-from ._tiled_terms import missing_in, offset_of, regressors_of
+from ._tiled_terms import incomplete_pairs, offset_of, regressors_of
 
 
 class Skeleton(Sample):
@@ -114,9 +114,9 @@ class TiledSample:
 def select_tiles(specification: Specification, flows: TiledFlows) -> TiledSample:
     _require_gravity(specification, flows)
     if "distance" in specification.columns:
-        require_distances(flows)
-    gaps = reduce(np.logical_or, [missing_in(flows, name) for name in specification.columns])
+        require_distances(flows, own="distance" in specification.needed)
     regressors, offset = regressors_of(specification, flows), offset_of(specification, flows)
+    gaps = incomplete_pairs(specification, flows)
     rows = flows._positive_cells()
     if not len(rows[0]):
         raise DataError("No row is left to estimate on: all flows are zero.")

@@ -85,7 +85,12 @@ def estimate_tiles(specification: Specification, flows: TiledFlows) -> tuple[Til
     solution = solve_tiles(sample := select_tiles(specification, flows))
     effects, groups = tiled_effects(mean := solution.mean)
     omitted, unidentified, notes = explain_omissions(sample.positives, mean.kept)
-    notes = [*_row_notes(sample), *notes, *group_notes(sample.positives, {(0, 1): groups})]
+    notes = [
+        *_row_notes(sample),
+        *sample.design.notes,
+        *notes,
+        *group_notes(sample.positives, {(0, 1): groups}),
+    ]
     terms = pd.Index([sample.design.terms[column] for column in mean.kept], dtype="str")
     results = Results(
         coefficients=pd.Series(mean.slopes, terms),
@@ -124,5 +129,6 @@ def _row_notes(sample: TiledSample) -> list[str]:
         status: len(before) - len(after) for status, (before, after) in sample.dropped.items()
     }
     columns = sample.design.specification.columns if counts[Status.MISSING] else []
-    gaps = [name for name in columns if flows._first(missing_in(flows, name))]
+    dropped = sample.complete.read(Constant(1.0, flows._pairs.shape), 0.0) == 0
+    gaps = [name for name in columns if flows._first(missing_in(flows, name) & dropped)]
     return dropped_note(counts, len(flows), gaps)

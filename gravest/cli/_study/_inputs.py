@@ -11,11 +11,12 @@ import gravest as gv
 from gravest._errors import collecting, counted, unknown_column, warn
 from gravest.data._flows import require_distances
 from gravest.data._microdata import GROUPS
+from gravest.data.expressions._parser import parse_expression
+from gravest.data.expressions._signatures import ROW_FUNCTIONS
 from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._shocks import by_location, by_pair
 from gravest.estimation._design import build_design
 from gravest.estimation._estimators import specify
-from gravest.estimation._expressions import NUMPY_FUNCTIONS, check_expression
 from gravest.estimation._formula import parse_formula, parse_interactions
 from gravest.inversion._goods import trade_kernel
 from gravest.inversion._trip_data import square_times
@@ -63,7 +64,7 @@ def _warn_of_unused_labels(study: Study, flows: gv.Flows) -> None:
     formulas = " ".join(options["formula"] for options in study.estimates.values())
     known = {*re.findall(r"\w+", formulas), *flows.columns, *study.scenarios, *study.estimates}
     for name in study.labels:
-        words = set(re.findall(r"\w+", name)) - set(NUMPY_FUNCTIONS)
+        words = set(re.findall(r"\w+", name)) - set(ROW_FUNCTIONS)
         # A capital letter starts the rows that tables add.
         if name not in known and not words & known and not name[:1].isupper():
             warn(f"{key_of('labels', name)} names no term, column or scenario.")
@@ -77,7 +78,7 @@ def _requiring(flows: gv.Flows, columns: list[str], key: str) -> gv.Flows:
     with at(key):
         flows = with_location_columns(flows, columns)
         if "distance" in columns:
-            require_distances(flows)
+            require_distances(flows, own=False)
         for column in columns:
             if column not in flows.columns:
                 raise unknown_column(column, flows.columns, "The data")
@@ -147,7 +148,7 @@ def _check_reach(shock: str, written: Any, value: Any, key: str) -> None:
     changed = value != 1
     if not (changed._values if shock in COSTS else changed).any():
         raise gv.DataError("it changes nothing. Ids are text, so write them in quotes.")
-    tells_ends_apart = {"origin", "destination"} <= set(check_expression(written).columns)
+    tells_ends_apart = {"origin", "destination"} <= set(parse_expression(written).columns)
     if shock in COSTS and not tells_ends_apart and (own := changed._values.diagonal().sum()):
         warn(
             f"{key} also changes the cost within {counted(int(own), 'location')}, which a number "

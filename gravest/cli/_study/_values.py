@@ -10,7 +10,7 @@ import pandas as pd
 import gravest as gv
 from gravest.data._ids import as_ids
 from gravest.data._microdata import GROUPS
-from gravest.estimation._expressions import check_expression
+from gravest.data.expressions._parser import parse_expression
 from gravest.estimation._table_expressions import on_locations, on_pairs
 from gravest.inversion._trip_steps import ROUTES
 
@@ -104,7 +104,7 @@ class Values:
 
     def _by_location(self, value: Any, key: str) -> Any:
         if isinstance(value, str):
-            check_expression(value)
+            parse_expression(value)
             return self.flows and on_locations(value, self.flows.locations)
         if isinstance(value, dict) and "file" in value:
             given = checked(value, key, {"file": Path, "id": str, "column": str}, ["id", "column"])
@@ -121,7 +121,7 @@ class Values:
 
     def _by_pair(self, value: Any, key: str, may_list: bool = True) -> Any:
         if isinstance(value, str):
-            check_expression(value)
+            parse_expression(value)
             return self.flows and on_pairs(value, self.flows)
         if isinstance(value, dict):
             given = checked(
