@@ -7,9 +7,9 @@ from typer import Option
 
 import gravest as gv
 from gravest._errors import collecting
-from gravest._output import whole_folder
+from gravest._output import Writer, together, whole_folder
 
-from ._estimate import report
+from ._estimate import LABELS, print_results, print_written
 
 _STUDY = """\
 title = "A simulated city"
@@ -51,6 +51,17 @@ productivity = "where(district == 'north', 1.05, 1)"
 [bands]
 draws = 100
 """
+# The files of the versions that kept no record.
+_RELEASED = {
+    "flows.csv": "520a2e475cbe2b8f1b621f9a3f32d97c7a5ff4b13e0a992153af93c796d223dc",
+    "minutes.csv": "8f98ea88f6be3ecc7519dd920f959169f67c4293a3d5842cd1f23724abb8eef2",
+    "places.csv": "199b6dc05277a7949c241a198864f226fc53af201f6b08c4929bf9256cecff43",
+    "study.toml": "ec3ec7bcf90b6f9a0688a4a73721dc0d47d39e8000af6fa08a6ec6c9e07900b9",
+}
+_CITY = Writer(
+    ".gravest-demo.json", may_write=lambda name: name in _RELEASED, recognize=lambda _: _RELEASED
+)
+_TITLE = "Flights between US airports, 2008"
 
 
 def demo(
@@ -69,9 +80,13 @@ def demo(
             "PPML, no zeros": gv.ppml(f"flow ~ {model}", flows.filter(positive=True)),
             "OLS": gv.ols(f"log(flow) ~ {model}", flows),
         }
-    report(flows, fits, out, "Flights between US airports, 2008", FLIGHTS_CREDIT)
-    study = load_study(write_city(out / "simulated-city"))
-    print(f"\nNext, the study {study.path}\n\n{run_study(study, study.out)}")
+    with together():
+        study = load_study(write_city(out.expanduser() / "simulated-city"))
+        written = gv.write_results(fits, out, labels=LABELS, title=_TITLE, notes=FLIGHTS_CREDIT)
+        print_results(flows, fits, _TITLE, FLIGHTS_CREDIT)
+        summary = run_study(study, study.out)
+    print_written(out, written)
+    print(f"\nNext, the study {study.path}\n\n{summary}")
 
 
 def write_city(folder: Path) -> Path:
@@ -79,7 +94,7 @@ def write_city(folder: Path) -> Path:
     city = gv.simulate_city()
     rows = city.filter(positive=True).to_frame().astype({"flow": int})
     rows = rows[["origin", "destination", "flow"]].set_axis(["home", "work", "workers"], axis=1)
-    with whole_folder(folder) as draft:
+    with whole_folder(folder, _CITY) as draft:
         rows.to_csv(draft / "flows.csv", index=False)
         city.locations.round(4).to_csv(draft / "places.csv")
         city.to_matrix("minutes").round(2).to_csv(draft / "minutes.csv")

@@ -9,6 +9,7 @@ from typer import Option
 
 import gravest as gv
 from gravest._errors import DROPPED
+from gravest._output import check_folder
 
 from ._messages import with_flags
 from ._options import reads_flows
@@ -56,9 +57,10 @@ def estimate(
 ) -> None:
     """Estimate a gravity equation from a file of flows; print its table and write the results."""
     if out is not None:
-        from gravest.reporting._folder import RESULT_FILES
+        from gravest.reporting._folder import RESULT_FILES, RESULTS, TABLE_FILES
 
         protect_inputs(inputs, out, RESULT_FILES)
+        check_folder(out, RESULTS, TABLE_FILES)
     flows = flows.filter(positive=True) if positive else flows
     options: dict[str, Any] = {"weights": weights, "offset": offset, "exposure": exposure}
     options |= {"vcov": vcov, "ssc": ssc, "keep_singletons": keep_singletons}
@@ -70,7 +72,10 @@ def estimate(
             fit_formula(flows, text, estimator, **options)
             for text in formula or [default_formula(estimator, period)]
         ]
-    report(flows, fits, out)
+    written = gv.write_results(fits, out, labels=LABELS) if out else []
+    print_results(flows, fits)
+    if out:
+        print_written(out, written)
 
 
 def fit_formula(
@@ -115,17 +120,15 @@ def estimator_for(estimator: str, formula: str) -> str:
     return "iv" if formula.count("~") > 1 else "ols"
 
 
-def report(
-    flows: Any, fits: "Fits", out: Path | None, title: str | None = None, notes: str = ""
-) -> None:
+def print_results(flows: Any, fits: "Fits", title: str | None = None, notes: str = "") -> None:
     from gravest.reporting._labels import named_fits
 
-    options: dict[str, Any] = {"labels": LABELS, "title": title, "notes": notes}
-    written = gv.write_results(fits, out, **options) if out else []
     print(with_flags(repr(flows)), end="\n\n")
-    print(gv.table(fits, **options), end="\n\n")
+    print(gv.table(fits, labels=LABELS, title=title, notes=notes), end="\n\n")
     for number, fit in enumerate(named_fits(fits)[0], 1):
         for note in (note for note in fit.notes if note.startswith(DROPPED)):
             print(f"({number}) {note}")
-    if written:
-        print(f"\nWrote to {out}: {', '.join(path.name for path in written)}")
+
+
+def print_written(out: Path, written: list[Path]) -> None:
+    print(f"\nWrote to {out}: {', '.join(path.name for path in written)}")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Option
 
 import gravest as gv
+from gravest._output import resolved
 
 if TYPE_CHECKING:
     from gravest.data._ids import IdColumns
@@ -149,8 +150,10 @@ def input_files(given: dict[str, Any]) -> list[Path]:
 
 
 def protect_inputs(inputs: list[Path], out: Path, names: tuple[str, ...]) -> None:
+    sources = [path for path in map(resolved, inputs) if path.exists()]
     for name in names:
-        if (out / name).resolve() in {path.resolve() for path in inputs}:
+        target = resolved(out / name)
+        if target.exists() and any(map(target.samefile, sources)):
             raise gv.OptionError(f"The results would replace the input {out / name}. Change --out.")
 
 

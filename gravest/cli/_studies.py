@@ -1,5 +1,6 @@
 """`gravest run` and `gravest init`."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -41,9 +42,10 @@ def init(
     """Write a commented study file for a file of flows, guessing its columns."""
     from ._study._first import first_study
 
-    if out.exists():
+    out = out.expanduser()
+    if os.path.lexists(out):
         raise OptionError(f"{out} exists already. Remove it, or pass another --out.")
     text, remarks = first_study(reading, out)
-    with whole_file(out) as draft:
+    with whole_file(out, replace=False) as draft:
         draft.write_text(text, encoding="utf-8")
     print(f"Wrote {out}. Read it, then: gravest run {out}", *remarks, sep="\n")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from gravest._errors import DataError, require_choice
-from gravest._output import PathLike, whole_file
+from gravest._output import PathLike, sha256, whole_file
 
 from ._conversions import CONVERSIONS
 
@@ -35,19 +35,19 @@ def get_data(name: str, folder: PathLike | None = None, *, mirror: str | None = 
         folder: Where data sets go; by default `GRAVEST_DATA`, or else `data_raw`.
         mirror: A server laid out as `mirror/owner/repository/commit/path`, in place of GitHub.
     """
-    import pooch
-
     known = catalogue()
     require_choice("The data set", name, known)
     target = Path(folder or os.environ.get("GRAVEST_DATA") or "data_raw").expanduser() / name
     base = (mirror or _GITHUB).rstrip("/")
     files = [
-        _File(target / local, f"{base}/{each['repository']}/{each['commit']}/{quote(path)}", sha256)
+        _File(target / local, f"{base}/{each['repository']}/{each['commit']}/{quote(path)}", digest)
         for each in known[name]["sources"]
-        for local, (path, sha256) in each["files"].items()
+        for local, (path, digest) in each["files"].items()
     ]
     for file in files:
-        if file.path.exists() and pooch.file_hash(str(file.path)) != file.sha256:
+        if file.path.is_symlink() and not file.path.exists():
+            raise DataError(f"{file.path} is a link that leads nowhere. Mend it or move it away.")
+        if file.path.exists() and not (file.path.is_file() and sha256(file.path) == file.sha256):
             raise DataError(
                 f"{file.path} differs from the published file (SHA-256 {file.sha256}). Move it "
                 "away, and it will be downloaded again."
@@ -59,10 +59,11 @@ def get_data(name: str, folder: PathLike | None = None, *, mirror: str | None = 
         _download(file, absent[position:])
     if name in CONVERSIONS:
         outputs, convert = CONVERSIONS[name]
-        if not all((target / output).exists() for output in outputs):
+        if not is_converted:
             for output, table in zip(outputs, convert(target / "sources"), strict=True):
-                with whole_file(target / output) as draft:
-                    table.to_csv(draft, index=False)
+                if not (target / output).exists():
+                    with whole_file(target / output, replace=False) as draft:
+                        table.to_csv(draft, index=False)
     return target
 
 

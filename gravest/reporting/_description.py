@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gravest._errors import collecting
-from gravest._output import PathLike, whole_folder
+from gravest._output import PathLike, Writer, whole_folder
 from gravest.data._distance import has_coordinates
 from gravest.data._flows import Flows
 from gravest.data._periods import period_text, spread
@@ -15,6 +15,7 @@ from . import _flow_plots, _maps
 from ._axes import detached_axes, save_figure
 from ._frame_table import frame_table, percentiles
 from ._table import Table, write_spreadsheet
+from ._unrecorded import unrecorded_files
 
 _TABLES = {
     "summary": "Size and granularity of the flows",
@@ -37,6 +38,11 @@ DESCRIPTION_FILES = (
     *(f"{name}.{ending}" for name in _TABLES for ending in ("tex", "html", "md", "csv")),
     *(f"{name}.{ending}" for name in _FIGURES for ending in ("png", "pdf")),
     "by_location.csv",
+)
+_DESCRIPTION = Writer(
+    ".gravest-describe.json",
+    may_write=lambda name: name in DESCRIPTION_FILES,
+    recognize=lambda folder: unrecorded_files(folder, DESCRIPTION_FILES),
 )
 
 
@@ -92,7 +98,7 @@ def write_description(flows: Flows, tables: dict[str, Table], folder: PathLike) 
         figures["flow_map"] = _maps.flow_map, [latest]
         ratio = by_location["employment_over_residents"]
         figures["employment_map"] = _maps.choropleth, [ratio, latest]
-    with whole_folder(folder, DESCRIPTION_FILES) as draft:
+    with whole_folder(folder, _DESCRIPTION) as draft:
         for name in DESCRIPTION_FILES:
             if Path(name).stem in tables and Path(name).suffix not in (".png", ".pdf"):
                 tables[Path(name).stem].save(draft / name)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from gravest._output import PathLike, whole_folder
+from gravest._output import PathLike, Writer, whole_folder
 from gravest.data._flows import Flows
 from gravest.estimation._fit import Fit
 
@@ -15,6 +15,7 @@ from ._fit_plots import fitted, gravity
 from ._labels import Fits, Labels, named_fits
 from ._regression_table import table
 from ._table import write_spreadsheet
+from ._unrecorded import unrecorded_files
 
 TABLE_FILES = ("table.tex", "table.html", "table.md", "table.csv")
 _FIGURES = ("gravity", "fitted", "coefficients")
@@ -23,6 +24,11 @@ RESULT_FILES = (
     "fixed_effects.csv",
     "notes.txt",
     *(f"{name}.{ending}" for name in _FIGURES for ending in ("png", "pdf")),
+)
+RESULTS = Writer(
+    ".gravest-estimate.json",
+    may_write=lambda name: name in RESULT_FILES,
+    recognize=lambda folder: unrecorded_files(folder, RESULT_FILES),
 )
 
 
@@ -37,24 +43,31 @@ def write_results(
     """Write what `gravest estimate` writes: the table in four formats, fixed effects, figures.
 
     The gravity plot and observed against fitted are of the first fit. Files appear together
-    or not at all, and replace those of an earlier call.
+    or not at all, and replace those of an earlier call. A file in their way that no call wrote,
+    or that was edited since, is an error.
     """
-    listed, _ = named_fits(fits)
-    result = table(fits, labels=labels, title=title, notes=notes)
-    with whole_folder(folder, RESULT_FILES) as draft:
-        for name in TABLE_FILES:
-            result.save(draft / name)
-        if any(fit.fixef() for fit in listed):
-            write_spreadsheet(_effects_frame(listed), draft / "fixed_effects.csv")
-        (draft / "notes.txt").write_text(_notes(listed), encoding="utf-8")
-        save_figure(fitted(listed[0], labels=labels, ax=detached_axes()), draft / "fitted")
-        if len(listed[0]._state.slopes):
-            save_figure(gravity(listed[0], labels=labels, ax=detached_axes()), draft / "gravity")
-        if terms := {term for fit in listed for term in fit._state.slopes.index}:
-            ax = detached_axes(coefficient_size(listed, len(terms)))
-            save_figure(coefficients(fits, labels=labels, ax=ax), draft / "coefficients")
+    with whole_folder(folder, RESULTS) as draft:
+        draft_results(fits, draft, labels, title, notes)
         names = sorted(file.name for file in draft.iterdir())
     return [Path(folder) / name for name in names]
+
+
+def draft_results(
+    fits: Fits, draft: Path, labels: Labels, title: str | None = None, notes: str = ""
+) -> None:
+    listed, _ = named_fits(fits)
+    result = table(fits, labels=labels, title=title, notes=notes)
+    for name in TABLE_FILES:
+        result.save(draft / name)
+    if any(fit.fixef() for fit in listed):
+        write_spreadsheet(_effects_frame(listed), draft / "fixed_effects.csv")
+    (draft / "notes.txt").write_text(_notes(listed), encoding="utf-8")
+    save_figure(fitted(listed[0], labels=labels, ax=detached_axes()), draft / "fitted")
+    if len(listed[0]._state.slopes):
+        save_figure(gravity(listed[0], labels=labels, ax=detached_axes()), draft / "gravity")
+    if terms := {term for fit in listed for term in fit._state.slopes.index}:
+        ax = detached_axes(coefficient_size(listed, len(terms)))
+        save_figure(coefficients(fits, labels=labels, ax=ax), draft / "coefficients")
 
 
 def _effects_frame(fits: Sequence[Fit]) -> pd.DataFrame:

@@ -1,10 +1,8 @@
 """The folder of a study: tables, figures, result files, and the report that shows them."""
 
-import hashlib
 import json
 import re
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, counted, listing
-from gravest._output import whole_folder
+from gravest._errors import DataError, OptionError, counted
+from gravest._output import Writer, check_folder, read_record, resolved, whole_folder
 from gravest.data._distance import has_coordinates
 from gravest.data._flows import Flows
 from gravest.equilibrium._result import Counterfactual
@@ -21,7 +19,7 @@ from gravest.estimation._fit import Fit
 
 from . import _counterfactual_plots as plots
 from ._axes import detached_axes, save_figure
-from ._folder import TABLE_FILES, write_results
+from ._folder import TABLE_FILES, draft_results
 from ._frame_table import frame_table, percentiles
 from ._labels import Labels
 from ._maps import Canvas, choropleth
@@ -29,9 +27,14 @@ from ._page import Page
 from ._regression_table import table
 from ._scenario_tables import by_location, in_words, main_variables, percent_welfare, scenario_table
 from ._table import write_spreadsheet
+from ._unrecorded import STUDY_RECORD
 
-_RECORD = "provenance.json"
-_OUR_FILE = re.compile(r"[\w-]+\.(csv|tex|html|md|png|pdf|txt)")
+_REPORT = Writer(
+    STUDY_RECORD,
+    may_write=re.compile(r"[\w-]+\.(csv|tex|html|md|png|pdf|txt)").fullmatch,
+    released_keys=("inputs", "versions", "seed", "study", "files"),
+)
+_SCENARIO_FILES = tuple(name.replace("table", "scenarios") for name in TABLE_FILES)
 
 
 @dataclass(frozen=True)
@@ -58,9 +61,7 @@ def file_stem(scenario: str) -> str:
 def write_report(findings: Findings, folder: Path) -> list[str]:
     """The files appear together. They replace those of the last run here, and no others."""
     page = Page(findings.title)
-    earlier = earlier_files(folder)
-    untouched = [name for name, digest in earlier.items() if digest == sha256(folder / name)]
-    with whole_folder(folder, untouched) as draft:
+    with whole_folder(folder, _REPORT, findings.provenance) as draft:
         _data(page, findings)
         if findings.fits:
             _estimates(page, findings, draft)
@@ -68,34 +69,24 @@ def write_report(findings: Findings, folder: Path) -> list[str]:
             _model(page, findings, draft)
         if findings.results:
             _scenarios(page, findings, draft)
-        names = sorted([*(file.name for file in draft.iterdir()), "report.html", _RECORD])
+        names = sorted([*(file.name for file in draft.iterdir()), "report.html", STUDY_RECORD])
         _provenance(page, findings, names)
         (draft / "report.html").write_text(page.html(), encoding="utf-8")
-        if taken := [n for n in names if n not in (*earlier, _RECORD) and (folder / n).exists()]:
-            raise DataError(f"{folder} has {listing(taken)}, which no run wrote. Move them away.")
-        files = {name: sha256(draft / name) for name in names if name != _RECORD}
-        record = json.dumps(findings.provenance | {"files": files}, indent=1, ensure_ascii=False)
-        (draft / _RECORD).write_text(record + "\n", encoding="utf-8")
     return names
 
 
-def earlier_files(folder: Path) -> dict[str, str]:
-    """The last run's files with their hashes. A folder that no run made must be empty."""
-    with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
-        files = json.loads((folder / _RECORD).read_text(encoding="utf-8"))["files"].items()
-        return {
-            n: digest for n, digest in files if _OUR_FILE.fullmatch(n) and (folder / n).is_file()
-        }
-    if folder.is_file() or (folder.is_dir() and any(p.is_file() for p in folder.glob("[!.]*"))):
+def check_report_folder(folder: Path, has_estimates: bool, scenarios: Collection[str]) -> None:
+    """Refuse before a long run. A folder that no run made must be empty."""
+    target = resolved(folder)
+    is_ours = "versions" in (read_record(target / STUDY_RECORD) or {})
+    if not is_ours and (target.is_file() or any(p.is_file() for p in target.glob("[!.]*"))):
         raise DataError(
             f"{folder} is in use, and not by a study. Give the results their own folder."
         )
-    return {}
-
-
-def sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    certain = ["report.html", *(f"{file_stem(name)}_changes.csv" for name in scenarios)]
+    certain += TABLE_FILES if has_estimates else ()
+    certain += _SCENARIO_FILES if scenarios else ()
+    check_folder(folder, _REPORT, certain)
 
 
 def _data(page: Page, findings: Findings) -> None:
@@ -113,7 +104,7 @@ def _data(page: Page, findings: Findings) -> None:
 
 def _estimates(page: Page, findings: Findings, draft: Path) -> None:
     fits, first = findings.fits, next(iter(findings.fits))
-    write_results(fits, draft, labels=findings.labels)
+    draft_results(fits, draft, findings.labels)
     page.section("Estimates")
     page.table(table(fits, labels=findings.labels))
     page.facts([(name, fit.formula) for name, fit in fits.items()], as_code=True)
@@ -175,8 +166,8 @@ def _scenarios(page: Page, findings: Findings, draft: Path) -> None:
     results, places = findings.results, findings.flows.locations
     page.section("Counterfactuals")
     page.table(summary := scenario_table(results, findings.labels))
-    for name in TABLE_FILES:
-        summary.save(draft / name.replace("table", "scenarios"))
+    for name in _SCENARIO_FILES:
+        summary.save(draft / name)
 
     def figure(stem: str, draw: Any, arguments: tuple[Any, ...], size: Any, caption: str) -> None:
         save_figure(draw(*arguments, ax=detached_axes(size)), draft / stem)

@@ -32,7 +32,8 @@ def test_demo_writes_everything_and_matches_fixest(capsys, tmp_path):
     code, out, _ = run(capsys, "demo")
     assert code == 0 and "Added 87,354 pairs with zero flow" in out and "Transportation" in out
     folder = tmp_path / "gravest-demo"
-    assert {path.name for path in folder.iterdir()} == {*_folder.RESULT_FILES, "simulated-city"}
+    expected = {*_folder.RESULT_FILES, ".gravest-estimate.json", "simulated-city"}
+    assert {path.name for path in folder.iterdir()} == expected
     results = folder / "simulated-city/results"
     assert "The data is simulated" in (results / "report.html").read_text("utf-8")
     estimate = pd.read_csv(results / "table.csv").iloc[0]

@@ -7,9 +7,10 @@ from typing import Any
 
 import gravest as gv
 from gravest._errors import DROPPED, collecting, warn
+from gravest._output import resolved, sha256
 from gravest._version import __version__
 from gravest.data._microdata import GROUPS
-from gravest.reporting._report import Findings, earlier_files, sha256, write_report
+from gravest.reporting._report import Findings, check_report_folder, write_report
 from gravest.reporting._scenario_tables import scenario_table
 
 from .._estimate import LABELS, fit_formula
@@ -24,12 +25,12 @@ _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "matplotlib")
 def run_study(study: Study, out: Path, only_check: bool = False) -> str:
     """Gives the text for the terminal."""
     inputs = {study.path.name: study.path} | study.values.files
-    if inside := [name for name, path in inputs.items() if path.resolve().parent == out.resolve()]:
+    if inside := [name for name, path in inputs.items() if resolved(path).parent == resolved(out)]:
         raise StudyError(
             f"out: {out} holds the input {inside[0]}. Give the results their own folder."
         )
     with at("out"):
-        earlier_files(out)
+        check_report_folder(out, bool(study.estimates), study.scenarios)
     hashes = {name: sha256(path) for name, path in inputs.items()}
     with collecting() as messages:
         flows = _read(study)
