@@ -1,7 +1,7 @@
 """Write files whole or not at all, and never over someone else's."""
 
 from ._changes import together
-from ._files import PathLike, resolved, sha256, whole_file
+from ._files import PathLike, explained, resolved, sha256, whole_file
 from ._folders import check_folder, whole_folder
 from ._record import Hashes, Writer, read_record
 
@@ -10,6 +10,7 @@ __all__ = [
     "PathLike",
     "Writer",
     "check_folder",
+    "explained",
     "read_record",
     "resolved",
     "sha256",

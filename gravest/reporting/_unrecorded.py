@@ -8,7 +8,7 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-from gravest._output import Hashes, read_record
+from gravest._output import Hashes, explained, read_record
 
 STUDY_RECORD = "provenance.json"
 
@@ -16,7 +16,7 @@ STUDY_RECORD = "provenance.json"
 _FORMS = {
     "notes.txt": rb"(?:Flows: .*?\n)?\(1\) [^\n]*~[^\n]*\nObservations: .*\n",
     "table.csv": rb"column,model,term,label,estimate,se,t,p,ci_low,ci_high,.*\n",
-    "fixed_effects.csv": rb"column,effect,level,value,component\n.*,\d+\n",
+    "fixed_effects.csv": rb"column,effect,level,value,component\n.*,[\d.-]*\n",
     "by_location.csv": rb"[^\n]*,residents,employment,own_share_of_residents,.*\n",
     "summary.csv": rb"statistic,[^\n]*\nlocations,.*\n",
     "transitions.csv": rb"[^\n,]*,0,[^\n]*\n0,.*\n",
@@ -50,7 +50,8 @@ def unrecorded_files(folder: Path, names: Collection[str]) -> Hashes:
 def _has_our_form(file: Path) -> bool:
     if not file.is_file():
         return False
-    content = file.read_bytes()
+    with explained(file):
+        content = file.read_bytes()
     if file.suffix not in _FIGURES:
         content = content.replace(b"\r\n", b"\n")
     form = _FORMS.get(file.name) or _FORMS[file.suffix]

@@ -76,6 +76,24 @@ def test_a_wrong_download_is_discarded_and_a_changed_file_is_kept(server, tmp_pa
     assert (tmp_path / "out/trade/plain.csv").read_text() == "my edits"
 
 
+def test_only_the_missing_conversions_are_written(server, tmp_path, monkeypatch):
+    tables = [pd.DataFrame({"a": [1]}), pd.DataFrame({"b": [2]})]
+    monkeypatch.setitem(CONVERSIONS, "trade", (["a.csv", "b.csv"], lambda _: tables))
+    folder = gv.get_data("trade", tmp_path / "out", mirror=server[0])
+    (folder / "a.csv").write_text("my edits")
+    (folder / "b.csv").unlink()
+    gv.get_data("trade", tmp_path / "out", mirror=server[0])
+    assert [(folder / name).read_text() for name in ("a.csv", "b.csv")] == ["my edits", "b\n2\n"]
+
+
+def test_a_broken_link_is_not_replaced(server, tmp_path):
+    (link := tmp_path / "out/trade/plain.csv").parent.mkdir(parents=True)
+    link.symlink_to(tmp_path / "unmounted.csv")
+    with pytest.raises(gv.DataError, match="leads nowhere"):
+        gv.get_data("trade", tmp_path / "out", mirror=server[0])
+    assert link.is_symlink()
+
+
 def test_offline_it_says_which_file_to_put_where(server, tmp_path):
     url, _, stop = server
     stop()
