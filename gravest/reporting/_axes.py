@@ -1,14 +1,15 @@
 """The look that all figures share, set on their own axes and never in matplotlib's defaults."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ._escape import for_figure
+from ._escape import LEGEND_GUARD, for_figure
+from ._fonts import make_readable
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -36,9 +37,19 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set_xlabel(for_figure(xlabel))
     ax.set_ylabel(for_figure(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
+    make_readable([ax.xaxis.label, ax.yaxis.label])
+    make_readable(ax.get_xticklabels())
+    make_readable(ax.get_yticklabels())
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize="small")
+        add_legend(ax)
     return ax
+
+
+def add_legend(ax: Axes, **options: Any) -> None:
+    texts = ax.legend(frameon=False, fontsize="small", **options).get_texts()
+    for text in texts:
+        text.set_text(text.get_text().removeprefix(LEGEND_GUARD))
+    make_readable(texts)
 
 
 def log_scale(ax: Axes, which: Literal["x", "y"]) -> None:

@@ -11,7 +11,7 @@ from gravest.equilibrium._comparisons import before_and_after, slope_of, treatme
 from gravest.equilibrium._result import Counterfactual
 
 from ._axes import COLOURS, GREY, MARKERS, axes_or_new, finish
-from ._escape import for_figure
+from ._escape import for_legend
 
 
 def concentration(results: Any, variable: str = "residents", *, ax: Axes | None = None) -> Axes:
@@ -40,7 +40,7 @@ def concentration(results: Any, variable: str = "residents", *, ax: Axes | None 
             ends,
             slope * ends,
             color=COLOURS[style],
-            label=for_figure(f"{name} ({text})"),
+            label=for_legend(f"{name} ({text})"),
         )
     ax.axline((0, 0), slope=1, color="black", ls="--", lw=0.8, label="No change")
     return finish(

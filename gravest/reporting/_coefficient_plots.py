@@ -12,8 +12,8 @@ from gravest.estimation._fit import Fit, state_of
 from gravest.estimation._summary import estimator_label
 from gravest.estimation._terms import Terms
 
-from ._axes import COLOURS, GREY, MARKERS, axes_or_new, finish, log_scale
-from ._escape import for_figure
+from ._axes import COLOURS, GREY, MARKERS, add_legend, axes_or_new, finish, log_scale
+from ._escape import for_figure, for_legend
 from ._fit_plots import axis_name
 from ._labels import Fits, Labels, TermChoice, choose_terms, label_of, named_fits
 
@@ -37,7 +37,7 @@ def coefficients(
         raise OptionError("There is no coefficient to plot.")
     names = names or _numbered(listed)
     ax = axes_or_new(ax, coefficient_size(listed, len(terms)))
-    # With one term, the fits themselves make the rows and need no legend.
+    # With one term, the fits themselves make the rows.
     by_fit = len(terms) == 1 and len(listed) > 1
     spacing = 0.6 / len(listed)
     for number, (fit, name) in enumerate(zip(listed, names, strict=True)):
@@ -48,7 +48,7 @@ def coefficients(
             if by_fit
             else np.arange(len(terms)) + spacing * (number - (len(listed) - 1) / 2)
         )
-        style = 0 if by_fit else number % len(COLOURS)
+        style = number % len(COLOURS)
         ax.errorbar(
             estimates,
             rows,
@@ -56,14 +56,18 @@ def coefficients(
             fmt=MARKERS[style],
             ms=5,
             color=COLOURS[style],
-            label=for_figure(name) if len(listed) > 1 and not by_fit else None,
+            label=for_legend(name) if len(listed) > 1 else None,
         )
     ticks = names if by_fit else [label_of(term, labels) for term in terms]
     ax.set_yticks(range(len(ticks)), [for_figure(tick) for tick in ticks])
     ax.set_ylim(len(ticks) - 0.5, -0.5)
     ax.axvline(0, color=GREY, lw=0.8, zorder=0)
     subject = f"{label_of(terms[0], labels)}: coefficient" if by_fit else "Coefficient"
-    return finish(ax, f"{subject}, with {100 * (1 - alpha):g}% confidence interval", "")
+    finish(ax, f"{subject}, with {100 * (1 - alpha):g}% confidence interval", "")
+    if by_fit:
+        # The intervals span the axes, and leave no room inside.
+        add_legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0)
+    return ax
 
 
 def coefficient_size(fits: list[Fit], terms: int) -> tuple[float, float]:
@@ -139,7 +143,7 @@ def fixed_effects(fits: Fits, effect: str | None = None, *, ax: Axes | None = No
     for number, name in enumerate(names[1:], 1):
         slope = table[number] @ table[0] / (table[0] @ table[0])
         style = (number - 1) % len(COLOURS)
-        label = f"{for_figure(name)} (slope {slope:.2f})"
+        label = f"{for_legend(name)} (slope {slope:.2f})"
         ax.plot(
             table[0],
             table[number],
@@ -154,9 +158,8 @@ def fixed_effects(fits: Fits, effect: str | None = None, *, ax: Axes | None = No
     ax.plot(ends, ends, color="black", lw=0.8, label="45° line")
     subject = f"{label_of(effect, None)} fixed effect".capitalize()
     finish(ax, f"{subject}, {names[0]}", f"{subject}, other estimators")
-    ax.legend(
-        frameon=False,
-        fontsize="small",
+    add_legend(
+        ax,
         markerscale=2,
         loc="lower left",
         bbox_to_anchor=(0, 1),

@@ -13,8 +13,9 @@ from gravest._errors import DataError, OptionError, require_choice
 from gravest.data._flows import Flows
 from gravest.equilibrium._result import Counterfactual
 
-from ._axes import COLOURS, GREY, axes_or_new, finish
-from ._escape import for_figure
+from ._axes import COLOURS, GREY, add_legend, axes_or_new, finish
+from ._escape import for_figure, for_legend
+from ._fonts import make_readable
 from ._maps import Canvas, add_colour_bar
 from ._scenario_tables import in_words, percent_changes, percent_welfare, require_result
 
@@ -44,7 +45,7 @@ def changes(result: Counterfactual, variable: str | None = None, *, ax: Axes | N
             ranks,
             table["lower"],
             table["upper"],
-            label=for_figure(result.bands.description),
+            label=for_legend(result.bands.description),
             **band,
         )
     ax.plot(
@@ -101,7 +102,8 @@ def change_map(
     add_colour_bar(ax, colours, _axis_label(variable), (0.91, 0.42, 0.018, 0.48))
     add_colour_bar(ax, widths, "Points", (0.91, 0.09, 0.018, 0.18))
     caption = for_figure(result.bands.description)
-    ax.text(0.45, 0, caption, ha="center", va="bottom", fontsize="small", transform=ax.transAxes)
+    place: dict[str, Any] = {"ha": "center", "va": "bottom", "transform": ax.transAxes}
+    make_readable([ax.text(0.45, 0, caption, fontsize="small", **place)])
     return ax
 
 
@@ -189,7 +191,7 @@ def _intervals(table: pd.DataFrame, result: Counterfactual, label: str, ax: Axes
     ax.set_axisbelow(True)
     finish(ax, label, "")
     if result.bands is not None:
-        description = for_figure(result.bands.description)
+        description = for_legend(result.bands.description)
         ax.hlines(rows, table["lower"], table["upper"], color=COLOURS[5], lw=3, label=description)
         _with_legend_above(ax)
     return ax
@@ -197,5 +199,5 @@ def _intervals(table: pd.DataFrame, result: Counterfactual, label: str, ax: Axes
 
 def _with_legend_above(ax: Axes) -> Axes:
     place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
-    ax.legend(frameon=False, fontsize="small", ncols=2, **place)
+    add_legend(ax, ncols=2, **place)
     return ax

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from gravest._errors import DataError, require_between, require_choice
 
-from ._axes import COLOURS, GREY, LINES, axes_or_new, finish
-from ._escape import for_figure
+from ._axes import COLOURS, GREY, LINES, add_legend, axes_or_new, finish
+from ._escape import for_legend
 
 
 def elasticities(table: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
@@ -48,7 +48,7 @@ def elasticities(table: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> 
         ax.fill_between(
             grid, np.maximum(heights - margin, 0), heights + margin, color=colour, alpha=0.2, lw=0
         )
-        ax.plot(grid, heights, color=colour, ls=LINES[number % len(LINES)], label=for_figure(name))
+        ax.plot(grid, heights, color=colour, ls=LINES[number % len(LINES)], label=for_legend(name))
     ax.set_ylim(bottom=0)
     return finish(ax, "Local elasticity", f"Density, with {100 * (1 - alpha):g}% band")
 
@@ -71,7 +71,12 @@ def deviations(
         curve = lowess(
             part.deviation, part.elasticity, frac=0.4, it=0, delta=np.ptp(part.elasticity) / 100
         )
-        ax.plot(*curve.T, color=COLOURS[number], ls=LINES[number], label=str(group).capitalize())
+        ax.plot(
+            *curve.T,
+            color=COLOURS[number],
+            ls=LINES[number],
+            label=for_legend(str(group).capitalize()),
+        )
     finish(ax, "Employment elasticity in the model", "Estimate less that elasticity")
-    ax.legend(title="Control group", frameon=False, fontsize="small", title_fontsize="small")
+    add_legend(ax, title="Control group", title_fontsize="small")
     return ax

@@ -14,8 +14,8 @@ from gravest.data._numbers import are_whole
 from gravest.data._openness import TERMS
 from gravest.data._periods import period_text, spread
 
-from ._axes import COLOURS, GREY, axes_or_new, finish
-from ._escape import for_figure
+from ._axes import COLOURS, GREY, add_legend, axes_or_new, finish
+from ._escape import for_figure, for_legend
 from ._frame_table import LABELS
 
 
@@ -66,8 +66,8 @@ def transitions(table: Flows | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         colour = "white" if share > 0.55 else "black"
         text = "" if np.isnan(share) else f"{share:.2f}"
         ax.text(column, row, text, ha="center", va="center", color=colour, fontsize="small")
-    ax.set_xticks(range(table.shape[1]), table.columns)
-    ax.set_yticks(range(len(table)), table.index)
+    ax.set_xticks(range(table.shape[1]), map(for_figure, table.columns))
+    ax.set_yticks(range(len(table)), map(for_figure, table.index))
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     return finish(
@@ -104,7 +104,7 @@ def distribution(
         density = gaussian_kde(part[statistic], weights=part[weights] if weights else None)
         # Reflection keeps the mass inside the range that the statistic can take.
         heights = density(grid) + density(-grid) + (density(2 - grid) if bounded else 0)
-        label = None if period is None else for_figure(period)
+        label = None if period is None else for_legend(period)
         ax.plot(grid, heights, color=COLOURS[number % len(COLOURS)], label=label)
     ax.set_ylim(bottom=0)
     ax.set_xlim(0, top)
@@ -132,9 +132,8 @@ def decomposition(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
     base = table.attrs.get("base")
     finish(ax, f"Jobs, relative to location {base}" if base else "Change in jobs", "")
-    ax.legend(
-        frameon=False,
-        fontsize="small",
+    add_legend(
+        ax,
         ncols=3,
         loc="upper center",
         columnspacing=1,

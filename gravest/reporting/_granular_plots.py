@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from gravest._errors import DataError, OptionError, require_choice
 
-from ._axes import COLOURS, GREY, LINES, axes_or_new, finish
-from ._escape import for_figure
+from ._axes import COLOURS, GREY, LINES, add_legend, axes_or_new, finish
+from ._escape import for_legend
 
 
 def granular_noise(simulation: Any, variable: str = "rent", *, ax: Axes | None = None) -> Axes:
@@ -36,7 +36,7 @@ def granular_noise(simulation: Any, variable: str = "rent", *, ax: Axes | None =
         ylim=(bottom - 0.1 * (top - bottom), top + 0.1 * (top - bottom)),
     )
     finish(ax, "Locations, ranked by their predicted change", f"Change in {variable} (%)")
-    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    add_legend(ax, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 
 
@@ -74,7 +74,7 @@ def events(
             gaussian_kde(values.dropna())(grid),
             color=COLOURS[style % len(COLOURS)],
             ls=LINES[style % len(LINES)],
-            label=for_figure(text),
+            label=for_legend(text),
         )
     ax.set_ylim(bottom=0)
     return finish(ax, label, "Density")

@@ -17,8 +17,9 @@ from gravest.data._ids import id_text, match_ids
 from gravest.data._locations import as_locations
 from gravest.numerics._types import Floats
 
-from ._axes import COLOURS, GREY, axes_or_new
+from ._axes import COLOURS, GREY, add_legend, axes_or_new
 from ._escape import for_figure
+from ._fonts import make_readable
 from ._frame_table import LABELS
 
 _NO_VALUE = "#dddddd"
@@ -65,14 +66,13 @@ def flow_map(flows: Flows, *, top: int = 1000, ax: Axes | None = None) -> Axes:
         if amount >= links.min() / 2
     ]
     title = f"Flow both ways ({len(links):,} largest links)"
-    ax.legend(
+    add_legend(
+        ax,
         handles=handles,
         title=title,
-        frameon=False,
         ncols=3,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
-        fontsize="small",
         title_fontsize="small",
     )
     return _as_map(ax)
@@ -181,6 +181,7 @@ def add_colour_bar(ax: Axes, colours: ScalarMappable, label: Any, inside: Any = 
     place = {"cax": ax.inset_axes(inside)} if inside else {"ax": ax, "shrink": 0.6, "aspect": 30}
     ends = "max" if colours.norm.vmin == 0 else "both"
     bar = ax.figure.colorbar(colours, extend=ends, label=for_figure(label), **place)
+    make_readable([bar.ax.yaxis.label])
     bar.outline.set_visible(False)
     return ax
 

@@ -12,8 +12,8 @@ from gravest.data._distance import has_coordinates, is_spherical, pair_distances
 from gravest.data._flows import Flows, require_flows
 from gravest.data._ids import find_ids
 
-from ._axes import COLOURS, GREY, MARKERS, axes_or_new, finish, log_scale
-from ._escape import for_figure
+from ._axes import COLOURS, GREY, MARKERS, add_legend, axes_or_new, finish, log_scale
+from ._escape import for_figure, for_legend
 
 
 def direct_effects(table: pd.DataFrame, *, exact: bool = False, ax: Axes | None = None) -> Axes:
@@ -76,7 +76,7 @@ def degrees(terms: pd.DataFrame, locations: Any = None, *, ax: Axes | None = Non
         )
     ax.set_xticks(list(sums.columns))
     finish(ax, "Degrees of separation included (0 is the direct effect)", "Log change")
-    ax.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    add_legend(ax, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
 
 
@@ -109,7 +109,7 @@ def density_gradient(
             {"people": flows.by_location()[variable], "area": places.get("area", 1.0)}
         )
         sums = table.assign(moment=distance * table["area"]).groupby(ring).sum().query("people > 0")
-        style, label = number % len(COLOURS), None if name is None else for_figure(name)
+        style, label = number % len(COLOURS), None if name is None else for_legend(name)
         ax.plot(
             sums.moment / sums.area,
             sums.people / sums.area,

@@ -5,7 +5,7 @@ import re
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import accumulate, groupby, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +15,15 @@ import pandas as pd
 from gravest._errors import OptionError, require_choice
 from gravest._output import PathLike, whole_file
 
-from ._escape import for_latex, for_markdown, for_spreadsheet, one_line
+from ._escape import (
+    CONTROLS,
+    for_latex,
+    for_markdown,
+    for_markdown_paragraph,
+    for_spreadsheet,
+    for_typst,
+    one_line,
+)
 
 _SUFFIXES = (".tex", ".html", ".md", ".txt", ".csv", ".xlsx", ".docx", ".typ")
 _LATEX_STYLE = {
@@ -25,6 +33,7 @@ _LATEX_STYLE = {
     "first_row_addlinespace": None,
 }
 _HTML_STYLE = {"table_font_size_all": "15px", "source_notes_font_size": "12px"}
+_SEPARATOR = "\x02"
 
 
 class Figure(str):
@@ -80,7 +89,7 @@ class Table:
         parts = [f"**{for_markdown(self._title)}**", ""] if self._title else []
         parts += [line(["", *header]), "|:--|" + ":-:|" * len(header)]
         parts += [line([row.label, *row.cells]) for row in self._rows]
-        return "\n".join([*parts, "", for_markdown(self._notes)]).rstrip() + "\n"
+        return "\n".join([*parts, "", for_markdown_paragraph(self._notes)]).rstrip() + "\n"
 
     def to_latex(self) -> str:
         """Needs the packages booktabs, makecell and threeparttable."""
@@ -101,8 +110,8 @@ class Table:
 
     def to_html(self) -> str:
         """A self-contained fragment."""
-        table = self._typeset(_unicode_cell).make(type="gt", gt_style=_HTML_STYLE)
-        text = table.with_id("gravest-table").as_raw_html()
+        table = self._typeset(_html_cell).make(type="gt", gt_style=_HTML_STYLE)
+        text = table.with_id("gravest-table").as_raw_html().replace(_SEPARATOR, "")
         # The library can still draw an id at random, and two runs should give the same file.
         found = re.match(r'\s*<div id="([a-z]{10})"', text)
         return text.replace(found[1], "gravest-table") if found else text
@@ -122,7 +131,7 @@ class Table:
                     ".html": self._to_page,
                     ".md": self.to_markdown,
                     ".txt": self.to_text,
-                    ".typ": lambda: self._typeset(_unicode_cell).make(type="typst"),
+                    ".typ": self._to_typst,
                 }
                 draft.write_text(writers[suffix](), encoding="utf-8")
         return Path(path)
@@ -153,6 +162,39 @@ class Table:
             f'<body style="max-width: {16 + 9 * len(self._headers[0])}em; margin: 2em auto">\n'
             f"{self.to_html()}\n</body>\n</html>\n"
         )
+
+    def _to_typst(self) -> str:
+        """Written here, as maketables escapes only some of Typst's markup, and any escapes too."""
+
+        def line(cells: Sequence[str]) -> str:
+            return " ".join(f"[{for_typst(_unicode_cell(cell))}]," for cell in cells)
+
+        def rule(width: float, extent: str = "") -> str:
+            return f"table.hline(stroke: {width}em{extent}),"
+
+        *spanners, columns = self._headers
+        lines = [
+            f"columns: (auto,{' 1fr,' * len(columns)}), align: (left,{' center,' * len(columns)}),",
+            f"column-gutter: {0.5 if spanners else 0}em, row-gutter: 0.2em, stroke: none,",
+            rule(0.08),
+        ]
+        for header in spanners:
+            spans = [(text, len(list(same))) for text, same in groupby(header)]
+            cells = (f"table.cell(colspan: {width})[{for_typst(text)}]," for text, width in spans)
+            lines.append(" ".join(["[],", *cells]))
+            edges = accumulate((width for _, width in spans), initial=1)
+            lines += [rule(0.03, f", start: {start}, end: {end}") for start, end in pairwise(edges)]
+        lines.append(line(["", *columns]))
+        for number, (_, rows) in enumerate(groupby(self._rows, key=lambda row: row.block)):
+            lines += [rule(0.03 if number else 0.05), *(line([r.label, *r.cells]) for r in rows)]
+        lines.append(rule(0.08))
+        if self._notes:
+            notes = f"text(size: 9pt)[{for_typst(self._notes)}]"
+            lines.append(f"table.cell(colspan: {len(columns) + 1}, {notes}),")
+        code = "\n  ".join(["#table(", *lines]) + "\n)\n"
+        if self._title:
+            return f"#figure([\n{code}], caption: [{for_typst(self._title)}])\n"
+        return code
 
     def _typeset(self, convert: Callable[[str], str], label: str | None = None) -> Any:
         from maketables import MTable
@@ -194,13 +236,22 @@ def _unicode_cell(cell: str) -> str:
     return cell.replace("-", "−") if isinstance(cell, Figure) else one_line(cell)
 
 
+def _html_cell(cell: str) -> str:
+    """great_tables would read {{m^2}} in a heading as its notation for units."""
+    return _unicode_cell(cell).replace("{", "{" + _SEPARATOR)
+
+
 def write_spreadsheet(frame: pd.DataFrame, path: Path) -> None:
     """Write a .csv or .xlsx file in which no text can act as a formula."""
     if path.suffix.lower() == ".csv":
         for_spreadsheet(frame).to_csv(path, index=False)
         return
+
+    def storable(cell: object) -> object:
+        return re.sub(f"[{CONTROLS}]", " ", cell) if isinstance(cell, str) else cell
+
     with pd.ExcelWriter(path, engine="openpyxl") as writer:
-        frame.to_excel(writer, index=False)
+        frame.map(storable).rename(columns=storable).to_excel(writer, index=False)
         for row in writer.book.active.iter_rows():
             for cell in row:
                 if cell.data_type in ("f", "e"):

@@ -105,6 +105,39 @@ def test_labels_in_a_data_frame_stay_text(tmp_path):
     assert table.save(tmp_path / "t.csv").read_text().count("'=SUM") == 2
 
 
+@pytest.mark.parametrize(
+    ("text", "typst"),
+    [
+        ("Cost in $ @home", r"Cost in \$ \@home"),
+        ("*a* _b_ `c` <d> ~", r"\*a\* \_b\_ \`c\` \<d\> \~"),
+        (r"] #read(x) \u{41} [", r"\] \#read(x) \\u{41} \["),
+        ("a // b /* c", r"a \/\/ b \/\* c"),
+        ("= a", r"\= a"),
+        ("+ a", r"\+ a"),
+        ("- a--b, well-off", r"\- a\-\-b, well-off"),
+        ("1. 'a'... 2.5", r"1\. \'a\'\.\.. 2.5"),
+        ("a\u2028= b", "a = b"),
+    ],
+)
+def test_text_stays_text_everywhere_in_typst(text, typst, fits, tmp_path):
+    def count(table):
+        return table.save(tmp_path / "t.typ").read_text("utf-8").count(f"[{typst}]")
+
+    frame = pd.DataFrame({text: [text]}, [text])
+    assert count(gv.table(frame, title=text, notes=text)) == 5
+    assert count(gv.table({text: fits[0]}, labels={"x": text}, rows={"r": [text]})) == 3
+
+
+def test_notations_of_other_formats_stay_text(tmp_path):
+    table = gv.table(pd.DataFrame({"{{m^2}}": ["a--b `c`"]}, ["d\x0be"]), notes="1. First")
+    assert ">{{m^2}}<" in table.to_html()
+    assert r"a-{}-b \textasciigrave{}c\textasciigrave{}" in table.to_latex()
+    assert table.to_markdown().endswith("\n1\\. First\n")
+    assert openpyxl.load_workbook(table.save(tmp_path / "t.xlsx")).active["A2"].value == "d e"
+    with zipfile.ZipFile(table.save(tmp_path / "t.docx")) as document:
+        assert ">d e<" in document.read("word/document.xml").decode()
+
+
 def test_word_typst_and_maketables(fits, tmp_path):
     estimate = f"{abs(fits[0].coef()['x']):.3f}"
     with zipfile.ZipFile(gv.table(fits).save(tmp_path / "t.docx")) as document:
