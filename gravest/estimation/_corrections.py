@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 from gravest._errors import OptionError, listing, require_choice
 from gravest.numerics._graph import Grouping, is_nested
 
+from ._parameters import count_parameters
+
 if TYPE_CHECKING:
     from ._sample import Sample
 
@@ -45,13 +47,7 @@ class Correction:
             for axis, effect in enumerate(effects)
             if self.k_fixef == "full" or not any(is_nested(effect, each) for each in clusters)
         ]
-        total = slopes + 1
-        for position, axis in enumerate(charged):
-            # reghdfe frees one level for each connected group, and fixest one in all.
-            earlier = charged[:position] if self.stata else []
-            groups = [sample.components(other, axis).total for other in earlier]
-            total += effects[axis].size - max(groups, default=1)
-        return total
+        return count_parameters(sample, slopes, charged, self.stata)
 
     def row_factor(self, sample: "Sample", parameters: int, robust: bool = False) -> float:
         """The adjustment for the number of parameters."""

@@ -1,7 +1,7 @@
 """Covariance estimators: one small class each, behind pyfixest's spellings of `vcov`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import combinations
@@ -231,7 +231,9 @@ def _correction(sample: "Sample", slopes: int | None) -> Correction:
     return Correction.parse("none") if slopes is None else sample.specification.correction
 
 
-def charged_parameters(sample: "Sample", slopes: int | None, clusters: Any = ()) -> int:
+def charged_parameters(
+    sample: "Sample", slopes: int | None, clusters: Sequence[Grouping] = ()
+) -> int:
     parameters = sample.specification.correction.parameters(sample, slopes or 0, clusters)
     if parameters >= sample.nobs:
         raise DataError(

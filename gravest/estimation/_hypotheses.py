@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import special
 
 from gravest._errors import DataError, FormulaError, OptionError, listing
-from gravest.numerics._linear import find_rank, invert
+from gravest.numerics._linear import covariance_of, invert
+from gravest.numerics._rank import rank_of_products
 from gravest.numerics._types import Floats
 
 from ._expressions import FUNCTION_SCOPE, check_expression
@@ -61,7 +62,7 @@ def wald_test(fit: Fit, hypotheses: Function | Sequence[Function]) -> Hypothesis
 
 
 def joint_test(null: str, values: Floats, covariance: Floats, dof: float) -> HypothesisTest:
-    if not np.isfinite(covariance).all() or find_rank(covariance, np.diag(covariance)).dependent:
+    if not np.isfinite(covariance).all() or rank_of_products(covariance).dependent:
         raise DataError(
             f"Cannot test {null}: a restriction repeats the others, or there are too few "
             "clusters for this many."
@@ -119,7 +120,7 @@ def _linearise(fit: Fit, functions: Sequence[Function]) -> tuple[Floats, Floats]
     if not np.isfinite(values).all() or not np.isfinite(jacobian).all():
         raise DataError("The function is infinite or undefined at or near the estimates.")
     jacobian, covariance = jacobian[:, used], fit.vcov().to_numpy()[np.ix_(used, used)]
-    return values, jacobian @ covariance @ jacobian.T
+    return values, covariance_of(jacobian, covariance)
 
 
 def _compile(text: str, fit: Fit) -> Callable[[pd.Series], float]:

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from gravest._errors import ConvergenceError, DataError
-from gravest.numerics._linear import cross_product, find_rank, invert
+from gravest.numerics._linear import cross_product, invert
 from gravest.numerics._newton import TOLERANCE
+from gravest.numerics._rank import rank_of_products
 from gravest.numerics._types import Floats
 
 from ._covariance import Iid
@@ -38,7 +39,7 @@ def moment_covariance(solution: Solution, instruments: Floats) -> Floats:
         information = cross_product(instruments, solution.working_weights)
         return information * solution.pearson_sum() / sample.nobs
     matrix = kind.sandwich(instruments * solution.score_residuals, sample, None).matrix
-    if not (np.diag(matrix) > 0).all() or find_rank(matrix, np.diag(matrix)).dependent:
+    if not np.isfinite(matrix).all() or rank_of_products(matrix).dependent:
         raise DataError(
             f"The covariance of the {len(matrix)} moment conditions is not positive definite "
             f"when errors are {kind.describe()}. There are too few clusters for them."
@@ -99,8 +100,8 @@ def solve_instrumented_ppml(sample: Sample, kept: list[int], start: Start = None
     """
     design = sample.design
     stacked = np.vstack([design.regressors, design.instruments.values])
-    residuals, _, reference = partial_out(sample, stacked, None)
-    usable = choose_instruments(sample, kept, cross_product(residuals), reference)
+    residuals, _, sizes = partial_out(sample, stacked, None)
+    usable = choose_instruments(sample, kept, residuals, cross_product(residuals), sizes, None)
     names = design.terms + design.instruments.names
     solution = solve_ppml_effects(sample, kept, *start) if start else solve_ppml(sample, kept)
     for iteration in range(1, _MAX_ITERATIONS + 1):
@@ -109,7 +110,8 @@ def solve_instrumented_ppml(sample: Sample, kept: list[int], start: Start = None
         directions = first_stage_fit(instruments, solution.partialled, weights)
         information = cross_product(directions, weights)
         if iteration == 1:
-            require_identified(sample, information, np.diag(invert(solution.bread)))
+            squares = np.diag(invert(solution.bread))
+            require_identified(sample, directions, information, squares, weights)
         score = directions @ solution.score_residuals
         gap = float(np.abs(score / (np.abs(directions) @ solution.score_terms[1])).max())
         if gap <= TOLERANCE:

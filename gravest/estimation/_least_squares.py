@@ -3,7 +3,8 @@
 import numpy as np
 
 from gravest._errors import DataError, listing, warn
-from gravest.numerics._linear import cross_product, find_rank, invert
+from gravest.numerics._linear import cross_product, invert
+from gravest.numerics._rank import Sizes, find_rank
 from gravest.numerics._types import Floats
 
 from ._partial import partial_out
@@ -15,18 +16,19 @@ def solve_least_squares(sample: Sample) -> Solution:
     design = sample.design
     outcome = design.outcome if design.offset is None else design.outcome - design.offset
     stacked = np.vstack([design.regressors, design.instruments.values, outcome])
-    residuals, removed, reference = partial_out(sample, stacked, sample.weights)
+    residuals, removed, sizes = partial_out(sample, stacked, sample.weights)
     del stacked
     gram, count = cross_product(residuals[:-1], sample.weights), len(design.terms)
-    kept = find_rank(gram[:count, :count], reference[:count]).kept
+    own = slice(count)
+    kept = find_rank(residuals[own], gram[own, own], sizes.of(own), sample.weights).kept
     regressors = residuals[:count] if len(kept) == count else residuals[kept]
     directions, instruments = regressors, {}
     information = gram[np.ix_(kept, kept)]
     if design.n_endogenous:
-        usable = choose_instruments(sample, kept, gram, reference)
+        usable = choose_instruments(sample, kept, residuals, gram, sizes, sample.weights)
         directions = first_stage_fit(residuals[usable], regressors, sample.weights)
         information = cross_product(directions, sample.weights)
-        require_identified(sample, information, np.diag(gram)[kept])
+        require_identified(sample, directions, information, np.diag(gram)[kept], sample.weights)
         names = design.terms + design.instruments.names
         instruments = {names[row]: residuals[row] for row in usable if row >= count}
     bread = invert(information)
@@ -53,7 +55,12 @@ def solve_least_squares(sample: Sample) -> Solution:
 
 
 def choose_instruments(
-    sample: Sample, kept: list[int], gram: Floats, reference: Floats
+    sample: Sample,
+    kept: list[int],
+    columns: Floats,
+    gram: Floats,
+    sizes: Sizes,
+    weights: Floats | None,
 ) -> list[int]:
     """Rows of regressors-then-instruments that instrument: the exogenous and the excluded."""
     design = sample.design
@@ -66,7 +73,12 @@ def choose_instruments(
             "and the fixed effects, so it has no coefficient."
         )
     candidates = [row for row in kept if row < first_endogenous] + list(range(count, len(gram)))
-    rank = find_rank(gram[np.ix_(candidates, candidates)], reference[candidates])
+    rank = find_rank(
+        [columns[row] for row in candidates],
+        gram[np.ix_(candidates, candidates)],
+        sizes.of(candidates),
+        weights,
+    )
     names = design.terms + design.instruments.names
     redundant = [names[candidates[position]] for position in rank.dependent]
     cause = f"The instrument {listing(redundant)} is collinear with other variables or absorbed. "
@@ -85,8 +97,11 @@ def first_stage_fit(instruments: Floats, regressors: Floats, weights: Floats | N
     return (regressors @ weighted.T) @ invert(cross_product(instruments, weights)) @ instruments
 
 
-def require_identified(sample: Sample, information: Floats, reference: Floats) -> None:
-    if find_rank(information, reference).dependent:
+def require_identified(
+    sample: Sample, fitted: Floats, information: Floats, squares: Floats, weights: Floats | None
+) -> None:
+    """`fitted` are the regressors' first-stage fits, and `squares` their own sums of squares."""
+    if find_rank(fitted, information, Sizes(squares, np.zeros(len(squares))), weights).dependent:
         endogenous = sample.design.terms[-sample.design.n_endogenous :]
         raise DataError(
             f"The instruments do not identify {listing(endogenous)}: they leave some "

@@ -6,7 +6,8 @@ import numpy as np
 
 from gravest.numerics._graph import renumber
 from gravest.numerics._layout import inner
-from gravest.numerics._linear import COLLINEAR_BELOW, Rank, cross_product, find_rank, spread_of
+from gravest.numerics._linear import cross_product
+from gravest.numerics._rank import COLLINEAR_BELOW, Rank, Sizes, clearly_independent, find_rank
 from gravest.numerics._structure import choose_absorber
 from gravest.numerics._types import Codes, Floats, Mask
 
@@ -21,7 +22,7 @@ class Partialled(NamedTuple):
 
     residuals: Floats
     removed: Floats
-    reference: Floats
+    sizes: Sizes
 
 
 def partial_out(sample: Sample, columns: Floats, weights: Floats | None) -> Partialled:
@@ -32,7 +33,7 @@ def partial_out(sample: Sample, columns: Floats, weights: Floats | None) -> Part
     absorber.set_weights(weight_cells)
     cells = sample.cells(columns)
     total, scratch = weight_cells.sum(), layout.scratch()
-    means, reference = np.zeros(len(cells)), np.zeros(len(cells))
+    means, spread = np.zeros((2, len(cells)))
     for index, column in enumerate(cells):
         # Centring first makes the tolerance relative to a column's spread, not to its level.
         if layout.blocks:
@@ -41,14 +42,12 @@ def partial_out(sample: Sample, columns: Floats, weights: Floats | None) -> Part
             values = column[tile]
             values -= means[index]
             weighted = np.multiply(weight_cells[tile], values, out=scratch[: len(values)])
-            reference[index] += inner(weighted, values)
-    # The second term stands for rounding error, which is all that centring leaves of a constant.
-    reference += 1e-14 * total * means**2
+            spread[index] += inner(weighted, values)
     removed = absorber.partial_out(cells)
     absorber.release()
     if layout.blocks:
         removed[:, layout.blocks[0]] += means[:, None]
-    return Partialled(layout.unpack(cells), removed, reference)
+    return Partialled(layout.unpack(cells), removed, Sizes(spread, total * means**2))
 
 
 class Dependence(NamedTuple):
@@ -68,7 +67,7 @@ def find_dependences(sample: Sample) -> tuple[list[int], list[Dependence]]:
         return list(range(len(regressors))), []
     partialled = partial_out(sample, regressors, None)
     gram = cross_product(partialled.residuals)
-    rank = find_rank(gram, partialled.reference)
+    rank = find_rank(partialled.residuals, gram, partialled.sizes)
     return rank.kept, _describe(rank, gram, partialled)
 
 
@@ -94,19 +93,22 @@ def independent_on_a_part(sample: Sample, among: Mask | None = None) -> bool:
 
 def _independent_on(sample: Sample, rows: Codes) -> bool:
     part = sample.design.regressors.take(sample.positions(rows), axis=1)
-    reference = spread_of(part) * sample.n_rows / len(rows)
+    means = part.mean(axis=1)
+    sizes = Sizes(sample.n_rows * part.var(axis=1), sample.n_rows * means**2)
     effects = [renumber(effect.codes[rows], effect.size)[0] for effect in sample.effects]
     absorber = choose_absorber(effects, len(rows))
     absorber.set_weights(absorber.layout.unit_weights())
-    cells = absorber.layout.pack(part - part.mean(axis=1, keepdims=True))
+    cells = absorber.layout.pack(part - means[:, None])
     absorber.partial_out(cells, 1e-9)
-    return not find_rank(cross_product(absorber.layout.unpack(cells)), reference).dependent
+    return clearly_independent(cross_product(absorber.layout.unpack(cells)), sizes.reference)
 
 
 def _describe(rank: Rank, gram: Floats, partialled: Partialled) -> list[Dependence]:
     dependences = []
-    for column, loadings in rank.dependent.items():
-        size = np.sqrt(partialled.reference[column])
+    norms = np.sqrt(partialled.sizes.reference)
+    for column, (loadings, residual) in rank.dependent.items():
+        # The rounding of much larger partners may leave more than the column's own share.
+        size = max(norms[column], residual / COLLINEAR_BELOW)
         contributions = np.abs(loadings) * np.sqrt(np.diag(gram)[rank.kept])
         involved = np.flatnonzero(contributions > 10 * COLLINEAR_BELOW * size)
         dependences.append(

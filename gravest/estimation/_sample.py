@@ -1,5 +1,6 @@
 """The rows that an estimate uses, and the removal of singletons."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from gravest._errors import DataError
 from gravest._execution._threads import chunks, in_threads
 from gravest.numerics._absorber import Absorber
+from gravest.numerics._effects_rank import EffectsRank, effects_rank
 from gravest.numerics._graph import Grouping, Groups, pairwise_groups, renumber
 from gravest.numerics._structure import choose_absorber
 from gravest.numerics._types import Codes, Floats, Mask
@@ -34,6 +36,7 @@ class Sample:
         self.n_rows = int(np.count_nonzero(self.kept))
         self.is_whole = self.n_rows == len(status)
         self._groupings: dict[Interaction, tuple[Grouping, Codes]] = {}
+        self._ranks: dict[frozenset[int], EffectsRank] = {}
         # Set once the regressors are known to be independent, which saves a projection.
         self.full_rank = False
 
@@ -110,6 +113,12 @@ class Sample:
     @cached_property
     def components(self) -> Groups:
         return pairwise_groups(self.effects)
+
+    def rank_of(self, axes: Sequence[int]) -> EffectsRank:
+        """The rank of the dummies of these effects."""
+        if (key := frozenset(axes)) not in self._ranks:
+            self._ranks[key] = effects_rank(self.effects, axes, self.components)
+        return self._ranks[key]
 
     @cached_property
     def outcome(self) -> Floats:

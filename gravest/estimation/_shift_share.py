@@ -9,7 +9,8 @@ import pandas as pd
 
 from gravest._errors import DataError, OptionError, listing, warn
 from gravest.data._ids import align_series, id_text, positions_of
-from gravest.numerics._linear import cross_product, find_rank
+from gravest.numerics._linear import cross_product
+from gravest.numerics._rank import find_rank
 from gravest.numerics._types import Floats
 
 from ._covariance import Covariance
@@ -161,8 +162,7 @@ def _independent(exposure: Floats, sectors: pd.Index) -> tuple[Floats, pd.Index]
             f"There are {len(sectors):,} sectors and only {len(exposure):,} observations, so the "
             "shocks cannot be recovered from the instrument. Merge sectors."
         )
-    gram = cross_product(exposure.T)
-    rank = find_rank(gram, np.diag(gram))
+    rank = find_rank(exposure.T, cross_product(exposure.T))
     if rank.dependent:
         warn(
             "Sectors whose shares repeat others' are left out: "

@@ -8,7 +8,7 @@ from scipy import special
 from gravest.numerics._linear import cross_product
 from gravest.numerics._types import Floats
 
-from ._corrections import Correction
+from ._parameters import count_parameters
 from ._sample import Sample
 from ._solution import Solution
 
@@ -25,27 +25,21 @@ def fit_statistics(solution: Solution) -> dict[str, float]:
             measures = (_poisson if specification.is_poisson else _gamma)(solution, weights)
             measures["r2"] = _correlation(sample.outcome, solution.mean, weights) ** 2
         else:
-            measures = _linear(solution, weights, _parameters(sample, len(solution.slopes)))
+            measures = _linear(solution, weights, count_parameters(sample, len(solution.slopes)))
     return complete_statistics(measures, sample, len(solution.slopes))
 
 
 def complete_statistics(
     measures: dict[str, float], sample: Sample, slopes: int
 ) -> dict[str, float]:
-    statistics, parameters = (
-        dict.fromkeys(STATISTICS, np.nan) | measures,
-        _parameters(sample, slopes),
-    )
+    statistics = dict.fromkeys(STATISTICS, np.nan) | measures
+    parameters = count_parameters(sample, slopes)
     if sample.specification.is_instrumented:
         # Instrumental variables maximise no likelihood.
         statistics |= dict.fromkeys(["pseudo_r2", "loglik"], np.nan)
     statistics["aic"] = 2 * parameters - 2 * statistics["loglik"]
     statistics["bic"] = np.log(sample.nobs) * parameters - 2 * statistics["loglik"]
     return {name: float(value) for name, value in statistics.items()}
-
-
-def _parameters(sample: Sample, slopes: int) -> int:
-    return Correction(k_fixef="full").parameters(sample, slopes)
 
 
 def _poisson(solution: Solution, weights: Floats) -> dict[str, float]:
@@ -89,7 +83,8 @@ def _linear(solution: Solution, weights: Floats, parameters: int) -> dict[str, f
     loglik = -sample.nobs / 2 * (np.log(2 * np.pi * residual / sample.nobs) + 1)
     if sample.frequencies is None:
         loglik += np.log(weights).sum() / 2
-    dof_ratio = np.divide(sample.nobs - bool(sample.effects), sample.nobs - parameters)
+    dof = sample.nobs - parameters
+    dof_ratio = (sample.nobs - bool(sample.effects)) / dof if dof > 0 else np.nan
     statistics = {
         "r2": 1 - unexplained,
         "adj_r2": 1 - unexplained * dof_ratio,

@@ -14,9 +14,9 @@ from gravest.data._flows import ENDS, require_distances
 from gravest.data._memory import require_memory
 from gravest.data._tiled_flows import TiledFlows
 from gravest.numerics._graph import Components
-from gravest.numerics._linear import find_rank
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics._passes import over_tiles
+from gravest.numerics._rank import rank_of_products
 from gravest.numerics._tiled import Constant, Tiled
 from gravest.numerics._tiled_poisson import gram_within
 from gravest.numerics._types import Codes
@@ -101,7 +101,7 @@ class TiledSample:
         if dependences:
             held = self.solved.within_table(Constant(1.0, self.solved.shape), 0.0)
             columns = [self.solved.within_table(each, 0.0) for each in self.regressors]
-            overall = find_rank(*gram_within(columns, held, self.solved.table)).kept
+            overall = rank_of_products(*gram_within(columns, held, self.solved.table)).kept
             if doubtful := [self.design.terms[n] for n in overall if n not in kept]:
                 raise DataError(
                     f"Among the positive flows, {listing(doubtful)} is collinear with the other "

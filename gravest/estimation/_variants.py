@@ -1,5 +1,6 @@
 """The same model on other samples or with other terms."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
@@ -7,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, GravestError, OptionError, counted, warn
+from gravest._errors import DataError, GravestError, OptionError, collecting, warn
 from gravest._progress import with_progress
 from gravest.data._flows import Flows
 from gravest.data._ids import same_ids
@@ -16,9 +17,11 @@ from ._design import as_frame, missing_rows, numeric_column
 from ._estimators import Options, fit_specification, ols, ppml
 from ._fit import Fit, state_of
 from ._formula import join_formula, parse_formula, split_formula
+from ._groups import split_rows
 from ._hypotheses import HypothesisTest, wald_test
 
 GRAVITY = "flow ~ log(distance) | origin + destination"
+_REASONS_SHOWN = 3
 
 
 def fit_by(
@@ -26,20 +29,47 @@ def fit_by(
 ) -> dict[Any, Fit]:
     """One fit for each value of `by`, in order; `gv.table` and the plots take the result.
 
-    fits = gv.fit_by(gv.ppml, "flow ~ log(distance) | origin + destination", flows, "year")
+        fits = gv.fit_by(gv.ppml, "flow ~ log(distance) | origin + destination", flows, "year")
+
+    A group whose data gives no estimate is left out, with a warning that says why. If that
+    leaves none, as with a misspelt column, the error is raised.
     """
-    frame, fits = as_frame(data), {}
-    if (gaps := missing_rows(frame, [by] if isinstance(by, str) else list(by))).any():
-        warn(f"{counted(int(gaps.sum()), 'row')} with a missing {by} belong to no group.")
-    keys = frame[by] if isinstance(by, str) else [frame[name] for name in by]
-    groups = sorted(frame.groupby(keys).indices.items())
-    for key, rows in with_progress(groups, "Estimating"):
-        label = key.item() if isinstance(key, np.generic) else key
+    frame = as_frame(data)
+    groups = split_rows(frame, [by] if isinstance(by, str) else list(by))
+    if not groups:
+        raise DataError(f"There is no group to estimate: no row has a value of {by}.")
+    fits = {}
+    failures: dict[str, GravestError] = {}
+    for group in with_progress(groups, "Estimating"):
         try:
-            fits[label] = estimator(formula, _rows_of(data, frame.iloc[rows]), **options)
+            with collecting() as notes:
+                fits[group.key] = estimator(
+                    formula, _rows_of(data, frame.iloc[group.rows]), **options
+                )
+        except OptionError:
+            raise
         except GravestError as error:
-            raise type(error)(f"For {by} = {label}: {error}") from None
+            # A traceback would keep the group's arrays alive.
+            failures[group.name] = type(error)(str(error))
+        else:
+            for note in notes:
+                warn(f"For {group.name}: {note}")
+    if not fits:
+        raise _commonest(failures)
+    for name, failure in failures.items():
+        warn(f"There is no fit for {name}: {failure}")
     return fits
+
+
+def _commonest(failures: dict[str, GravestError]) -> GravestError:
+    """The error of most groups, which is the likeliest to be a mistake in the call."""
+    reasons = Counter(map(str, failures.values()))
+    ranked = sorted(failures.items(), key=lambda failure: -reasons[str(failure[1])])
+    shown: dict[str, str] = {}
+    for name, error in ranked:
+        shown.setdefault(str(error), f"For {name}: {error}")
+    examples = " ".join(list(shown.values())[:_REASONS_SHOWN])
+    return type(ranked[0][1])(f"No group can be estimated. {examples}")
 
 
 def _rows_of(data: Any, frame: pd.DataFrame) -> Any:
