@@ -238,7 +238,8 @@ def charged_parameters(
     if parameters >= sample.nobs:
         raise DataError(
             f"The model has {parameters:,} parameters for {sample.nobs:,} observations, which "
-            "leaves nothing to estimate standard errors from."
+            "leaves nothing to estimate standard errors from. Use fewer terms or fixed effects, "
+            "or more rows."
         )
     return parameters
 

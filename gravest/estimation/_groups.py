@@ -35,7 +35,7 @@ def split_rows(frame: pd.DataFrame, by: Sequence[str]) -> list[Group]:
         warn(f"{count} with a missing {' or '.join(map(str, by))} belong to no group.")
     for name, (_, values) in zip(by, columns, strict=True):
         if unused := _unused_categories(frame[name], values):
-            warn(f"There is no fit for {name} = {listing(unused, len(unused))}: it has no rows.")
+            warn(f"There is no fit for {name} = {listing(unused)}: no row has such a value.")
     rows = np.flatnonzero(~missing)
     if not len(rows):
         return []

@@ -1,15 +1,15 @@
 """How many parameters a model has, for its degrees of freedom.
 
 fixest counts every level but one of each further effect, and reghdfe a few less. Both count
-some that are redundant. That convention stands unless it takes away more than half of the
-residual degrees of freedom; then the effects count by the rank of their dummies.
+some that are redundant. Their count stands, so that standard errors match theirs, unless it
+leaves no degree of freedom; then the effects count by the rank of their dummies.
 """
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from gravest._errors import counted
-from gravest.numerics._effects_rank import largest_first, rank_by_groups
+from gravest.numerics._effects_rank import rank_by_groups
 
 if TYPE_CHECKING:
     from ._sample import Sample
@@ -24,11 +24,11 @@ def count_parameters(
         return slopes
     axes = range(len(effects)) if axes is None else axes
     if stata and axes:
-        levels = rank_by_groups(effects, axes, sample.components)
+        usual = slopes + rank_by_groups(effects, axes, sample.components)
     else:
-        levels = _as_fixest(sample, axes)
-    if len(axes) < 2 or _is_usable(sample, slopes, axes, levels):
-        return slopes + levels
+        usual = slopes + _as_fixest(sample, axes)
+    if len(axes) < 2 or usual < sample.nobs:
+        return usual
     # Leaving out nested effects must not make room in a model that has none.
     whole = slopes + sample.rank_of(range(len(effects))).rank
     return whole if whole >= sample.nobs else slopes + sample.rank_of(axes).rank
@@ -43,20 +43,12 @@ def redundancy_notes(sample: "Sample", slopes: int) -> list[str]:
         return []
     bound = "" if sample.rank_of(axes).exact else "at most "
     return [
-        f"Some fixed effects are redundant: the model has {bound}{counted(parameters, 'parameter')} "
-        f"for {sample.nobs:,} observations, where fixest would count {usual:,}. Redundant levels "
-        "are not counted wherever they would take over half of the degrees of freedom."
+        f"Some fixed effects are redundant: the model has {bound}"
+        f"{counted(parameters, 'parameter')} for {sample.nobs:,} observations, where fixest would "
+        f"count {usual:,}. Redundant levels are left out of any count that would otherwise leave "
+        "no degrees of freedom."
     ]
 
 
 def _as_fixest(sample: "Sample", axes: Sequence[int]) -> int:
     return 1 + sum(sample.effects[axis].size - 1 for axis in axes)
-
-
-def _is_usable(sample: "Sample", slopes: int, axes: Sequence[int], levels: int) -> bool:
-    """Whether this count of levels leaves at least as many degrees of freedom as it wastes."""
-    left = sample.nobs - slopes - levels
-    ordered = largest_first(sample.effects, axes)
-    # The largest effect, and the largest two, bound the rank from below at little cost.
-    bounds = (ordered[:1], ordered[:2], ordered)
-    return left > 0 and any(levels - sample.rank_of(some).rank <= left for some in bounds)

@@ -53,7 +53,8 @@ def fit_by(
             failures[group.name] = type(error)(str(error))
         else:
             for note in notes:
-                warn(f"For {group.name}: {note}")
+                # The group comes last, because warning filters match a message's start.
+                warn(f"{note} (For {group.name}.)")
     if not fits:
         raise _commonest(failures)
     for name, failure in failures.items():

@@ -32,7 +32,7 @@ class EffectsRank(NamedTuple):
 
 def effects_rank(effects: Sequence[Grouping], axes: Sequence[int], groups: Groups) -> EffectsRank:
     """Of the effects on these axes. `groups(i, j)` are the components of two of them."""
-    axes = largest_first(effects, axes)
+    axes = sorted(axes, key=lambda axis: -effects[axis].size)
     if len(axes) <= 2:
         return EffectsRank(rank_by_groups(effects, axes, groups))
     largest, *others = (effects[axis] for axis in axes)
@@ -42,10 +42,6 @@ def effects_rank(effects: Sequence[Grouping], axes: Sequence[int], groups: Group
     if any(len(block) > _LARGEST_BLOCK for block in blocks):
         return EffectsRank(rank_by_groups(effects, axes, groups), exact=False)
     return EffectsRank(largest.size + sum(_dense_rank(gram[own][:, own]) for own in blocks))
-
-
-def largest_first(effects: Sequence[Grouping], axes: Sequence[int]) -> list[int]:
-    return sorted(axes, key=lambda axis: -effects[axis].size)
 
 
 def rank_by_groups(effects: Sequence[Grouping], axes: Sequence[int], groups: Groups) -> int:

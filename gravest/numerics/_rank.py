@@ -34,7 +34,7 @@ class Sizes(NamedTuple):
 
     @property
     def reference(self) -> Floats:
-        # The second term stands for rounding error, which is all that centring leaves of a constant.
+        # The second term stands for rounding error: all that centring leaves of a constant.
         return self.spread + 1e-14 * self.level
 
     def of(self, columns: list[int] | slice) -> "Sizes":
