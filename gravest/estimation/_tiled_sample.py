@@ -16,16 +16,19 @@ from gravest.data._tiled_flows import TiledFlows
 from gravest.numerics._graph import Components
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics._passes import over_tiles
-from gravest.numerics._rank import rank_of_products
+from gravest.numerics._rank import Sizes, rank_of_products
 from gravest.numerics._tiled import Constant, Tiled
 from gravest.numerics._tiled_poisson import gram_within
-from gravest.numerics._types import Codes
+from gravest.numerics._types import Codes, Floats
 
 from ._design import Design, Status, build_design, is_kept
 from ._partial import find_dependences
 from ._sample import Sample
 from ._specification import Specification
 from ._tiled_terms import missing_in, offset_of, regressors_of
+
+# A mean of this many standard deviations costs the sums of squares six digits.
+_FAR_FROM_ZERO = 1e3
 
 
 class Skeleton(Sample):
@@ -95,13 +98,27 @@ class TiledSample:
         first, second = (pairs.spread(axis, labels) for axis, labels in enumerate(self.groups))
         return pairs.only((first == second) | (first < 0) | (second < 0))
 
+    @cached_property
+    def centres(self) -> Floats:
+        """The means of the regressors that are far from zero. Others are spared the subtraction."""
+        values = self.positives.take(self.design.regressors)
+        means = values.mean(axis=1)
+        return np.where(np.abs(means) > _FAR_FROM_ZERO * values.std(axis=1), means, 0.0)
+
+    def centred(self, column: int) -> Tiled:
+        """A regressor less its centre, on the table of the solved pairs."""
+        values: Any = self.regressors[column]
+        centre = float(self.centres[column])
+        return self.solved.within_table(values - centre if centre else values, 0.0)
+
     def independent(self) -> list[int]:
         """The regressors to keep. One that only zeros identify could separate them."""
         kept, dependences = find_dependences(self.positives)
         if dependences:
             held = self.solved.within_table(Constant(1.0, self.solved.shape), 0.0)
-            columns = [self.solved.within_table(each, 0.0) for each in self.regressors]
-            overall = rank_of_products(*gram_within(columns, held, self.solved.table)).kept
+            columns = [self.centred(column) for column in range(len(self.regressors))]
+            gram, spread = gram_within(columns, held, self.solved.table)
+            overall = rank_of_products(gram, Sizes(spread, len(self.solved) * self.centres**2)).kept
             if doubtful := [self.design.terms[n] for n in overall if n not in kept]:
                 raise DataError(
                     f"Among the positive flows, {listing(doubtful)} is collinear with the other "

@@ -148,22 +148,25 @@ def solve_tiles(sample: TiledSample, start: TiledMean | None = None) -> TiledSol
         (np.cumsum(side) - 1)[positives.take(end)]
         for side, end in zip((pairs.origins, pairs.destinations), sample.ends, strict=True)
     )
-    outcome = positives.outcome
+    outcome, centres = positives.outcome, sample.centres[kept]
+    regressors = positives.take(sample.design.regressors[kept]) - centres[:, None]
     problem = TiledProblem(
         absorber,
-        [pairs.within_table(sample.regressors[column], 0.0) for column in kept],
+        [sample.centred(column) for column in kept],
         pairs.within_table(sample.offset, -np.inf),
         np.concatenate([np.bincount(end, outcome) for end in (origins, destinations)]),
-        Positives((origins, destinations), outcome, positives.take(sample.design.regressors[kept])),
+        Positives((origins, destinations), outcome, regressors),
     )
     if start is None:
         optimum = problem.optimum()
     else:
         known = [values[side] for values, side in zip(start.effects, pairs.table, strict=True)]
+        known[0] += start.slopes @ centres
         optimum = problem.optimum((start.slopes, np.concatenate(known)))
     effects = np.full((2, pairs.size), -np.inf)
     for values, side, block in zip(effects, pairs.table, absorber.layout.blocks, strict=True):
         values[side] = optimum.effects[block]
+    effects[0] -= optimum.slopes @ centres
     mean = TiledMean(sample, kept, optimum.slopes, (effects[0], effects[1]))
     return TiledSolution(mean, optimum, problem.partialled())
 

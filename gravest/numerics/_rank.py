@@ -37,6 +37,11 @@ class Sizes(NamedTuple):
         # The second term stands for rounding error: all that centring leaves of a constant.
         return self.spread + 1e-14 * self.level
 
+    @property
+    def errors(self) -> Floats:
+        """The norm of each column's error, once it is computed and projected."""
+        return _PROJECTION_ERROR * np.sqrt(self.spread) + _ROUNDING_ERROR * np.sqrt(self.level)
+
     def of(self, columns: list[int] | slice) -> "Sizes":
         return Sizes(self.spread[columns], self.level[columns])
 
@@ -78,22 +83,19 @@ def find_rank(
             for column in np.flatnonzero(absorbed).tolist()
         }
         return Rank(rest.tolist(), dependent)
-    errors = (
-        _LOST_IN_PRODUCTS * np.sqrt(squares)
-        + _PROJECTION_ERROR * np.sqrt(sizes.spread)
-        + _ROUNDING_ERROR * np.sqrt(sizes.level)
-    )
+    errors = _LOST_IN_PRODUCTS * np.sqrt(squares) + sizes.errors
     return _in_order(_triangle(columns, weights), reference, errors)
 
 
-def rank_of_products(gram: Floats, reference: Floats | None = None) -> Rank:
+def rank_of_products(gram: Floats, sizes: Sizes | None = None) -> Rank:
     """`find_rank` where there are no columns to go back to, as for a covariance matrix."""
     squares = np.maximum(np.diag(gram), 0)
-    reference = squares if reference is None else reference
+    sizes = sizes or Sizes(squares, np.zeros(len(gram)))
+    reference = sizes.reference
     if clearly_independent(gram, reference):
         return Rank(list(range(len(gram))), {})
-    errors = _FEIGNED_BY_PRODUCTS * np.sqrt(squares) + _PROJECTION_ERROR * np.sqrt(reference)
-    return _in_order(np.linalg.qr(square_root(gram).T, mode="r"), reference, errors)
+    errors = _FEIGNED_BY_PRODUCTS * np.sqrt(squares) + sizes.errors
+    return _in_order(_triangle(square_root(gram), None), reference, errors)
 
 
 def clearly_independent(gram: Floats, reference: Floats) -> bool:

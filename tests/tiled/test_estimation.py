@@ -54,6 +54,30 @@ def test_formulas(formula):
 
 
 @pytest.mark.parametrize(
+    ("terms", "unit"),
+    [
+        ("I(whole + 1e9) + whole", 1),
+        ("I(whole + 1e12) + whole", 1),
+        ("whole + I(0.3 * whole + 1e9)", 1),
+        ("I(whole * 1e12) + I(whole * 1e-9 + origin_wage * 1e-7)", 1e12),
+    ],
+)
+def test_collinear_terms_far_from_zero_or_in_other_units(terms, unit):
+    flows = rich()
+    flows = [each.assign(whole=minutes(flows[0]).round()) for each in flows]
+    expected = gv.ppml("flow ~ whole | origin + destination", flows[0])
+    for fit in fits(f"flow ~ {terms} | origin + destination", flows):
+        assert list(fit.omitted) == ["collinear"]
+        assert_close(unit * fit.coef().to_numpy(), expected.coef().to_numpy())
+
+
+def test_effects_take_up_the_level_of_a_regressor():
+    stored, tiled = fits("flow ~ I(minutes + 1e5) | origin + destination", rich())
+    assert_close(tiled.loglik, stored.loglik)
+    assert_close(tiled.with_vcov("hetero").se(), stored.with_vcov("hetero").se())
+
+
+@pytest.mark.parametrize(
     "options",
     [
         {"vcov": "iid"},
