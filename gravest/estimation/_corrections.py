@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from gravest._errors import OptionError, listing, require_choice
 from gravest.numerics._graph import Grouping, is_nested
 
-from ._parameters import count_parameters
+from ._parameters import Parameters, count_parameters
 
 if TYPE_CHECKING:
     from ._sample import Sample
@@ -37,11 +37,13 @@ class Correction:
         require_choice("ssc", ssc or "fixest", ["fixest", "stata", "none"])
         return cls(k_adj=ssc != "none", G_adj=ssc != "none", stata=ssc == "stata")
 
-    def parameters(self, sample: "Sample", slopes: int, clusters: Sequence[Grouping] = ()) -> int:
+    def parameters(
+        self, sample: "Sample", slopes: int, clusters: Sequence[Grouping] = ()
+    ) -> Parameters:
         """How many parameters the correction charges for."""
         effects = sample.effects
         if not effects or (self.k_fixef == "none" and sample.specification.parsed.effects):
-            return slopes
+            return Parameters(slopes)
         charged = [
             axis
             for axis, effect in enumerate(effects)

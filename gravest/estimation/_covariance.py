@@ -19,6 +19,7 @@ from gravest.numerics._types import Floats
 
 from ._corrections import Correction
 from ._formula import Interaction
+from ._parameters import Parameters
 
 if TYPE_CHECKING:
     from ._sample import Sample
@@ -45,6 +46,7 @@ class Sandwich(NamedTuple):
     dof: float
     clusters: dict[str, int] = {}  # noqa: RUF012
     fallbacks: tuple[Floats, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 class CovarianceType(ABC):
@@ -84,9 +86,9 @@ class Robust(CovarianceType):
         return self.from_meat(by_observation(influence, sample), sample, slopes)
 
     def from_meat(self, products: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
-        parameters = charged_parameters(sample, slopes)
+        parameters, notes = charged_parameters(sample, slopes)
         factor = _correction(sample, slopes).row_factor(sample, parameters, robust=True)
-        return Sandwich(factor * products, sample.nobs - parameters)
+        return Sandwich(factor * products, sample.nobs - parameters, notes=notes)
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,8 @@ class Clustered(CovarianceType):
         counts = {name: each.size for name, each in zip(self.names, groupings, strict=True)}
         fewest = _fewest(counts)
         correction = _correction(sample, slopes)
-        factor = correction.row_factor(sample, charged_parameters(sample, slopes, groupings))
+        parameters, notes = charged_parameters(sample, slopes, groupings)
+        factor = correction.row_factor(sample, parameters)
         signed, one_way = [], []
         for size in range(1, len(self.ways) + 1):
             for chosen in combinations(self.ways, size):
@@ -141,7 +144,7 @@ class Clustered(CovarianceType):
                 part = products * factor * correction.cluster_factor(count, fewest)
                 signed.append(part if size % 2 else -part)
                 one_way += [part] if size == 1 and len(self.ways) > 1 else []
-        return Sandwich(np.sum(signed, axis=0), fewest - 1, counts, tuple(one_way))
+        return Sandwich(np.sum(signed, axis=0), fewest - 1, counts, tuple(one_way), notes)
 
 
 @dataclass(frozen=True)
@@ -175,11 +178,11 @@ class Dyadic(CovarianceType):
         # A pair of distinct locations was counted under both of them.
         by_pair = sum_by(between, cross(Grouping(ends[0], count), Grouping(ends[1], count)))
         correction = _correction(sample, slopes)
-        parameters = charged_parameters(sample, slopes, [origin, destination])
+        parameters, notes = charged_parameters(sample, slopes, [origin, destination])
         factor = correction.row_factor(sample, parameters) * correction.cluster_factor(count, count)
         one_way = [factor * cross_product(sum_by(influence, end)) for end in (origin, destination)]
         matrix = factor * (cross_product(by_location) - cross_product(by_pair))
-        return Sandwich(matrix, count - 1, counts, tuple(one_way))
+        return Sandwich(matrix, count - 1, counts, tuple(one_way), notes)
 
 
 @dataclass(frozen=True)
@@ -221,10 +224,11 @@ class Conley(CovarianceType):
             kilometres = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(near["v"] / 2, 1))
             weight = 1 - kilometres / self.cutoff if self.kernel == "bartlett" else 1.0
             matrix += (sums[:, start + near["i"]] * weight) @ sums[:, near["j"]].T
-        parameters = charged_parameters(sample, slopes)
+        parameters, notes = charged_parameters(sample, slopes)
         factor = _correction(sample, slopes).row_factor(sample, parameters, robust=True)
         fallback = factor * cross_product(sums)
-        return Sandwich(factor * (matrix + matrix.T) / 2, sample.nobs - parameters, {}, (fallback,))
+        matrix = factor * (matrix + matrix.T) / 2
+        return Sandwich(matrix, sample.nobs - parameters, {}, (fallback,), notes)
 
 
 def _correction(sample: "Sample", slopes: int | None) -> Correction:
@@ -233,13 +237,13 @@ def _correction(sample: "Sample", slopes: int | None) -> Correction:
 
 def charged_parameters(
     sample: "Sample", slopes: int | None, clusters: Sequence[Grouping] = ()
-) -> int:
+) -> Parameters:
     parameters = sample.specification.correction.parameters(sample, slopes or 0, clusters)
-    if parameters >= sample.nobs:
+    if parameters.total >= sample.nobs:
         raise DataError(
-            f"The model has {parameters:,} parameters for {sample.nobs:,} observations, which "
-            "leaves nothing to estimate standard errors from. Use fewer terms or fixed effects, "
-            "or more rows."
+            f"The model has {parameters.total:,} parameters for {sample.nobs:,} observations, "
+            "which leaves nothing to estimate standard errors from. Use fewer terms or fixed "
+            "effects, or more rows."
         )
     return parameters
 

@@ -20,7 +20,6 @@ from ._formula import join_formula, split_formula
 from ._hypotheses import HypothesisTest, joint_test
 from ._instrumented import all_instruments, moment_covariance
 from ._least_squares import first_stage_fit, solve_least_squares
-from ._parameters import redundancy_notes
 from ._solution import Solution
 from ._tidy import interval_names
 from ._vcov import iid_factor, repair
@@ -178,10 +177,6 @@ class _ReducedForm:
         columns -= first_stage_fit(exogenous, columns, weights)
         targets, self.instruments = columns[: count + 1], columns[count + 1 :]
         self.n_slopes = len(exogenous) + len(self.instruments)
-        # Spare instruments can tip a count that was usable for the fit itself.
-        if not redundancy_notes(sample, len(solution.slopes)):
-            for note in redundancy_notes(sample, self.n_slopes):
-                warn(f"In the reduced form: {note}")
         self.information = cross_product(self.instruments, weights)
         self.slopes = sample.weighted(targets) @ self.instruments.T @ invert(self.information)
         self.residuals = targets - self.slopes @ self.instruments

@@ -69,12 +69,21 @@ def solve_with_linearmodels(sample: Sample) -> Solution:
                 "LIML is undefined: the instruments fit a combination of the endogenous "
                 "regressors exactly. Treat that combination as exogenous."
             )
-        result = IVLIML(*arguments, weights=weights).fit(cov_type="unadjusted")
+        model = IVLIML(*arguments, weights=weights)
+        try:
+            result = model.fit(cov_type="unadjusted")
+        except ValueError:
+            raise DataError(
+                "LIML is undefined: the regressors and instruments fit the outcome exactly. "
+                "Use more rows or fewer instruments."
+            ) from None
         directions = first.directions
         blend = result.kappa * directions + (1 - result.kappa) * regressors
         information = sample.weighted(blend) @ regressors.T
     else:
-        weight = invert(moment_covariance(first, z.T))
+        # The iid covariance multiplies the bread by the dispersion, so the weight must lack it.
+        is_iid = isinstance(sample.specification.covariance, Iid)
+        weight = invert(cross_product(z.T, weights) if is_iid else moment_covariance(first, z.T))
         result = IVGMM(*arguments, weights=weights).fit(iter_limit=1, initial_weight=weight)
         slopes_of_moments = sample.weighted(regressors) @ z
         directions = slopes_of_moments @ weight @ z.T

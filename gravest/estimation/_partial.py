@@ -110,7 +110,8 @@ def _describe(rank: Rank, gram: Floats, partialled: Partialled) -> list[Dependen
         # The rounding of much larger partners may leave more than the column's own share.
         size = max(norms[column], residual / COLLINEAR_BELOW)
         contributions = np.abs(loadings) * np.sqrt(np.diag(gram)[rank.kept])
-        involved = np.flatnonzero(contributions > 10 * COLLINEAR_BELOW * size)
+        noise = max(COLLINEAR_BELOW * np.sqrt(partialled.sizes.spread[column]), residual)
+        involved = np.flatnonzero(contributions > 10 * noise)
         dependences.append(
             Dependence(
                 column,

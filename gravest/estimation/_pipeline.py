@@ -18,7 +18,6 @@ from ._effects import recover_effects
 from ._exponential import Start, solve_gamma, solve_ppml
 from ._instrumented import solve_instrumented_ppml, solve_with_linearmodels
 from ._least_squares import solve_least_squares
-from ._parameters import redundancy_notes
 from ._partial import find_dependences
 from ._sample import Sample, count_dropped, drop_singletons, tally
 from ._separation import drop_separated
@@ -64,7 +63,6 @@ def _estimate(specification: Specification, data: Any) -> Results:
     effects, groups = effect_tables(solution)
     omitted, unidentified, omission_notes = explain_omissions(sample, solution.kept)
     notes = [*_row_notes(sample), *omission_notes, *group_notes(sample, groups)]
-    notes += redundancy_notes(sample, len(solution.slopes))
     if specification.estimator == "ivppml" and effects:
         notes.append(_INCIDENTAL)
     return Results(

@@ -25,7 +25,9 @@ def fit_statistics(solution: Solution) -> dict[str, float]:
             measures = (_poisson if specification.is_poisson else _gamma)(solution, weights)
             measures["r2"] = _correlation(sample.outcome, solution.mean, weights) ** 2
         else:
-            measures = _linear(solution, weights, count_parameters(sample, len(solution.slopes)))
+            measures = _linear(
+                solution, weights, count_parameters(sample, len(solution.slopes)).total
+            )
     return complete_statistics(measures, sample, len(solution.slopes))
 
 
@@ -33,7 +35,7 @@ def complete_statistics(
     measures: dict[str, float], sample: Sample, slopes: int
 ) -> dict[str, float]:
     statistics = dict.fromkeys(STATISTICS, np.nan) | measures
-    parameters = count_parameters(sample, slopes)
+    parameters = count_parameters(sample, slopes).total
     if sample.specification.is_instrumented:
         # Instrumental variables maximise no likelihood.
         statistics |= dict.fromkeys(["pseudo_r2", "loglik"], np.nan)

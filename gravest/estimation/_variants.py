@@ -51,6 +51,10 @@ def fit_by(
         except GravestError as error:
             # A traceback would keep the group's arrays alive.
             failures[group.name] = type(error)(str(error))
+        except np.linalg.LinAlgError:
+            failures[group.name] = DataError(
+                "Its equations are singular. Use fewer terms, or merge it with another group."
+            )
         else:
             for note in notes:
                 # The group comes last, because warning filters match a message's start.

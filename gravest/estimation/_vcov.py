@@ -97,17 +97,20 @@ def iid_covariance(
     factor, dof = iid_factor(sample, slopes)
     if squares is None:
         factor = sample.specification.correction.row_factor(sample, int(sample.nobs - dof))
-    return Covariance(factor * (1 if squares is None else squares) * inverse, dof, Iid().describe())
+    matrix = factor * (1 if squares is None else squares) * inverse
+    return Covariance(matrix, dof, Iid().describe(), notes=charged_parameters(sample, slopes).notes)
 
 
 def repaired(sandwich: Sandwich, names: list[str], kind: CovarianceType) -> Covariance:
     matrix, notes = repair(sandwich, names)
-    return Covariance(matrix, sandwich.dof, kind.describe(), sandwich.clusters, notes)
+    return Covariance(
+        matrix, sandwich.dof, kind.describe(), sandwich.clusters, sandwich.notes + notes
+    )
 
 
 def iid_factor(sample: Sample, slopes: int) -> tuple[float, int]:
     """What turns a sum of squared residuals into a variance, and its degrees of freedom."""
-    dof = sample.nobs - charged_parameters(sample, slopes)
+    dof = sample.nobs - charged_parameters(sample, slopes).total
     return 1 / (dof if sample.specification.correction.k_adj else sample.nobs - 1), dof
 
 

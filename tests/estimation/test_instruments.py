@@ -209,3 +209,13 @@ def test_exposure_robust_errors_match_shiftsharese(data_folder):
     shocks = pd.Series(np.linalg.lstsq(shares, regions["IV"])[0], shares.columns)
     built = gv.ShiftShare(shares, shocks).instrument
     assert np.corrcoef(built, regions["IV"])[0, 1] > 0.9999
+
+
+def test_gmm_with_iid_errors_is_two_stage_least_squares():
+    data = instrumented().eval("y = 10 * y")
+    gmm, plain = (
+        gv.iv("y ~ x | f | a ~ z1 + z2", data, method=method, vcov="iid", weights="w")
+        for method in ("gmm", "2sls")
+    )
+    assert_allclose(gmm.coef(), plain.coef())
+    assert_allclose(gmm.vcov(), plain.vcov())

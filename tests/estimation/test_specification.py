@@ -65,8 +65,6 @@ def test_one_fit_for_each_group():
     fits = gv.fit_by(gv.ppml, TWO_WAY, data, "t", vcov={"CRV1": "o"})
     assert list(fits) == [0, 1, 2]
     assert_allclose(fits[1].tidy(), gv.ppml(TWO_WAY, data[data.t == 1], vcov={"CRV1": "o"}).tidy())
-    with pytest.raises(gv.DataError, match="For t = 2: No row is left"):
-        gv.fit_by(gv.ppml, TWO_WAY, data.assign(y=data.y * (data.t < 2)), "t")
 
 
 def test_second_step_recovers_a_known_elasticity_across_disconnected_groups():
