@@ -20,22 +20,30 @@ BASES = {"poly": poly, "bs": basis_spline, "cr": natural_cubic_spline}
 _DIGITS = (3, 4, 5, 6, 7, 8, 9, 10, 17)
 
 
-def width_of(call: Node) -> int:
-    """About how many columns a basis or `bins` gives, once its arguments are found in order."""
-    options = options_of(call)
-    degree = _count(call, "degree", options.get("degree", 1 if call.value == "poly" else 3))
+def require_modest(call: Node) -> None:
+    degree, pieces = _size_of(call)
     require_within("degree", degree, f"{call.label} has degree {degree:,}", FormulaError)
-    if call.value == "poly":
-        return degree
-    name = next((n for n in ("cuts", "df", "knots") if options.get(n) is not None), None)
-    pieces = options[name] if name else 10
-    if isinstance(pieces, list | tuple) and name != "df":
-        if not all(isinstance(each, int | float) and not np.isnan(each) for each in pieces):
-            raise FormulaError(f"The {name} in {call.label} must be numbers.")
-        pieces = len(pieces) + 1
-    pieces = _count(call, str(name), pieces)
     require_within("bins", pieces, f"{call.label} has {pieces:,} pieces", FormulaError)
-    return pieces + degree * (call.value == "bs")
+
+
+def width_of(call: Node) -> int:
+    """About how many columns a basis gives."""
+    return sum(_size_of(call))
+
+
+def _size_of(call: Node) -> tuple[int, int]:
+    """The degree of a basis or of `bins`, and into how many pieces it cuts the line."""
+    options = options_of(call)
+    usual = {"poly": 1, "bs": 3}.get(call.value)
+    degree = _count(call, "degree", options.get("degree", usual)) if usual else 0
+    name = next((n for n in ("cuts", "df", "knots") if options.get(n) is not None), None)
+    if name is None:
+        return degree, 10 * (call.value == "bins")
+    if isinstance(pieces := options[name], list | tuple) and name != "df":
+        if not all(isinstance(each, int | float) and each == each for each in pieces):
+            raise FormulaError(f"The {name} in {call.label} must be numbers.")
+        return degree, len(pieces) + 1
+    return degree, _count(call, name, pieces)
 
 
 def _count(call: Node, name: str, value: Any) -> int:

@@ -154,7 +154,13 @@ class Coder:
         return coded if spans_intercept else Coded(coded.full)
 
     def _indicators(
-        self, call: Node, has_constant: bool, ref: Any = None, ref2: Any = None, bin: Any = None
+        self,
+        call: Node,
+        has_constant: bool,
+        ref: Any = None,
+        ref2: Any = None,
+        bin: Any = None,
+        crossed: bool = False,
     ) -> Block:
         """fixest's `i()`. Beside a constant, its first level is the default reference."""
         first, second = call.parts
@@ -166,8 +172,9 @@ class Coder:
             other, key = self.value(second), f"{call.label}, second"
             is_category = key in self.encoding.levels
             if self.fitting and isinstance(other, Labels):
-                is_category = other.declared or not other.is_numeric
-            if not is_category and ref2 is None:
+                is_flag = other.levels.inferred_type == "boolean"
+                is_category = (other.declared and not is_flag) or not other.is_numeric
+            if not (is_category or crossed) and ref2 is None:
                 slope = _one_column(as_numbers(other), call)
                 return block.times(Block([second.name], lambda _: slope))
             others = self._dummies(key, second, other, ref2)
@@ -202,8 +209,9 @@ class Coder:
         merged = pd.Index(levels, dtype=object, tupleize_cols=False)
         return Labels(np.append(ranks, -1)[labels.codes], merged, labels.source)
 
-    def _bins(self, call: Node, cuts: Any = 10, digits: int | None = None) -> Block:
+    def _bins(self, call: Node, cuts: Any = None, digits: int | None = None) -> Block:
         """A dummy for each interval but the lowest. A number of bins cuts at quantiles."""
+        cuts = 10 if cuts is None else cuts
         name, values = call.parts[0].name, _one_column(as_numbers(self.value(call.parts[0])), call)
         known, state = np.isfinite(values), self.encoding.states.setdefault(call.label, {})
         if self.fitting and known.any():

@@ -25,8 +25,6 @@ def types_that_mattered(frame: pd.DataFrame) -> dict[str, str]:
     types = {}
     for name, column in frame.items():
         column = column.dropna().infer_objects() if column.dtype == object else column
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            continue
         if pd.api.types.is_bool_dtype(column):
             types[str(name)] = _FLAG
         elif column.dtype.kind == "m":
@@ -87,8 +85,7 @@ class _Rewriter:
             return combined("|", *node.parts) if node.value == "+" else signed("~", *node.parts)
         if node.value == "i" and flags[1] and "ref2" not in node.options:
             self._differing.append(node.label)
-            first, second = node.parts
-            return replace(node, parts=(first, Node("call", "C", second.label, (second,))))
+            return replace(node, options={**node.options, "crossed": constant(True)})
         if node.value == "bins":
             return replace(node, options={**node.options, "digits": constant(3)})
         if node.value in (*COMPARISONS, "isin"):

@@ -1,12 +1,12 @@
 """A data frame in a saved fit's archive, as Parquet that reads back with the same values."""
 
-import io
 import zipfile
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from gravest._errors import DataError
 from gravest.data._storage_types import plain, plain_frame
@@ -28,7 +28,7 @@ def write_table(archive: zipfile.ZipFile, name: str, table: pd.DataFrame) -> Non
             table.isetitem(position, column.cat.codes)
         elif dtype == np.object_:
             table.isetitem(position, _storable(column))
-    table.index = _with_levels(table.index, _storable)
+    table.index = _storable_index(table.index)
     try:
         content = table.to_parquet(compression="zstd")
     except (pa.ArrowException, ValueError, TypeError, OverflowError) as error:
@@ -37,32 +37,28 @@ def write_table(archive: zipfile.ZipFile, name: str, table: pd.DataFrame) -> Non
 
 
 def read_table(archive: zipfile.ZipFile, name: str) -> pd.DataFrame:
-    table = pd.read_parquet(io.BytesIO(archive.read(f"{name}.parquet")))
-    for position, dtype in enumerate(table.dtypes):
+    table = _with_tuples(pq.read_table(pa.BufferReader(archive.read(f"{name}.parquet"))))
+    for position in range(table.shape[1]):
         column = table.iloc[:, position]
         if f"{name}.categories_{position}.parquet" in archive.namelist():
             stored = read_table(archive, f"{name}.categories_{position}")
             levels = pd.Index(stored["category"], tupleize_cols=False).rename(None)
             dtype = pd.CategoricalDtype(levels, bool(stored["ordered"].any()))
             table.isetitem(position, pd.Categorical.from_codes(column, dtype=dtype))
-        elif dtype == np.object_:
-            table.isetitem(position, _restored(column))
-    table.index = _with_levels(table.index, _restored)
     return table
 
 
-def _with_levels(index: pd.Index, convert: Any) -> pd.Index:
-    """Convert the labels that are not of a plain type."""
+def _storable_index(index: pd.Index) -> pd.Index:
     levels = [index.get_level_values(k) for k in range(index.nlevels)]
     if all(isinstance(level.dtype, np.dtype | pd.StringDtype) for level in levels) and all(
         level.dtype != np.object_ for level in levels
     ):
         return index
     new = [
-        pd.Index(convert(pd.Series(level.array)), name=level.name, tupleize_cols=False)
+        pd.Index(_storable(pd.Series(level.array)), name=level.name, tupleize_cols=False)
         for level in levels
     ]
-    return pd.MultiIndex.from_arrays(new) if isinstance(index, pd.MultiIndex) else new[0]
+    return _index_of(new)
 
 
 def _storable(column: pd.Series) -> pd.Series:
@@ -72,17 +68,37 @@ def _storable(column: pd.Series) -> pd.Series:
         return plain(column)
     if pd.api.types.infer_dtype(column) in _EXOTIC:
         return column.infer_objects()
-    return column.map(_as_record) if _holds(column, tuple) else column
+    return column.map(_as_record) if _holds_tuples(column) else column
 
 
-def _restored(column: pd.Series) -> pd.Series:
-    """Tuples come back as records, or from an earlier release as arrays."""
-    return column.map(_as_tuple) if _holds(column, dict | np.ndarray) else column
+def _with_tuples(stored: pa.Table) -> pd.DataFrame:
+    """Tuples are stored as records, or by an earlier release as lists.
+
+    Neither can label an index, so row numbers stand in for them while the frame is made.
+    """
+    nested = {}
+    for position, field in enumerate(stored.schema):
+        if pa.types.is_struct(field.type) or pa.types.is_list(field.type):
+            values = map(_as_tuple, stored[position].to_pylist())
+            nested[field.name] = pd.Index(list(values), dtype=object, tupleize_cols=False)
+            stored = stored.set_column(position, field.name, pa.array(np.arange(len(stored))))
+    table = stored.to_pandas()
+    fields = stored.schema.pandas_metadata["index_columns"]
+    if any(isinstance(name, str) and name in nested for name in fields):
+        levels = [table.index.get_level_values(k) for k in range(len(fields))]
+        table.index = _index_of(
+            [nested.pop(n, own).rename(own.name) for n, own in zip(fields, levels, strict=True)]
+        )
+    return table.assign(**{name: values.to_numpy() for name, values in nested.items()})
 
 
-def _holds(column: pd.Series, kind: Any) -> bool:
+def _index_of(levels: list[pd.Index]) -> pd.Index:
+    return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
+
+
+def _holds_tuples(column: pd.Series) -> bool:
     known = column.notna().to_numpy()
-    return bool(known.any()) and isinstance(column.iloc[known.argmax()], kind)
+    return bool(known.any()) and isinstance(column.iloc[known.argmax()], tuple)
 
 
 def _as_record(value: Any) -> Any:
@@ -92,8 +108,8 @@ def _as_record(value: Any) -> Any:
 
 
 def _as_tuple(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return tuple(value.tolist())
+    if isinstance(value, list):
+        return tuple(value)
     if isinstance(value, dict) and _PART.format(0) in value:
         return tuple(value[_PART.format(k)] for k in range(int(value["size"])))
     return value

@@ -19,7 +19,7 @@ from gravest.data.expressions._tree import Node, column
 from gravest.data.expressions._values import Numbers, Value, as_numbers, is_unknown
 from gravest.numerics._types import Floats, Mask
 
-from ._bases import BASES, width_of
+from ._bases import BASES, require_modest
 from ._coder import Coder, Encoding
 from ._coding import Block, Coded, unspanned
 from ._term_parser import Term, TermParser, factor_name
@@ -65,7 +65,7 @@ class Terms:
                 )
         for call in self._calls:
             if call.value in (*BASES, "bins"):
-                width_of(call)
+                require_modest(call)
 
     @classmethod
     def parse(
@@ -157,15 +157,15 @@ class Terms:
 
     def _reader(self, frame: pd.DataFrame, encoding: Encoding | None) -> Reader:
         stored = frame_reader(frame)
-        categories = {call.parts[0].label for call in self._calls if call.value in ("C", "i")}
+        categories = {call.parts[0].name for call in self._calls if call.value in ("C", "i")}
 
         def read(name: str) -> Value:
             value = stored(name)
             if isinstance(value, Numbers):
                 # Only the levels of a category are named as whole numbers.
-                is_plain = value.kind == "whole" and column(name).label not in categories
+                is_plain = value.kind == "whole" and name not in categories
                 return replace(value, kind="real") if is_plain else value
-            if encoding and name in encoding.numbers and column(name).label not in categories:
+            if encoding and name in encoding.numbers and name not in categories:
                 if not value.is_numeric:
                     raise DataError(f"Column {name!r} held numbers in the fit, but not here.")
                 return as_numbers(value)

@@ -133,3 +133,23 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
     with pytest.raises(gv.DataError, match="mixes types"):
         gv.ols(TWO_WAY, mixed).save(path)
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_fit_saved_under_the_earlier_rules_keeps_their_meaning(tmp_path):
+    """45a977a wrote the file, on simulated data, and its terms, errors and fitted values."""
+    expected = json.loads((SAVED / "earlier_rules.json").read_text())
+    with pytest.warns(gv.GravestWarning, match=r"'maximum\(x, z, far\)', 'a \+ b', '-a'"):
+        fit = gv.load(SAVED / "earlier_rules.gravest")
+    for each in (fit, gv.load(fit.save(tmp_path / "again.gravest"))):
+        assert list(each.coef().index) == expected["terms"]
+        assert_allclose(each.with_vcov("hetero").se(), expected["errors"], rtol=1e-8)
+        assert_allclose(each.predict(), expected["fitted"], rtol=1e-8)
+        assert_allclose(each.predict(each._state.data).dropna(), expected["fitted"], rtol=1e-8)
+
+
+def test_a_fit_beyond_a_limit_opens_with_its_estimates(tmp_path):
+    fit = gv.ols("y ~ poly(x, 3)", pairs())
+    with gv.resources(limits={"degree": 2}), pytest.warns(gv.GravestWarning, match="'degree'"):
+        loaded = gv.load(fit.save(tmp_path / "fit.gravest"))
+    assert_frame_equal(loaded.tidy(), fit.tidy())
+    assert_series_equal(loaded.predict(), fit.predict())

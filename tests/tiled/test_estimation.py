@@ -198,3 +198,34 @@ def test_real_data_against_fixest(load, coefficient, error, nobs, data_folder, m
     assert (fit.structure, fit.nobs) == ("tiled", nobs)
     assert fit.coef().iloc[0] == pytest.approx(coefficient, abs=1e-7)
     assert fit.se().iloc[0] == pytest.approx(error, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "I((distance > 3) + (minutes > 9) - (origin == destination)) + maximum(minutes, 6, distance)",
+        "where(distance > 4, gap, 0) + log(distance)",
+        "I((distance < 4) & (gap > 8)) + I(origin_district < destination_district) + 2:distance",
+        "I(gap > 8) + distance",
+    ],
+)
+def test_flags_and_missing_values_mean_the_same_on_tiles(terms):
+    flows = rich()
+    gap = minutes(flows[0])
+    gap = gap.mask(np.random.default_rng(0).random(gap.shape) < 0.1)
+    flows = [each.assign(gap=gap) for each in flows]
+    assert_same(*fits(f"flow ~ {terms} | origin + destination", flows))
+
+
+def test_a_filter_written_as_text_keeps_the_same_pairs_on_tiles():
+    stored, tiled = rich()
+    condition = "(minutes < 14) | (origin_district == 'd000')"
+    by_hand = stored.filter(where=lambda d: (d.minutes < 14) | (d.origin_district == "d000"))
+    assert len(by_hand) < len(stored)
+    assert stored.filter(where=condition).to_frame().equals(by_hand.to_frame())
+    assert_same(*fits(GRAVITY, [by_hand, tiled.filter(where=condition)]))
+    for flows in (stored, tiled):
+        with pytest.raises(gv.FormulaError, match="has the value 'd0'"):
+            flows.filter(where="origin_district != 'd0'")
+        with pytest.raises(gv.DataError, match="missing for some pairs"):
+            flows.filter(where="log(minutes - 9) > 0")

@@ -85,7 +85,7 @@ def power(base: Value, exponent: Value) -> Numbers:
         raise FormulaError(f"{low:g} ** {high:g} could be too large. Write it as one number.")
     # NumPy gives 1 for a missing value to the power of 0, and for 1 to a missing power.
     if (isinstance(high, float) and high != 0) or (isinstance(low, float) and low != 1):
-        return Numbers(values)
+        return Numbers(values, _widest(given, "whole"))
     return Numbers(_unless_missing(values, low, high))
 
 

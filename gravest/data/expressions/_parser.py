@@ -82,7 +82,8 @@ class Parser:
             yield
         except RecursionError:
             raise FormulaError(
-                "The nesting is too deep for Python. Compute a part as a column first."
+                "The brackets are too deep for Python, whatever the limit 'nesting' is. Compute "
+                "a part as a column first."
             ) from None
         if self.next.kind != "end":
             raise self.unexpected(self.next)
@@ -115,7 +116,7 @@ class Parser:
             case Token("number" | "text", value):
                 return constant(value)
             case Token("quoted", name):
-                return column(name)
+                return replace(column(name), label=f"`{name}`")
             case Token("name", name) if name not in _HINTS:
                 return self._name(name)
             case Token("symbol", "(" | "[" | "{" as bracket):

@@ -1,6 +1,7 @@
 """The nodes of a checked expression, and how each is spelled in the name of a coefficient."""
 
 import keyword
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -71,7 +72,7 @@ class Node:
 
 
 def constant(value: Any) -> Node:
-    return Node("constant", value, repr(value))
+    return Node("constant", value, "1e309" if value == math.inf else repr(value))
 
 
 def column(name: str) -> Node:

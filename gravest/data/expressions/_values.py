@@ -119,7 +119,8 @@ def as_labels(value: Value, source: str) -> Labels:
     if not isinstance(value.values, np.ndarray | np.float64) or np.ndim(value.values) > 1:
         raise FormulaError(f"{source} cannot serve as a category here.")
     codes, levels = pd.factorize(np.atleast_1d(value.values), sort=True)
-    if value.kind == "flag" or (value.kind == "whole" and (np.abs(levels) <= _EXACT).all()):
+    is_whole = ((np.abs(levels) <= _EXACT) & (levels == np.floor(levels))).all()
+    if value.kind != "real" and is_whole:
         levels = levels.astype(bool if value.kind == "flag" else np.int64)
     return Labels(codes.reshape(np.shape(value.values)), pd.Index(levels), source)
 
