@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gravest._errors import collecting, warn
-from gravest._progress import with_progress
+from gravest._progress import Pace, with_bar
 
 from . import _checkpoints
 from ._checkpoints import Finished, fingerprint
@@ -27,10 +27,12 @@ def run_batches(
     *,
     bytes_each: float = 0,
     checkpointed: bool = True,
+    pace: Callable[[int, int], Pace] | None = None,
 ) -> Iterator[Arrays]:
     """`job` holds the inputs that the batches share, and must pickle.
 
     `bytes_each` is the memory that a running batch takes, which may leave room for fewer threads.
+    `pace` times the batches, given how many are to be computed and how many run at once.
     """
     folder = settings().checkpoint if checkpointed else None
     shared = folder and fingerprint(job)
@@ -39,11 +41,16 @@ def run_batches(
     said: set[str] = set()
     with ExitStack() as cleanup:
         missing = [batch for batch, known in zip(batches, kept, strict=True) if not known]
-        computed = _compute(job, missing, bytes_each, cleanup)
+        threads = int(min(thread_count(), memory_budget() / max(bytes_each, 1)))
+        computed = _compute(job, missing, threads, cleanup)
+        at_once = threads if (cluster := settings().cluster) is None else cluster.threads()
+        pace = pace or partial(Pace, f"{description or 'Computing'}: this")
+        timer = pace(len(missing), max(at_once, 1))
         steps = list(zip(batches, files, kept, strict=True))
-        for batch, file, known in with_progress(steps, description) if description else steps:
+        for batch, file, known in with_bar(steps, description) if description else steps:
             if (finished := _checkpoints.load(file) if file and known else None) is None:
                 finished = _finish(job, batch) if known else next(computed)
+                timer.step()
                 if file:
                     _checkpoints.save(file, finished)
             for message in finished.warnings:
@@ -67,11 +74,10 @@ def in_batches(items: Any, size: int) -> list[Any]:
 
 
 def _compute(
-    job: Callable[[Batch], Arrays], batches: list[Batch], bytes_each: float, cleanup: ExitStack
+    job: Callable[[Batch], Arrays], batches: list[Batch], threads: int, cleanup: ExitStack
 ) -> Iterator[Finished]:
     alone = Settings(threads=1, memory=memory_budget(), limits=limits_in_force())
     task, cluster = partial(_finish_alone, job, alone), settings().cluster
-    threads = int(min(thread_count(), memory_budget() / max(bytes_each, 1)))
     # A lone batch runs here, where its own tiles can use the executor.
     if len(batches) < 2 or (cluster is None and threads < 2):
         yield from (_finish(job, batch) for batch in batches)

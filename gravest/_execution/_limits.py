@@ -13,13 +13,16 @@ class Limits(NamedTuple):
 
     formula_length: int = 100_000
     terms: int = 2_000
-    nesting: int = 100
+    nesting: int = 200
     degree: int = 50
     bins: int = 1_000
     regressors: int = 20_000
     draws: int = 100_000
+    people: int = 1_000_000_000_000
     columns: int = 100_000
     line_length: int = 10_000_000
+    expansion: int = 200
+    padding: int = 20_000_000
     pairs: int = 20_000_000_000
 
     def changed(self, values: Mapping[str, object], source: str) -> "Limits":
@@ -45,7 +48,7 @@ def default_limits() -> Limits:
 def _count(value: object, name: str) -> int:
     try:
         number = float(value) if isinstance(value, str | numbers.Real) else 0.0
-    except ValueError:
+    except (ValueError, OverflowError):
         number = 0.0
     if not (number >= 1 and number.is_integer()):
         raise OptionError(f"The limit {name} must be a whole number, at least 1, not {value!r}.")

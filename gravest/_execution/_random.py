@@ -9,12 +9,13 @@ import numpy as np
 from gravest._errors import OptionError, collecting, require_count
 
 from ._batches import in_batches, run_batches
-from ._settings import settings
+from ._settings import require_within, settings
 
 _BATCH = 4
 
 
 def streams(seed: int | None, count: int) -> list[np.random.SeedSequence]:
+    require_within("draws", count, f"There are {count:,} draws")
     if seed is not None:
         require_count("seed", seed)
     elif count and settings().checkpoint:

@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
 
-from gravest._errors import GravestError, OptionError, require_keywords
+from gravest._errors import DataError, GravestError, OptionError, require_count, require_keywords
 from gravest._output import PathLike
 
 from ._limits import Limits, default_limits
@@ -109,14 +109,30 @@ def limits_in_force() -> Limits:
 
 
 def require_within(
-    limit: str, size: float, problem: str, error: type[GravestError] = OptionError
+    limit: str,
+    size: float,
+    problem: str,
+    error: type[GravestError] = OptionError,
+    way_out: str = "",
 ) -> None:
     """`problem` starts the message, as in "There are 5,000 terms"."""
     if size > (allowed := getattr(limits_in_force(), limit)):
         raise error(
-            f"{problem}, and the limit {limit!r} is {allowed:,}. If that is meant, raise it with "
-            f"gv.resources(limits={{{limit!r}: ...}}) or GRAVEST_LIMITS={limit}=..."
+            f"{problem}, and the limit {limit!r} is {allowed:,}. {way_out}{' ' * bool(way_out)}"
+            f"If that is meant, raise it with gv.resources(limits={{{limit!r}: ...}}) or "
+            f"GRAVEST_LIMITS={limit}=..."
         )
+
+
+def require_limited(limit: str, name: str, value: Any, least: int = 0) -> None:
+    """An argument that counts something is a whole number from `least` to the limit."""
+    require_count(name, value, least)
+    require_within(limit, value, f"{name} is {value:,}")
+
+
+def require_pairs(count: int, subject: str, way_out: str = "") -> None:
+    """`subject` starts the message, as in "The matrix has"."""
+    require_within("pairs", count, f"{subject} {count:,} pairs", DataError, way_out)
 
 
 def memory_budget() -> float:

@@ -70,7 +70,7 @@ def in_threads(
     waiting = iter(range(len(items)))
 
     def work() -> None:
-        with in_force(Settings(threads=1, memory=settings().memory)):
+        with in_force(Settings(threads=1, memory=settings().memory, limits=settings().limits)):
             for position in waiting:
                 results[position] = function(items[position])
 

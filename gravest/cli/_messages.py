@@ -26,6 +26,7 @@ _STUDY_PHRASES = {
     "fit.components()": "fixed_effects.csv",
     "gv.resources(memory=...)": "--memory",
 }
+_RAISING = re.compile(r"gv\.resources\(limits=\{'(\w+)': \.\.\.\}\)")
 
 
 def with_flags(message: str) -> str:
@@ -41,7 +42,7 @@ def with_flags(message: str) -> str:
     )
     for phrase, replacement in _PHRASES.items():
         message = message.replace(phrase, replacement)
-    return message
+    return _RAISING.sub(r"--limit \1=...", message)
 
 
 def with_keys(message: str) -> str:
@@ -49,7 +50,7 @@ def with_keys(message: str) -> str:
     message = re.sub(rf"(?<![\w.-])({_FLAGS}|own)=('[^']*'|\w*)", _key, message)
     for phrase, replacement in _STUDY_PHRASES.items():
         message = message.replace(phrase, replacement)
-    return message
+    return _RAISING.sub(r"--limit \1=...", message)
 
 
 def _key(match: re.Match[str]) -> str:

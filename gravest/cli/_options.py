@@ -10,6 +10,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import gravest as gv
+from gravest._execution._limits import Limits, parse_limits
 
 from ._reading import input_files, read
 
@@ -26,12 +27,18 @@ def _resources(
     checkpoint: Annotated[
         Path | None, Option(help="A folder from which an interrupted run resumes.")
     ] = None,
+    limit: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="Raise a limit on the size of inputs, as in draws=1e6."),
+    ] = None,
 ) -> Iterator[None]:
+    limits: Any = parse_limits(",".join(limit or []))
+    Limits().changed(limits, "--limit")
     with ExitStack() as stack:
         executor: Any = scheduler and (
             int(scheduler) if scheduler.isdigit() else stack.enter_context(_connect(scheduler))
         )
-        with gv.resources(executor, memory=memory, checkpoint=checkpoint):
+        with gv.resources(executor, memory=memory, checkpoint=checkpoint, limits=limits):
             yield
 
 
@@ -49,7 +56,7 @@ def _connect(address: str) -> Any:
 
 
 def uses_resources(command: Command) -> Command:
-    """Give a command --scheduler, --memory and --checkpoint, and run it within them."""
+    """Give a command --scheduler, --memory, --checkpoint and --limit, and run it within them."""
     shared = inspect.signature(_resources).parameters
 
     @functools.wraps(command)

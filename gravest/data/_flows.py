@@ -111,13 +111,16 @@ class Flows:
         return len(self._frame)
 
     def __repr__(self) -> str:
+        head = f"Flows: {self._extent()}. Columns: {', '.join(map(str, self.columns))}."
+        return "\n".join([head, *(f"  {note}" for note in self.notes)])
+
+    def _extent(self) -> str:
         periods = f" in {counted(len(self.periods), 'period')}" if self.period else ""
         zeros = len(self) - int((self._values("flow") > 0).sum())
-        head = (
-            f"Flows: {counted(len(self), 'pair')} among {len(self._parts.locations):,} locations"
-            f"{periods}, {zeros:,} with zero flow. Columns: {', '.join(map(str, self.columns))}."
+        return (
+            f"{counted(len(self), 'pair')} among {len(self._parts.locations):,} locations"
+            f"{periods}, {zeros:,} with zero flow"
         )
-        return "\n".join([head, *(f"  {note}" for note in self.notes)])
 
     def to_frame(self) -> pd.DataFrame:
         """A data frame with `origin`, `destination`, `flow`, `distance` and any other columns."""

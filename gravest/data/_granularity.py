@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._errors import DataError, OptionError
+from gravest._execution._settings import require_within
 
 from ._assemble import is_own
 from ._numbers import are_whole
@@ -87,6 +88,7 @@ def _verdict(statistics: pd.Series) -> str | None:
 
 
 def transitions(flows: "Flows", before: Any, after: Any, bins: Sequence[float]) -> pd.DataFrame:
+    require_within("bins", len(bins), f"There are {len(bins):,} bins")
     first, second = flows._two_periods(before, after)
     edges = np.unique(np.asarray([0, *bins], dtype=np.float64))
     both = first._frame.merge(second._frame, on=["origin", "destination"])[["flow_x", "flow_y"]]

@@ -5,6 +5,7 @@ import pandas as pd
 
 from gravest._errors import require_between, require_count
 from gravest._execution._random import streams
+from gravest._execution._settings import require_limited, require_pairs
 
 from ._flows import Flows
 from ._memory import require_memory
@@ -12,6 +13,11 @@ from ._travel import cost_of_round_trips
 
 SIMULATED = "These flows are simulated: no such city exists."
 _RADIUS_KM = 20
+
+
+def require_people(name: str, people: int) -> None:
+    require_limited("people", name, people)
+    require_between(name, people, 1)
 
 
 def simulate_city(
@@ -22,11 +28,13 @@ def simulate_city(
     The pairs have `distance` in km, one-way `minutes`, and the `commuting_cost` of a nine-hour
     day. The locations have `x`, `y`, `area`, a `district` and the true `wage`.
     """
-    for name, count in (("locations", locations), ("commuters", commuters)):
-        require_count(name, count)
-        require_between(name, count, 2)
+    require_count("locations", locations)
+    require_pairs(int(locations) ** 2, f"{locations:,} locations have")
+    require_between("locations", locations, 2)
+    require_people("commuters", commuters)
+    require_between("commuters", commuters, 2)
     require_between("epsilon", epsilon, 0)
-    require_memory(300 * locations**2, f"Simulating {locations:,} locations", "Use fewer.")
+    require_memory(300 * int(locations) ** 2, f"Simulating {locations:,} locations", "Use fewer.")
     rng, numbers = np.random.default_rng(streams(seed, 1)[0]), np.arange(locations)
     # A sunflower's seeds cover a disc evenly.
     radius, angle = (

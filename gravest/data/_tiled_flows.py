@@ -1,6 +1,7 @@
 """Flows beyond the memory budget: the positive ones are stored, and all else is computed."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,6 +54,17 @@ class TiledFlows(Flows):
 
     def __len__(self) -> int:
         return len(self._tiles)
+
+    def _extent(self) -> str:
+        """Only what is known without a pass over the pairs."""
+        tiles, flow = self._tiles, self._values("flow")
+        among = f"among {tiles.size:,} locations"
+        if tiles.where is not None and "counts" not in vars(tiles):
+            return f"up to {counted(len(replace(tiles, where=None)), 'pair')} {among}"
+        pairs = f"{counted(len(self), 'pair')} {among}"
+        if flow.support is None:
+            return pairs
+        return f"{pairs}, {len(self) - len(self._positive_cells()[0]):,} with zero flow"
 
     @property
     def _pairs(self) -> TiledPairs:

@@ -15,10 +15,10 @@ from gravest._errors import (
     listing,
     require_between,
     require_choice,
-    require_count,
     warn,
 )
 from gravest._execution._random import streams
+from gravest._execution._settings import require_limited
 from gravest._progress import with_progress
 from gravest.data._flows import Flows, require_flows
 from gravest.data._ids import find_ids
@@ -182,7 +182,7 @@ def simulated_event_study(
     """Section D.3's Monte Carlo: draw counts before and after a boom in `city`, estimate the model
     again on the first, and run the event study. The events are the replications.
     """
-    require_count("reps", reps)
+    require_limited("draws", "reps", reps)
     require_between("reps", reps, 0)
     if not isinstance(city, GranularCity) or city._baseline.ease is None:
         raise OptionError("The Monte Carlo needs a GranularCity whose commuting costs are known.")

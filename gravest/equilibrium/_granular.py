@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 import numpy as np
 import pandas as pd
 
-from gravest._errors import OptionError, require_between, require_choice, require_count
+from gravest._errors import OptionError, require_between, require_choice
 from gravest._execution._random import streams
-from gravest._execution._settings import resources
+from gravest._execution._settings import require_limited, resources
 from gravest._output import PathLike
 from gravest.data._flows import Flows
+from gravest.data._simulated import require_people
 from gravest.estimation._fit import Fit
 from gravest.inversion._goods import trade_kernel
 from gravest.inversion._gravity import normalised
@@ -169,7 +170,7 @@ class GranularCity(RegionalModel):
         """
         from ._granular_simulation import FiniteCity, Simulation, summarise
 
-        require_count("draws", draws)
+        require_limited("draws", "draws", draws)
         require_between("draws", draws, 0)
         percentiles = np.ravel(percentiles).tolist()
         for percent in percentiles:
@@ -196,8 +197,7 @@ class GranularCity(RegionalModel):
 
     def _population(self, given: int | None) -> int:
         people = round(self._baseline.totals[0].sum()) if given is None else given
-        require_count("population", people)
-        require_between("population", people, 1)
+        require_people("population", people)
         return people
 
     def _result(

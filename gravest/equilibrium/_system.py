@@ -13,8 +13,9 @@ from gravest._errors import (
     OptionError,
     listing,
     require_choice,
-    require_count,
 )
+from gravest._execution._settings import require_limited
+from gravest._progress import with_progress
 from gravest.data._flows import Flows
 from gravest.data._ids import id_text, positions_of
 from gravest.data._memory import require_memory
@@ -259,9 +260,9 @@ class ElasticitySystem(Immutable):
         return np.tensordot(split.to_variables, inverse.reshape(shape + shape), 1)
 
     def _neumann(self, impact: Floats, degrees: int, held: Any) -> pd.DataFrame:
-        require_count("degrees", degrees)
+        require_limited("draws", "degrees", degrees)
         split, terms = self._split(held), {}
-        for degree in range(degrees + 1):
+        for degree in with_progress(range(degrees + 1), "Degrees"):
             terms[degree], impact = self._table(split, impact), self._propagate(split, impact)
         return pd.concat(terms, axis=1, names=["degree", "variable"]).swaplevel(axis=1)[self._names]
 

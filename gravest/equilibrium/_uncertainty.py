@@ -1,6 +1,7 @@
 """Repeat the inversion and the counterfactual over draws of the estimates, or other parameters."""
 
 import itertools
+import math
 import numbers
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -23,7 +24,7 @@ from gravest._errors import (
 )
 from gravest._execution._batches import in_batches, run_batches
 from gravest._execution._random import streams
-from gravest._execution._settings import Running
+from gravest._execution._settings import Running, require_within
 from gravest.data._memory import require_memory
 from gravest.estimation._bootstrap import Bootstrap
 from gravest.estimation._draws import Draw
@@ -75,6 +76,7 @@ def plan_variants(recipe: Recipe, options: Solving) -> Variants | None:
     if draws is None and sweep is None:
         return None
     require_between("level", level, 0, 1)
+    require_few_solutions(draws, sweep)
     labels, grid = _combinations({} if sweep is None else _labelled(recipe, sweep))
     sources, rows = [], [Variant(0, {}, None, [])]
     if draws is not None:
@@ -89,6 +91,27 @@ def plan_variants(recipe: Recipe, options: Solving) -> Variants | None:
     ]
     source = " over " + ", and over ".join(sources)
     return Variants(each, None if draws is None else level, source, labels)
+
+
+def require_few_solutions(draws: Any, sweep: Any) -> None:
+    """Every draw is solved at every combination of the sweep. Other code checks their types."""
+    table = draws.draws if isinstance(draws, Bootstrap) else draws
+    count = len(table) if isinstance(table, pd.DataFrame) else 1
+    if isinstance(draws, numbers.Integral):
+        count = int(draws)
+    require_within("draws", count, f"There are {count:,} draws")
+    lists = sweep.values() if isinstance(sweep, Mapping) else ()
+    combinations = math.prod(map(_length, lists))
+    each = f" of {count:,} draws each" if count > 1 else ""
+    problem = f"The sweep has {combinations:,} combinations{each}"
+    require_within("draws", max(count, 1) * combinations, problem)
+
+
+def _length(values: Any) -> int:
+    if isinstance(values, range):  # Its length may overflow `len`.
+        return max(0, -((values.start - values.stop) // values.step))
+    is_list = isinstance(values, list | tuple | dict) or getattr(values, "ndim", 0)
+    return len(values) if is_list else 1
 
 
 def _labelled(recipe: Recipe, sweep: Any) -> dict[str, list[tuple[Any, Any]]]:

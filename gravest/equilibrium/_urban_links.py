@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import OptionError, require_between, require_count
+from gravest._errors import OptionError, require_between
+from gravest._execution._settings import require_limited
 from gravest._progress import with_progress
 from gravest.data._memory import require_memory
 from gravest.data._network import Network
@@ -23,7 +24,7 @@ def rank_links(
     model: "UrbanCommuting", improvement: float, symmetric: bool, exact: int
 ) -> pd.DataFrame:
     require_between("improvement", improvement, 0, 1)
-    require_count("exact_top", exact)
+    require_limited("draws", "exact_top", exact)
     p, ids, flow = model._parameters, model._baseline.ids, model.flows._numbers("flow")
     ends = np.sort(model._baseline.ends, axis=0) if symmetric else np.array(model._baseline.ends)
     table = pd.DataFrame(

@@ -11,6 +11,7 @@ from itertools import product
 import numpy as np
 
 from gravest._errors import DataError, OptionError, require_choice
+from gravest._execution._settings import require_limited
 from gravest._execution._threads import single_threaded
 from gravest._progress import with_progress
 from gravest.data._flows import Flows
@@ -46,6 +47,8 @@ def correct_bias(
         splits, seed: The jackknife averages over this many random halvings of the locations.
     """
     require_choice("method", method, ["analytical", "jackknife"])
+    if method == "jackknife":
+        require_limited("draws", "splits", splits, 1)
     state = state_of(fit)
     fit._require_unadjusted("A bias correction")
     period = period or (state.data.period if isinstance(state.data, Flows) else None)
@@ -142,8 +145,6 @@ def _jackknife_bias(
     solution: Solution, ends: list[Grouping], splits: int, seed: int | None
 ) -> Floats:
     """Halving the locations doubles the bias in each of the four blocks of pairs."""
-    if splits < 1:
-        raise OptionError(f"splits must be at least 1, not {splits}.")
     sample, (origin, destination, _) = solution.sample, ends
     rng, averages = np.random.default_rng(seed), []
     for _ in with_progress(range(splits), "Jackknife"):

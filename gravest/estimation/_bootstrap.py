@@ -8,9 +8,9 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, require_count
+from gravest._errors import DataError, OptionError
 from gravest._execution._random import replicate
-from gravest._execution._settings import Running, memory_budget, running_as
+from gravest._execution._settings import Running, memory_budget, require_limited, running_as
 from gravest.data._flows import Flows
 from gravest.numerics._tiled import Cells, Patched
 
@@ -72,7 +72,7 @@ def bootstrap(
         running: `executor` and `checkpoint`, as in `gv.resources`.
     """
     is_tiled, terms = isinstance(state_of(fit), TiledState), fit.coef().index
-    require_count("reps", reps, 2)
+    require_limited("draws", "reps", reps, 2)
     fit._require_unadjusted("A bootstrap")
     with running_as(running):
         replicated, what, dof = (_tiled_resampler if is_tiled else _resampler)(fit, by)

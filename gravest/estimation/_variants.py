@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._errors import DataError, GravestError, OptionError, counted, warn
+from gravest._execution._settings import require_within
 from gravest._progress import with_progress
 from gravest.data._flows import Flows
 from gravest.data._ids import same_ids
@@ -99,8 +100,10 @@ def reset_test(fit: Fit, powers: Sequence[int] = (2,)) -> HypothesisTest:
     state = state_of(fit)
     if state.specification.is_instrumented:
         raise OptionError("RESET is not valid with endogenous regressors.")
+    require_within("terms", len(powers or ()), f"There are {len(powers or ()):,} powers")
     if not powers or min(powers) < 2:
         raise OptionError(f"powers must be 2 or more, not {powers!r}.")
+    require_within("degree", max(powers), f"The highest power is {max(powers):,}")
     solution = state.solution()
     sample = solution.sample
     index = np.log(solution.mean) if state.specification.is_exponential else solution.mean

@@ -7,9 +7,9 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, require_choice, require_count
+from gravest._errors import DataError, OptionError, require_choice
 from gravest._execution._random import replicate
-from gravest._execution._settings import Running, running_as
+from gravest._execution._settings import Running, require_limited, running_as
 from gravest.data._flows import Flows, require_distances, require_flows
 from gravest.estimation._draws import Estimate
 from gravest.estimation._estimators import iv, ols
@@ -86,7 +86,7 @@ def estimate_epsilon(
     """
     if steps not in (1, 2):
         raise OptionError(f"steps is 1 or 2, not {steps!r}.")
-    require_count("reps", reps)
+    require_limited("draws", "reps", reps)
     require_choice("by", by, ["workplaces", "commuters"])
     flows = require_flows(flows)._active()
     inputs = {"wages": wages, "trade_cost": trade_cost, "sigma": sigma, "deficits": deficits}

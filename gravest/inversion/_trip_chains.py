@@ -14,10 +14,9 @@ from gravest._errors import (
     listing,
     require_between,
     require_choice,
-    require_count,
 )
 from gravest._execution._random import replicate
-from gravest._execution._settings import Running, running_as
+from gravest._execution._settings import Running, require_limited, running_as
 from gravest.data._flows import Flows, require_flows
 from gravest.data._ids import as_ids, find_ids, id_text
 from gravest.estimation._draws import Draw
@@ -99,7 +98,7 @@ class TripChainEstimate:
         """`coef` for each replication of all steps. It resamples "homes", or single "trips" and
         commuters, which overstates the precision if people make several trips.
         """
-        require_count("reps", reps, 2)
+        require_limited("draws", "reps", reps, 2)
         require_choice("by", by, ["homes", "trips"])
         job = partial(_replicated, self._inputs, by, len(self.coef()))
         with running_as(running):
@@ -145,7 +144,7 @@ class TripChainEstimate:
 
     def binned(self, bins: int = 10) -> dict[str, Fit]:
         """The later steps with quantile bins of time, for `gv.plot.binned` (Section D.3)."""
-        require_count("bins", bins)
+        require_limited("bins", "bins", bins)
         term, inputs = f"bins(time, {bins})", self._inputs
         fits = {
             name: Choices(inputs.sector(name), inputs.times, inputs.ids).fit(

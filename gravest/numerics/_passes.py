@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gravest._execution._batches import remembered, run_batches
+from gravest._execution._settings import require_pairs
 from gravest._execution._threads import single_threaded
+from gravest._progress import PassPace
 
 from ._types import Codes
 
@@ -41,6 +43,7 @@ def over_tiles(
     same digits.
     """
     origins, destinations = table or [np.arange(length) for length in matrices[0].shape]
+    require_pairs(len(origins) * len(destinations), "This would visit", "Use fewer locations.")
     job = partial(_block, visit, list(matrices), origins, destinations, arguments, combine)
     return remembered(partial(_pass, job, len(origins), len(destinations), combine))
 
@@ -49,8 +52,10 @@ def _pass(job: Any, height: int, width: int, combine: Any) -> list[np.ndarray]:
     count = int(np.clip(np.sqrt(height * width) / _BLOCK_DIVISOR, 1, height))
     blocks = [slice(*ends) for ends in pairwise(np.linspace(0, height, count + 1).astype(int))]
     description = "Tiles" if height * width > _LONG_PASS else None
+    pace = partial(PassPace, "A pass over the pairs")
     with single_threaded():
-        return _gather(run_batches(job, blocks, description, checkpointed=False), combine)
+        done = run_batches(job, blocks, description, checkpointed=False, pace=pace)
+        return _gather(done, combine)
 
 
 def _block(

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from gravest._errors import OptionError, listing
+from gravest._execution._settings import require_limited
 from gravest.data._flows import Flows
 from gravest.estimation._fit import Fit, state_of
 from gravest.estimation._formula import log_of
@@ -49,6 +50,7 @@ def gravity(
         bins: How many bins.
         points: Whether to draw single pairs too; by default up to 30,000 of them.
     """
+    require_limited("bins", "bins", bins, 1)
     state = state_of(fit)
     term = _choose_term(list(state.slopes.index), term)
     slope, exponential = float(fit.coef()[term]), state.specification.is_exponential
@@ -95,6 +97,7 @@ def fitted(
     ax: Axes | None = None,
 ) -> Axes:
     """Observed against fitted flows. Where the model is right, the bins lie on the diagonal."""
+    require_limited("bins", "bins", bins, 1)
     exponential = state_of(fit).specification.is_exponential
     from_logs = not exponential and log_of(fit.__maketables_depvar__) is not None
     level, in_logs = np.exp if from_logs else np.asarray, exponential or from_logs

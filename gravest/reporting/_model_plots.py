@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from gravest._errors import DataError, OptionError, require_choice
+from gravest._execution._settings import require_limited
 from gravest.data._distance import has_coordinates, is_spherical, pair_distances
 from gravest.data._flows import Flows, require_flows
 from gravest.data._ids import find_ids
@@ -94,6 +95,7 @@ def density_gradient(
     without an `area` give the mean per location instead. A counterfactual's bands are shaded.
     """
     require_choice("variable", variable, ["residents", "employment"])
+    require_limited("bins", "rings", rings, 1)
     ax = axes_or_new(ax)
     for number, (name, city) in enumerate(
         (cities if isinstance(cities, Mapping) else {None: cities}).items()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, require_choice, warn
+from gravest._errors import DataError, OptionError, require_between, require_choice, warn
 from gravest.equilibrium._result import Counterfactual
 from gravest.estimation._diagnostics import instrument_tests
 from gravest.estimation._fit import Fit
@@ -64,6 +64,7 @@ def table(
         title, notes: A caption, and text to add to the note below the table.
         latex_label: The key for `\\ref`.
     """
+    require_between("digits", digits, 0, 100, closed="low high")
     if isinstance(fits, pd.DataFrame | pd.Series):
         return frame_table(pd.DataFrame(fits), labels, digits, title, notes, latex_label)
     named: Any = {"Change": fits} if isinstance(fits, Counterfactual) else fits

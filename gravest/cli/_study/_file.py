@@ -9,11 +9,14 @@ from typing import Any, Literal
 
 import gravest as gv
 from gravest._errors import collecting, require_between, require_choice, require_count
+from gravest._execution._settings import limits_in_force, require_within
+from gravest._progress import with_progress
 from gravest.data._microdata import GROUPS
 from gravest.equilibrium._fitted_baseline import require_flow_outcome
 from gravest.equilibrium._pair_model import PairModel
 from gravest.equilibrium._sorting_equations import REFORMS
 from gravest.equilibrium._trade import EFFECTS
+from gravest.equilibrium._uncertainty import require_few_solutions
 from gravest.estimation._estimators import specify
 from gravest.estimation._formula import parse_formula
 from gravest.reporting._report import file_stem
@@ -79,14 +82,23 @@ def key_of(*parts: str) -> str:
     )
 
 
+def _text_of(path: Path) -> str:
+    with path.open("rb") as file:
+        content = file.read(limits_in_force().line_length + 1)
+    require_within("line_length", len(content), "it is too long for a study file", StudyError)
+    return content.decode("utf-8-sig")
+
+
 def load_study(path: Path) -> Study:
     try:
-        text = path.read_bytes().decode("utf-8-sig")
+        text = _text_of(path)
         top = checked(tomllib.loads(text), "", _TOP, ["flows"])
     except OSError as error:
         raise StudyError(f"it cannot be read: {error.strerror}.") from None
     except UnicodeDecodeError:
         raise StudyError("it is not UTF-8 text. Save it as that.") from None
+    except RecursionError:
+        raise StudyError("its lists or tables are nested too deeply to read.") from None
     except tomllib.TOMLDecodeError as error:
         hint = " Write a path with / and not \\." if "\\" in text else ""
         raise StudyError(f"it is not valid TOML: {error}.{hint}") from None
@@ -276,6 +288,8 @@ def _check_bands(study: Study) -> None:
         raise StudyError("scenarios is missing, and bands need one.")
     if stray := [name for name in ("bootstrap", "level") if name in bands and "draws" not in bands]:
         raise StudyError(f"bands.{stray[0]} needs bands.draws.")
+    with at("bands"):
+        require_few_solutions(bands.get("draws"), bands.get("sweep"))
     if "draws" in bands:
         with at("bands.draws"):
             require_between("it", bands["draws"], 1)
@@ -290,6 +304,6 @@ def _check_bands(study: Study) -> None:
     keywords = dict.fromkeys(_keywords(study.values.kind), Any) if bands else {}
     for name, values in checked(bands.get("sweep", {}), "bands.sweep", keywords).items():
         fixed = {n: study.values.read(n, v, f"model.{n}") for n, v in study.parameters.items()}
-        for value in values:
+        for value in with_progress(values, "Checking the sweep"):
             found = study.values.read(name, value, f"bands.sweep.{name}")
             _check_ranges(study.values.kind, fixed | {name: found}, "bands.sweep")
