@@ -8,7 +8,8 @@ from typing import TypeVar
 Item = TypeVar("Item")
 
 _LONG_SECONDS = 60
-# A shorter start is mostly imports and compilation, and says little about the rest.
+# A first unit that is quicker than this may be mostly imports and compiled code being loaded.
+_WARM_UP_SECONDS = 3
 _SAMPLE_SECONDS = 0.5
 # When each kind of work that recurs within a job was last found to be long.
 _last_long: dict[str, float] = {}
@@ -25,15 +26,23 @@ class Pace:
     """Announces a loop once its first units show it to be long. `at_once` run side by side."""
 
     def __init__(self, work: str, units: int, at_once: int = 1) -> None:
-        self._work, self._units, self._at_once = work, units, at_once
-        self._start, self._done, self._said = monotonic(), 0, False
+        self._work = work
+        self._units = units
+        self._at_once = at_once
+        self._start = monotonic()
+        self._done = self._untimed = 0
+        self._said = False
 
     def step(self) -> None:
         self._done += 1
         elapsed = monotonic() - self._start
-        if elapsed >= _SAMPLE_SECONDS:
+        if self._done <= self._at_once and elapsed < _WARM_UP_SECONDS:
+            if self._done == self._at_once:
+                self._start += elapsed
+                self._untimed = 1
+        elif elapsed >= _SAMPLE_SECONDS:
             rounds, finished = (-(-n // self._at_once) for n in (self._units, self._done))
-            self._expect(elapsed * rounds / finished)
+            self._expect(elapsed * rounds / (finished - self._untimed))
 
     def _expect(self, seconds: float) -> None:
         if not self._said and self._done < self._units:

@@ -43,7 +43,8 @@ def run_batches(
         missing = [batch for batch, known in zip(batches, kept, strict=True) if not known]
         threads = int(min(thread_count(), memory_budget() / max(bytes_each, 1)))
         computed = _compute(job, missing, threads, cleanup)
-        at_once = threads if (cluster := settings().cluster) is None else cluster.threads()
+        cluster = settings().cluster if len(missing) > 1 else None
+        at_once = threads if cluster is None else cluster.threads()
         pace = pace or partial(Pace, f"{description or 'Computing'}: this")
         timer = pace(len(missing), max(at_once, 1))
         steps = list(zip(batches, files, kept, strict=True))

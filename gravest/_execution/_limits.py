@@ -18,7 +18,7 @@ class Limits(NamedTuple):
     bins: int = 1_000
     regressors: int = 20_000
     draws: int = 100_000
-    people: int = 1_000_000_000_000
+    people: int = 10_000_000_000
     columns: int = 100_000
     line_length: int = 10_000_000
     expansion: int = 200

@@ -33,6 +33,7 @@ def run(
         raise StudyError(f"{study.name}: {error}") from None
 
 
+@uses_resources
 @takes_reading_options
 def init(
     reading: dict[str, Any],

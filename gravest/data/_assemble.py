@@ -12,6 +12,7 @@ from gravest._errors import (
     listing,
     warn,
 )
+from gravest._execution._settings import require_pairs
 from gravest.numerics._types import Codes
 
 from ._distance import (
@@ -29,6 +30,10 @@ from ._memory import require_memory
 
 # Peak bytes for each pair, from reading to a fit with one regressor.
 BYTES_PER_PAIR = 160
+FEWER_PAIRS = (
+    "Check that the columns of ids are the right ones. Or keep just the listed pairs "
+    "(absent='unobserved'), or few enough near ones to fit in memory (max_distance)."
+)
 
 
 class Assembled(NamedTuple):
@@ -146,6 +151,8 @@ def _all_pairs(listed: Listed, rules: Rules) -> Codes:
     places, (starts, ends), periods = listed.places, listed.sides, len(listed.periods)
     size, limit = len(places), rules.max_distance if has_coordinates(places) else None
     count = periods * listed.count(rules)
+    when = f" in {periods:,} periods" if periods > 1 else ""
+    require_pairs(count, f"{size:,} locations{when} imply", FEWER_PAIRS)
     require_memory(
         count * BYTES_PER_PAIR,
         f"Completing {size:,} locations to {count:,} pairs",

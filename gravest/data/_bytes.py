@@ -18,6 +18,7 @@ import pyarrow as pa
 from gravest._errors import DataError, OptionError, listing
 
 from ._memory import require_memory
+from ._sizes import CheckedStream, require_expansion
 
 _COMPRESSED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
@@ -27,19 +28,24 @@ _MARKED = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# It starts only where a field does; otherwise a long field would take quadratic time.
+_FOREIGN_FIELD = re.compile(rb'(?<![^,;\t\r\n"])[^,;\t\r\n"\x80-\xff]*+[\x80-\xff][^,;\t\r\n"]*')
 # Peak memory of reading, for each byte of a text file.
 _WORKING_BYTES = 10
-_CHUNK = 2**26
+_CHUNK = 2**22
+# After this much content, its ratio to the packed bytes is taken to hold for the whole file.
+_SAMPLE_BYTES = 200_000_000
 
 
 @contextmanager
-def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+def open_bytes(path: Path) -> Iterator[CheckedStream]:
     """The file's content, decompressed if its first bytes say so."""
     try:
         with path.open("rb") as raw:
             start = raw.read(6)
-        with _opener(path, start) as stream:
-            yield stream
+            raw.seek(0)
+            with _opener(raw, path, start) as stream:
+                yield CheckedStream(stream, raw, path.name, _is_text)
     except FileNotFoundError:
         raise DataError(f"There is no file {path}.") from None
     except IsADirectoryError:
@@ -48,30 +54,52 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
         raise DataError(f"Cannot read {path}, which may be damaged: {error}.") from None
 
 
-def _opener(path: Path, start: bytes) -> Any:
+def _opener(raw: IO[bytes], path: Path, start: bytes) -> Any:
     for signature, opener in _COMPRESSED.items():
         if start.startswith(signature):
-            return opener(path, "rb")  # type: ignore[operator]
+            return opener(raw, "rb")  # type: ignore[operator]
     if start.startswith(_ZSTANDARD):
-        return io.BufferedReader(pa.input_stream(path, compression="zstd"))
+        return io.BufferedReader(pa.input_stream(raw, compression="zstd"))
     if start.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(raw) as archive:
             names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/", n)]
             if not {"[Content_Types].xml", "mimetype"} & set(names):
                 if len(names) != 1:
                     raise DataError(f"{path} holds {listing(names)}: unpack the one to read.")
-                return archive.open(names[0])
-    return path.open("rb")
+                return _only_member(archive, archive.getinfo(names[0]), path)
+        raw.seek(0)
+    return raw
+
+
+def _only_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, path: Path) -> IO[bytes]:
+    if member.compress_type != zipfile.ZIP_DEFLATED:
+        # Python unpacks the other methods without a bound on what one read gives.
+        require_expansion(member.file_size, member.compress_size, path.name)
+    try:
+        return archive.open(member)
+    except RuntimeError as error:
+        raise DataError(f"Cannot read {path}: {error}. Unpack it first.") from None
+
+
+def _is_text(start: bytes) -> bool:
+    if start.startswith((b"PAR1", b"PK\x03\x04", b"<stata_dta>")):
+        return False
+    return b"\x00" not in start or _declared_encoding(start) is not None
 
 
 def read_bytes(path: Path) -> bytes:
     way_out = "Split it, or convert it to Parquet; for LODES files use gv.read_lodes."
     chunks: list[bytes] = []
     with open_bytes(path) as stream:
-        require_memory(_WORKING_BYTES * path.stat().st_size, f"Reading {path}", way_out)
+        size, total = path.stat().st_size, 0
         while chunk := stream.read(_CHUNK):
             chunks.append(chunk)
-            require_memory(_WORKING_BYTES * sum(map(len, chunks)), f"Reading {path}", way_out)
+            total += len(chunk)
+            expected = total * size / max(stream.packed, 1) if total > _SAMPLE_BYTES else 0
+            # Asking the system takes time, and a line that is too long is the better reason.
+            if len(chunks) % 16 == 4:
+                needed = _WORKING_BYTES * max(size, total, expected)
+                require_memory(needed, f"Reading {path}", way_out)
     return b"".join(chunks)
 
 
@@ -116,7 +144,7 @@ def _decodes(content: bytes, encoding: str) -> bool:
 def _guess_code_page(content: bytes, name: str) -> tuple[str, str]:
     import charset_normalizer
 
-    fields = re.finditer(rb"[^,;\t\r\n\"]*[\x80-\xff][^,;\t\r\n\"]*", content)
+    fields = _FOREIGN_FIELD.finditer(content)
     words = list(dict.fromkeys(match[0] for match, _ in zip(fields, range(5_000), strict=False)))
     foreign = [word for word in words if not _decodes(word, "utf-8")]
     if 0 < len(foreign) <= len(words) / 2:

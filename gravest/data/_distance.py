@@ -15,6 +15,8 @@ from ._ids import align_series
 EARTH_RADIUS_KM = 6371.0
 OwnDistance: TypeAlias = float | Mapping[Any, float] | pd.Series | None
 _BLOCK = 1_000_000
+_COUNTED = 300_000_000
+_SAMPLED = 500
 
 
 def is_spherical(locations: pd.DataFrame) -> bool:
@@ -73,7 +75,14 @@ def neighbor_tree(points: Floats) -> Any:
 
 
 def count_pairs_within(locations: pd.DataFrame, limit: float) -> int:
-    tree = neighbor_tree(points_of(locations))
+    """Estimated from a sample if they are so many that counting would be slow."""
+    points = points_of(locations)
+    tree = neighbor_tree(points)
+    if len(points) ** 2 > _COUNTED:
+        sample = points[np.random.default_rng(0).choice(len(points), _SAMPLED, replace=False)]
+        estimate = int(neighbor_tree(sample).count_neighbors(tree, limit)) * len(points) // _SAMPLED
+        if estimate > _COUNTED:
+            return estimate
     return int(tree.count_neighbors(tree, limit))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._errors import DataError, OptionError, counted, listing, unknown_column, warn
-from gravest._execution._settings import memory_budget
+from gravest._execution._settings import memory_budget, require_pairs
 from gravest.numerics._pairs import ListedPairs
 from gravest.numerics._tiled import Cells, Patched, Tiled
 
@@ -135,6 +135,7 @@ class Flows:
         ids = self._parts.locations.index
         if self.tiled:
             return labelled(self._square(column), ids)
+        require_pairs(len(ids) ** 2, f"A matrix of {len(ids):,} locations has", "Use to_frame().")
         require_memory(8 * len(ids) ** 2, f"A matrix of {len(ids):,} locations", "Use to_frame().")
         values = np.full((len(ids), len(ids)), np.nan)
         values[self._codes()] = self._numbers(column)

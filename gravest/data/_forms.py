@@ -6,11 +6,18 @@ import numpy as np
 import pandas as pd
 
 from gravest._errors import OptionError, collecting, listing, warn
-from gravest._execution._settings import memory_budget
+from gravest._execution._settings import memory_budget, require_pairs
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics._tiled import Cells, Patched
 
-from ._assemble import BYTES_PER_PAIR, Assembled, Completion, complete, completion_notes
+from ._assemble import (
+    BYTES_PER_PAIR,
+    FEWER_PAIRS,
+    Assembled,
+    Completion,
+    complete,
+    completion_notes,
+)
 from ._distance import has_coordinates, is_spherical, tiled_distances
 from ._flows import ENDS, Flows
 from ._gather import Listed, Rules, gather
@@ -24,11 +31,20 @@ def make_flows(
     listings: list[Listing], locations: pd.DataFrame | None, period: str | None, rules: Rules
 ) -> Flows:
     """Choose the form from the number of pairs and the memory budget."""
+    if rules.absent == "zero" and rules.max_distance is None and rules.unlocated == "error":
+        # Matching millions of ids takes long, and can only confirm this.
+        for each in listings:
+            _require_few_pairs(*(len(each.pairs[end].cat.categories) for end in ENDS))
     listed = gather(listings, locations, period, rules)
     can_tile = rules.absent == "zero" and period is None and "distance" not in listed.pairs
     if can_tile and listed.count(rules) * BYTES_PER_PAIR > memory_budget():
         return _tile(listed, rules)
     return Flows(complete(listed, rules))
+
+
+def _require_few_pairs(origins: int, destinations: int) -> None:
+    subject = f"{origins:,} origins and {destinations:,} destinations imply"
+    require_pairs(origins * destinations, subject, FEWER_PAIRS)
 
 
 def no_flows(origins: pd.Index, destinations: pd.Index, locations: Any) -> Flows:
@@ -52,6 +68,8 @@ def no_flows(origins: pd.Index, destinations: pd.Index, locations: Any) -> Flows
 
 def _tile(listed: Listed, rules: Rules) -> TiledFlows:
     """What `complete` makes of one period, without forming the pairs that are not listed."""
+    # A pass visits every pair, also under `max_distance`.
+    _require_few_pairs(*map(len, listed.sides))
     places, rows, size = listed.places, listed.pairs, len(listed.places)
     cells, flow = Cells(listed.keys, (size, size)), rows["flow"].to_numpy()
     positive = Cells(listed.keys[flow > 0], cells.shape)

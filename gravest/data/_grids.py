@@ -15,11 +15,17 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from gravest._errors import DataError, listing
+from gravest._execution._settings import limits_in_force
 
 from ._numbers import looks_numeric
+from ._sizes import require_columns, require_padding
+from ._workbook_sizes import require_modest_workbook
 
 _DELIMITERS = (",", ";", "\t", "|")
 _HEADER_WITHIN = 60
+_SAMPLE_BYTES = 4_000_000
+# A narrower table cannot be much larger than its file.
+_NARROW = 8
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|$)")
 
 
@@ -68,10 +74,12 @@ def split_text(content: bytes, name: str, wanted: Sequence[str]) -> Grid:
     content = content.rstrip(b"\x1a")
     if not content or content.isspace():
         raise DataError(f"{name} is empty.")
-    lines = [m[0] for m, _ in zip(_LINE.finditer(content), range(2 * _HEADER_WITHIN), strict=False)]
+    lines = _first_lines(content)
     texts = [line.decode().rstrip("\r\n") for line in lines]
     if texts[0].lstrip().lower().startswith(("<!doctype", "<html", "{", "version https://git-lfs")):
         raise DataError(f"{name} is not a table: it begins {texts[0][:40]!r}.")
+    for number, text in enumerate(texts, 1):
+        _refuse_wide(text, name, number)
     options = []
     for delimiter in (*_DELIMITERS, " "):
         rows = [_split_line(text, delimiter) for text in texts]
@@ -86,9 +94,35 @@ def split_text(content: bytes, name: str, wanted: Sequence[str]) -> Grid:
     body = memoryview(content)[sum(map(len, lines[: position + 1])) :]
     widths = Counter(len(_split_line(text, delimiter)) for text in texts[position + 1 :] if text)
     width = max(widths, key=widths.__getitem__, default=len(header))
+    require_columns(widest := max(width, len(header)), name)
+    if not re.search(rb"\S", body):
+        raise DataError(f"{name} has no rows of data.")
+    if widest > _NARROW and widest * len(content) > limits_in_force().padding:
+        ending = b"\r" if lines[0].endswith(b"\r") else b"\n"
+        require_padding(content.count(ending), widest, len(content), name)
     table = _parse_body(body, name, delimiter, width, position + 2)
     titles = [text for text in texts[:position] if text.strip(delimiter + ' "')]
     return Grid(header, table, titles, delimiter)
+
+
+def _first_lines(content: bytes) -> list[bytes]:
+    """Enough to find the header in: fewer if they are long."""
+    lines: list[bytes] = []
+    for match in _LINE.finditer(content):
+        lines.append(match[0])
+        if len(lines) == 2 * _HEADER_WITHIN or (len(lines) > 4 and match.end() > _SAMPLE_BYTES):
+            break
+    return lines
+
+
+def _refuse_wide(text: str, name: str, line: int) -> None:
+    """Spare the search for the delimiter if the line is too wide with any that it has."""
+    if len(text) >= limits_in_force().columns:
+        bare = re.sub(r'"[^"]*"', "", text)
+        counts = [count + 1 for count in map(bare.count, _DELIMITERS) if count]
+        # Below the first line, a cell may be a long list, such as a polygon's corners.
+        count = (max if line == 1 else min)(counts) if counts else len(bare.split())
+        require_columns(count, f"{name}, line {line},")
 
 
 def _split_line(text: str, delimiter: str) -> list[str]:
@@ -104,10 +138,15 @@ def _parse_body(body: memoryview, name: str, delimiter: str, width: int, line: i
     if delimiter == " " or re.search(re.escape(delimiter.encode()) + rb' +"', body[: 2**20]):
         text = io.StringIO(str(body, "utf-8"), newline=None)
         rows = csv.reader(map(str.strip, text), delimiter=delimiter, skipinitialspace=True)
-        return _as_body(dict(enumerate(rows, line)))
+        return _as_body(_numbered(rows, name, line), name)
     irregular: dict[int, list[str]] = {}
+    too_wide: list[Any] = []
+    most = limits_in_force().columns
 
     def keep(row: Any) -> str:
+        if row.actual_columns > most:
+            too_wide.append(row)
+            return "error"
         irregular[row.number + line - 1] = _split_line(row.text, delimiter)
         return "skip"
 
@@ -125,6 +164,8 @@ def _parse_body(body: memoryview, name: str, delimiter: str, width: int, line: i
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
         ).to_pandas()
     except pa.ArrowInvalid as error:
+        for row in too_wide:
+            require_columns(row.actual_columns, f"{name}, line {row.number + line - 1},")
         raise DataError(
             f"{name} cannot be split into cells; is a quote left open? {error}"
         ) from None
@@ -132,7 +173,8 @@ def _parse_body(body: memoryview, name: str, delimiter: str, width: int, line: i
     lines = pd.RangeIndex(line, line + len(table) + len(irregular))
     table.index = lines.delete(np.array(list(irregular), dtype=int) - line) if irregular else lines
     if irregular:
-        table = pd.concat([table, _as_body(irregular)]).fillna("").sort_index()
+        require_padding(len(lines), max(map(len, irregular.values())), len(body), name)
+        table = pd.concat([table, _as_body(irregular, name)]).fillna("").sort_index()
     _refuse_open_quotes(table, name, delimiter, width)
     return table
 
@@ -146,8 +188,24 @@ def _refuse_open_quotes(table: pd.DataFrame, name: str, delimiter: str, width: i
             raise DataError(f"{name}, line {broken.index[0]}: a quote is opened and not closed.")
 
 
-def _as_body(rows: dict[int, list[str]]) -> pd.DataFrame:
+def _numbered(rows: Any, name: str, line: int) -> dict[int, list[str]]:
+    numbered, most = {}, limits_in_force().columns
+    try:
+        for number, row in enumerate(rows, line):
+            if len(row) > most:
+                require_columns(len(row), f"{name}, line {number},")
+            numbered[number] = row
+    except csv.Error as error:
+        raise DataError(
+            f"{name}, line {line + len(numbered)}: {error}. Is a quote left open? If not, save the "
+            "file with tabs between the cells."
+        ) from None
+    return numbered
+
+
+def _as_body(rows: dict[int, list[str]], name: str) -> pd.DataFrame:
     width = max(map(len, rows.values()), default=0)
+    require_padding(len(rows), width, sum(map(len, rows.values())), name)
     padded = [row + [""] * (width - len(row)) for row in rows.values()]
     return pd.DataFrame(padded, list(rows), dtype="str")
 
@@ -156,6 +214,7 @@ def read_sheets(content: bytes, name: str, sheet: str | int | None) -> dict[str,
     """The cells, as text, of the chosen worksheet or of all that have any."""
     from python_calamine import CalamineError, CalamineWorkbook
 
+    require_modest_workbook(content, name)
     try:
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = workbook.sheet_names
@@ -196,11 +255,13 @@ def split_workbook(
         )
     rows, position = sheets[best[0]], headers[best[0]][1]
     titles = [" ".join(filter(None, row)) for row in rows[:position] if any(row)]
-    body = _as_body(dict(enumerate(rows[position + 1 :], position + 2)))
+    body = _as_body(dict(enumerate(rows[position + 1 :], position + 2)), name)
     return Grid(rows[position], body, titles)
 
 
 def _cell_text(value: object) -> str:
+    if isinstance(value, str):
+        return value
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         return str(int(value))
     if isinstance(value, float) and re.fullmatch(r"-?\d{1,3}\.\d{3}", repr(value)):

@@ -8,11 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from gravest._errors import DataError, counted, listing, unknown_column, warn
 
 # One column, several to join, or several with the width to pad each to.
 IdColumns = str | Sequence[str] | Mapping[str, int]
+# Ids that `id_text` would leave as they are. Testing for them pays if there are many.
+_PLAIN = r"[0-9A-Za-z_.-]+"
+_MANY = 1_000
 
 
 def id_column_names(columns: IdColumns) -> list[str]:
@@ -43,10 +47,14 @@ def id_text(value: Any) -> str:
 def as_ids(values: Any) -> pd.Categorical:
     """Values as text ids; empty ones become missing."""
     codes, unique = pd.factorize(values)
+    if len(unique) > _MANY and (unique.dtype.kind in "iu" or unique.dtype == "str"):
+        texts = pd.Index(pa.array(unique).cast(pa.large_string()).to_pandas(), dtype="str")
+        if texts.str.fullmatch(_PLAIN).all():
+            return relabel(codes, texts)
     return relabel(codes, [id_text(value) or None for value in np.asarray(unique)])
 
 
-def relabel(codes: np.ndarray, labels: Sequence[str | None]) -> pd.Categorical:
+def relabel(codes: np.ndarray, labels: Sequence[str | None] | pd.Index) -> pd.Categorical:
     """Give codes labels that may repeat or be missing."""
     numbers, categories = pd.factorize(pd.Index(labels, dtype="str"), sort=True)
     return pd.Categorical.from_codes(np.append(numbers, -1)[codes], categories, validate=False)

@@ -1,5 +1,6 @@
 """LODES origin-destination files, summed to larger places as they are read."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Unpack
@@ -20,6 +21,7 @@ from ._ids import as_ids, relabel
 from ._listing import Listing, list_long
 from ._locations import as_locations, read_locations
 from ._read_flows import list_sources
+from ._sizes import require_columns
 from ._tables import is_path, load_table
 
 # The crosswalk's column for each level, and how many digits of a block's code name it.
@@ -27,6 +29,7 @@ _LEVELS = {"block_group": ("bgrp", 12), "tract": ("trct", 11), "county": ("cty",
 _HOME, _WORK = "h_geocode", "w_geocode"
 _BLOCK_DIGITS = 15
 _BATCH_BYTES = 2**22
+_HEADER_BYTES = 2**12
 _MERGE_ABOVE = 1_000_000
 
 
@@ -133,7 +136,13 @@ def _stream(source: Any, jobs: str) -> Iterator[tuple[pd.Categorical, pd.Categor
         raise _IrregularError
     text = pa.dictionary(pa.int32(), pa.string())
     types = {_HOME: text, _WORK: text, jobs: pa.int64()}
-    with open_bytes(Path(source).expanduser()) as stream:
+    path = Path(source).expanduser()
+    with open_bytes(path) as stream:
+        header = re.split(rb"[\r\n]", stream.read(_HEADER_BYTES), maxsplit=1)[0]
+        if len(header) == _HEADER_BYTES:
+            raise _IrregularError
+        require_columns(header.count(b",") + 1, path.name)
+    with open_bytes(path) as stream:
         options = arrow_csv.ConvertOptions(column_types=types, include_columns=list(types))
         reading = arrow_csv.ReadOptions(block_size=_BATCH_BYTES, use_threads=False)
         for batch in arrow_csv.open_csv(stream, reading, convert_options=options):

@@ -18,13 +18,17 @@ from gravest._errors import (
     unknown_column,
     warn,
 )
+from gravest._execution._settings import require_pairs
 from gravest._output import PathLike
+from gravest._progress import Pace, with_progress
 from gravest.numerics._on_disk import WINDOW_BYTES, OnDisk, identity_of
 
 from ._bytes import read_bytes, to_utf8
 from ._ids import as_ids, id_text
+from ._memory import require_memory
 from ._pair_matrix import PairMatrix
 from ._scratch import ScratchFile, transposed
+from ._sizes import require_columns
 from ._tables import is_path
 from ._typed_files import holds_labels
 
@@ -94,6 +98,7 @@ def _numpy(path: Path, ids: Any) -> Opened:
         raise DataError(
             f"{path.name} holds {mapped.shape} of {mapped.dtype}, not a square of numbers."
         )
+    require_pairs(mapped.size, f"{path.name} has")
     beside = path.with_suffix(".ids.txt")
     if ids is None and not (ids := beside).exists():
         raise DataError(
@@ -131,6 +136,10 @@ def _labels(ids: Any, path: Path) -> pd.Index:
 def _wide(path: Path, scratch: PathLike | None) -> Opened:
     """Parquet stores columns, so those become the rows on disk."""
     with parquet.ParquetFile(path) as file:
+        height, width = file.metadata.num_rows, file.metadata.num_columns
+        require_columns(width, path.name)
+        require_pairs(height * (width - 1), f"{path.name} has")
+        require_memory(100 * height, f"The ids of {path.name}", "Is it a list of pairs?")
         schema = file.schema_arrow
         saved = (schema.pandas_metadata or {}).get("index_columns", [])
         names = [name for name in schema.names if name not in saved]
@@ -141,9 +150,9 @@ def _wide(path: Path, scratch: PathLike | None) -> Opened:
             rows = rows.set_index(names.pop(0))
         index, columns = _labels(rows.index, path), _labels(names, path)
         dtype, step = _float_type(schema, names, path), max(1, WINDOW_BYTES // (8 * len(index)))
-        copy = ScratchFile(scratch)
+        copy = ScratchFile(scratch, len(index) * len(names) * np.dtype(dtype).itemsize)
         with copy.path.open("wb") as target:
-            for start in range(0, len(names), step):
+            for start in with_progress(range(0, len(names), step), f"Copying {path.name}"):
                 for column in file.read(names[start : start + step]).columns:
                     target.write(column.to_numpy().astype(dtype).tobytes())
     shape, identity = (len(columns), len(index)), identity_of(path)
@@ -161,17 +170,20 @@ def _long(path: Path, names: list[str], scratch: PathLike | None) -> Opened:
                 if batch[name].null_count:
                     raise DataError(f"{path.name} has a row with no {name}.")
                 side.update(dict.fromkeys(batch[name].unique().to_pylist()))
+            require_pairs(len(seen[0]) * len(seen[1]), f"The ids in {path.name} imply at least")
         if not seen[0]:
             raise DataError(f"{path.name} has no rows.")
         index, columns = (_labels(side, path).sort_values() for side in seen)
-        copy, shape = ScratchFile(scratch), (len(index), len(columns))
+        shape = len(index), len(columns)
+        copy = ScratchFile(scratch, shape[0] * shape[1] * np.dtype(dtype).itemsize)
         with copy.path.open("wb") as target:
-            for _ in range(shape[0]):
+            for _ in with_progress(range(shape[0]), f"Making room for {path.name}"):
                 target.write(np.full(shape[1], np.nan, dtype).tobytes())
         lookups = [
             (pd.Index(list(side)), ids.get_indexer([id_text(label) for label in side]))
             for side, ids in zip(seen, (index, columns), strict=True)
         ]
+        pace = Pace(f"Copying {path.name}", -(-file.metadata.num_rows // _BATCH_ROWS))
         for batch in file.iter_batches(_BATCH_ROWS, columns=names):
             ends = [
                 _positions(batch[n], *lookup) for n, lookup in zip(names, lookups, strict=False)
@@ -182,6 +194,7 @@ def _long(path: Path, names: list[str], scratch: PathLike | None) -> Opened:
                 raise DataError(
                     f"{path.name} lists the pair from {index[row]} to {columns[column]} twice."
                 )
+            pace.step()
     identity = (identity_of(path), names)
     return OnDisk(copy.path, 0, dtype, shape, copy, identity), index, columns, False
 

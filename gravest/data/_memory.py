@@ -10,7 +10,13 @@ _ALWAYS_FITS = 200_000_000
 def available_memory() -> int:
     import psutil
 
-    return min(psutil.virtual_memory().available, machine_memory())
+    free = min(psutil.virtual_memory().available, machine_memory())
+    if hasattr(psutil, "RLIMIT_AS"):
+        # Job schedulers cap the address space, as `ulimit -v` does.
+        process = psutil.Process()
+        if (cap := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            return min(free, cap)
+    return free
 
 
 def require_memory(needed: float, job: str, way_out: str) -> None:

@@ -10,6 +10,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from gravest._errors import DataError, OptionError, listing
+from gravest._execution._settings import require_pairs
+from gravest._progress import with_progress
 
 from ._ids import find_positions, id_text, match_ids
 from ._memory import require_memory
@@ -84,6 +86,7 @@ class Network:
         wanted = locations.index if isinstance(locations, pd.DataFrame) else locations
         labels = self._nodes if wanted is None else pd.Index(map(id_text, wanted), dtype="str")
         chosen = find_positions(labels, self._nodes, "locations")
+        require_pairs(len(chosen) ** 2, f"{len(chosen):,} nodes imply", "Pass locations=.")
         require_memory(
             24 * len(chosen) ** 2, f"Times between {len(chosen):,} nodes", "Pass locations=."
         )
@@ -93,7 +96,10 @@ class Network:
         graph = sparse.csr_array((fastest.to_numpy(), tuple(ends)), shape=(len(self._nodes),) * 2)
         batches = np.array_split(chosen, 1 + len(chosen) * len(self._nodes) // _CELLS_AT_ONCE)
         times = np.vstack(
-            [csgraph.dijkstra(graph, self._directed, rows)[:, chosen] for rows in batches]
+            [
+                csgraph.dijkstra(graph, self._directed, rows)[:, chosen]
+                for rows in with_progress(batches, "Routes")
+            ]
         )
         return pd.DataFrame(times, labels.rename("origin"), labels.rename("destination"))
 

@@ -1,6 +1,7 @@
 """Temporary copies of matrices on disk, and the transposes that need them."""
 
 import os
+import shutil
 import tempfile
 import weakref
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 
 from gravest._errors import DataError
 from gravest._output import PathLike
+from gravest._progress import with_progress
 from gravest.numerics._on_disk import OnDisk
 from gravest.numerics._tiled import Applied, ByLocation, Cells, Constant, Patched, Stored, Taken
 
@@ -17,7 +19,7 @@ from gravest.numerics._tiled import Applied, ByLocation, Cells, Constant, Patche
 class ScratchFile:
     """A temporary file, removed with the last matrix that uses it."""
 
-    def __init__(self, folder: PathLike | None) -> None:
+    def __init__(self, folder: PathLike | None, size: int = 0) -> None:
         try:
             handle, name = tempfile.mkstemp(
                 ".matrix", "gravest-", folder and Path(folder).expanduser()
@@ -27,6 +29,11 @@ class ScratchFile:
         os.close(handle)
         self.path = Path(name)
         weakref.finalize(self, _remove, self.path, os.getpid())
+        if size > (free := shutil.disk_usage(self.path.parent).free):
+            raise DataError(
+                f"A copy of the matrix needs {size / 1e9:,.1f} GB in {self.path.parent}, and "
+                f"{free / 1e9:,.1f} GB is free. Pass scratch= with another folder."
+            )
 
 
 def _remove(path: Path, creator: int) -> None:
@@ -38,9 +45,10 @@ def _flip(matrix: OnDisk) -> OnDisk:
     """A transposed copy, as reading a file's columns in every pass would be slow."""
     copy, (height, width) = ScratchFile(matrix.scratch), matrix.shape
     size = np.dtype(matrix.dtype).itemsize
+    step = 2 * matrix.rows_in_window
     try:
         with copy.path.open("wb") as target:
-            for start in range(0, height, step := 2 * matrix.rows_in_window):
+            for start in with_progress(range(0, height, step), "Transposing"):
                 strip = np.ascontiguousarray(matrix.mapped()[start : start + step].T)
                 for row, values in enumerate(strip):
                     target.seek((row * height + start) * size)

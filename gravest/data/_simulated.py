@@ -5,19 +5,16 @@ import pandas as pd
 
 from gravest._errors import require_between, require_count
 from gravest._execution._random import streams
-from gravest._execution._settings import require_limited, require_pairs
+from gravest._execution._settings import require_pairs
 
 from ._flows import Flows
 from ._memory import require_memory
 from ._travel import cost_of_round_trips
 
 SIMULATED = "These flows are simulated: no such city exists."
+# What NumPy can count; a multinomial takes no longer for more.
+MOST_PEOPLE = 9e18
 _RADIUS_KM = 20
-
-
-def require_people(name: str, people: int) -> None:
-    require_limited("people", name, people)
-    require_between(name, people, 1)
 
 
 def simulate_city(
@@ -31,8 +28,8 @@ def simulate_city(
     require_count("locations", locations)
     require_pairs(int(locations) ** 2, f"{locations:,} locations have")
     require_between("locations", locations, 2)
-    require_people("commuters", commuters)
-    require_between("commuters", commuters, 2)
+    require_count("commuters", commuters)
+    require_between("commuters", commuters, 2, MOST_PEOPLE)
     require_between("epsilon", epsilon, 0)
     require_memory(300 * int(locations) ** 2, f"Simulating {locations:,} locations", "Use fewer.")
     rng, numbers = np.random.default_rng(streams(seed, 1)[0]), np.arange(locations)

@@ -18,6 +18,7 @@ from gravest._errors import (
     unknown_column,
     warn,
 )
+from gravest._progress import announce
 from gravest.numerics._types import Floats
 
 from ._bytes import read_bytes, to_utf8
@@ -38,6 +39,11 @@ from ._typed_files import codes_disagree, read_typed
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _EVIDENCE_ROWS = 2_000
+# Rough speeds of reading, for saying that it will be long.
+_BYTES_A_SECOND = 25e6
+_WORKBOOK_BYTES_A_SECOND = 1e6
+_COLUMNS_A_SECOND = 150
+_WIDE = 1_000
 
 
 class FileOptions(TypedDict, total=False):
@@ -212,15 +218,27 @@ def _load_file(path: Path, wanted: Sequence[str], options: FileOptions) -> Table
         return Table(name, frame, labelled=labelled)
     notes: list[str] = []
     if content.startswith(_WORKBOOKS):
+        announce(f"Reading {name}", len(content) / _WORKBOOK_BYTES_A_SECOND)
         grid = split_workbook(content, name, wanted, options.get("sheet"))
     else:
+        announce(f"Reading {name}", len(content) / _BYTES_A_SECOND)
         content, notes = to_utf8(content, name, options.get("encoding"))
         grid = split_text(content, name, wanted)
     del content
     for note in notes:
         warn(note)
+    width = max(len(grid.header), grid.body.shape[1])
+    if width > _WIDE and wanted:
+        _require_any(wanted, grid.header, name)
+    announce(f"Reading the {width:,} columns of {name}", width / _COLUMNS_A_SECOND)
     frame, skipped = tidy(grid, name)
     return Table(name, frame, is_text=True, delimiter=grid.delimiter, notes=notes + skipped)
+
+
+def _require_any(wanted: Sequence[str], header: list[str], name: str) -> None:
+    """Tidying a wide table takes long, and is in vain if it has none of the columns."""
+    if set(map(header_key, wanted)).isdisjoint(map(header_key, header)):
+        raise unknown_column(wanted[0], dict.fromkeys(header), name)
 
 
 def read_table(

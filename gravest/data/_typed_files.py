@@ -11,19 +11,38 @@ import pyarrow as pa
 
 from gravest._errors import DataError
 
+from ._memory import require_memory
+from ._sizes import require_columns, require_expansion
+
 
 def read_typed(content: bytes, name: str) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """The stored values; and Stata's value labels in their place, if columns may disagree."""
     kind, labelled = "Parquet" if content.startswith(b"PAR1") else "Stata", None
     try:
         if kind == "Parquet":
+            _require_modest_parquet(content, name)
             frame = pd.read_parquet(io.BytesIO(content))
             frame = frame.reset_index(drop=not holds_labels(frame.index, frame.columns))
         else:
             frame, labelled = _read_stata(content)
+        require_columns(frame.shape[1], name)
+    except DataError:
+        raise
     except (ValueError, OSError, struct.error, pa.ArrowException, StopIteration) as error:
         raise DataError(f"{name} is not a readable {kind} file: {error}") from None
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), labelled
+
+
+def _require_modest_parquet(content: bytes, name: str) -> None:
+    """Runs of one value take no room in the file, so each cell counts as a byte at least."""
+    from pyarrow import parquet
+
+    about = parquet.read_metadata(pa.BufferReader(content))
+    require_columns(about.num_columns, name)
+    cells = about.num_rows * about.num_columns
+    stored = sum(about.row_group(n).total_byte_size for n in range(about.num_row_groups))
+    require_expansion(max(cells, stored), len(content), name)
+    require_memory(8 * cells, f"Reading {name}", "Split it; for a matrix, use gv.open_matrix.")
 
 
 def _read_stata(content: bytes) -> tuple[pd.DataFrame, pd.DataFrame | None]:

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 import numpy as np
 import pandas as pd
 
-from gravest._errors import OptionError, require_between, require_choice
+from gravest._errors import OptionError, require_between, require_choice, require_count
 from gravest._execution._random import streams
-from gravest._execution._settings import require_limited, resources
+from gravest._execution._settings import require_limited, require_within, resources
 from gravest._output import PathLike
 from gravest.data._flows import Flows
-from gravest.data._simulated import require_people
+from gravest.data._simulated import MOST_PEOPLE
 from gravest.estimation._fit import Fit
 from gravest.inversion._goods import trade_kernel
 from gravest.inversion._gravity import normalised
@@ -175,7 +175,7 @@ class GranularCity(RegionalModel):
         percentiles = np.ravel(percentiles).tolist()
         for percent in percentiles:
             require_between("A percentile", percent, 0, 100)
-        people = self._population(population)
+        people = self._population(population, one_by_one=True)
         with resources(executor, checkpoint=checkpoint):
             seeds, cities = streams(seed, 2), [self]
             cities += [self._solve([self._read_shock(shocks)])[0].model] if shocks else []
@@ -188,16 +188,20 @@ class GranularCity(RegionalModel):
     def draw(self, *, seed: Any = None, population: int | None = None) -> Flows:
         """One simulated set of commuter counts."""
         flow, rng = self._baseline.flow, np.random.default_rng(seed)
+        people = self._population(population, one_by_one=self.flows.tiled)
         if self.flows.tiled:
             sampler = TiledSampler(flow, self._baseline.totals[0])
-            counts: Any = Patched(0.0, *sampler.counts(self._population(population), rng))
+            counts: Any = Patched(0.0, *sampler.counts(people, rng))
         else:
-            counts = rng.multinomial(self._population(population), flow / flow.sum()) * 1.0
+            counts = rng.multinomial(people, flow / flow.sum()) * 1.0
         return self.flows._with_columns({"flow": counts}, "These counts are simulated.")
 
-    def _population(self, given: int | None) -> int:
+    def _population(self, given: int | None, one_by_one: bool) -> int:
         people = round(self._baseline.totals[0].sum()) if given is None else given
-        require_people("population", people)
+        require_count("population", people)
+        if one_by_one:
+            require_within("people", people, f"The population is {people:,}")
+        require_between("population", people, 1, MOST_PEOPLE)
         return people
 
     def _result(

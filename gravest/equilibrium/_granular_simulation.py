@@ -11,6 +11,7 @@ import pandas as pd
 from gravest._errors import OptionError, require_choice
 from gravest._execution._batches import in_batches, run_batches
 from gravest._execution._threads import single_threaded
+from gravest._progress import announce
 from gravest.numerics import _fixed_point
 from gravest.numerics._multinomial import PairSampler
 from gravest.numerics._running import RunningDistribution
@@ -20,6 +21,7 @@ from gravest.numerics._types import Floats
 from ._regional_economy import Economy
 
 VARIABLES = ("wage", "rent", "residents", "employment")
+_PEOPLE_A_SECOND = 1e8
 _BATCH = 16
 
 
@@ -138,6 +140,8 @@ def summarise(
     # Each draw has a stream of its own, and they are added in order, whoever computes them.
     batches = in_batches(seed.spawn(draws), _BATCH)
     needed = 60 * city.people
+    # The batches' pace is known only after the first, which this many people make long.
+    announce("The first draws", min(draws, _BATCH) * city.people / _PEOPLE_A_SECOND)
     for outcomes in run_batches(
         partial(_draw_each, city), batches, "Simulating", bytes_each=needed
     ):

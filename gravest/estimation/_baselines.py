@@ -17,7 +17,9 @@ from gravest._errors import (
     require_count,
     warn,
 )
+from gravest._execution._settings import require_pairs
 from gravest.data._flows import Flows, require_flows
+from gravest.data._memory import require_memory
 from gravest.data._numbers import are_whole
 from gravest.numerics._balance import balance
 from gravest.numerics._interactive import fit_interactive
@@ -117,7 +119,10 @@ class Smoother:
         return self.observed._with(self.observed._frame.assign(flow=values), note)
 
     def _matrix(self, values: Floats) -> Floats:
-        matrix = np.zeros((len(self.observed._parts.locations),) * 2)
+        size = len(self.observed._parts.locations)
+        require_pairs(size**2, f"A matrix of {size:,} locations has", "Aggregate them.")
+        require_memory(8 * size**2, f"A matrix of {size:,} locations", "Aggregate them.")
+        matrix = np.zeros((size, size))
         matrix[self.observed._codes()] = values
         return matrix
 

@@ -26,6 +26,7 @@ TILE_CELLS = 150_000
 _FEWEST_ROWS = 4
 # A pass over n cells has sqrt(n) over this many blocks, which are the executor's batches.
 _BLOCK_DIVISOR = 250
+_TIMED_PASS = 1e7
 _LONG_PASS = 1e9
 
 
@@ -52,7 +53,7 @@ def _pass(job: Any, height: int, width: int, combine: Any) -> list[np.ndarray]:
     count = int(np.clip(np.sqrt(height * width) / _BLOCK_DIVISOR, 1, height))
     blocks = [slice(*ends) for ends in pairwise(np.linspace(0, height, count + 1).astype(int))]
     description = "Tiles" if height * width > _LONG_PASS else None
-    pace = partial(PassPace, "A pass over the pairs")
+    pace = partial(PassPace, "A pass over the pairs") if height * width > _TIMED_PASS else None
     with single_threaded():
         done = run_batches(job, blocks, description, checkpointed=False, pace=pace)
         return _gather(done, combine)
