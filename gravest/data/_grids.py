@@ -214,7 +214,7 @@ def read_sheets(content: bytes, name: str, sheet: str | int | None) -> dict[str,
     """The cells, as text, of the chosen worksheet or of all that have any."""
     from python_calamine import CalamineError, CalamineWorkbook
 
-    require_modest_workbook(content, name)
+    require_modest_workbook(content, name, sheet)
     try:
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = workbook.sheet_names

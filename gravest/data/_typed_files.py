@@ -14,6 +14,8 @@ from gravest._errors import DataError
 from ._memory import require_memory
 from ._sizes import require_columns, require_expansion
 
+_SAMPLE_ROWS = 1_000
+
 
 def read_typed(content: bytes, name: str) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """The stored values; and Stata's value labels in their place, if columns may disagree."""
@@ -42,7 +44,22 @@ def _require_modest_parquet(content: bytes, name: str) -> None:
     cells = about.num_rows * about.num_columns
     stored = sum(about.row_group(n).total_byte_size for n in range(about.num_row_groups))
     require_expansion(max(cells, stored), len(content), name)
+    require_expansion(_text_bytes(content, about), len(content), name)
     require_memory(8 * cells, f"Reading {name}", "Split it; for a matrix, use gv.open_matrix.")
+
+
+def _text_bytes(content: bytes, about: Any) -> int:
+    """A text that repeats is stored once. The first rows show how long the texts are."""
+    from pyarrow import compute, parquet
+
+    kinds = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
+    names = [field.name for field in about.schema.to_arrow_schema() if field.type in kinds]
+    if not (names and about.num_rows):
+        return 0
+    file = parquet.ParquetFile(pa.BufferReader(content), metadata=about, read_dictionary=names)
+    first = next(file.iter_batches(_SAMPLE_ROWS, columns=names, use_threads=False))
+    lengths = (compute.binary_length(each.dictionary).take(each.indices) for each in first.columns)
+    return sum(each.sum().as_py() or 0 for each in lengths) * about.num_rows // first.num_rows
 
 
 def _read_stata(content: bytes) -> tuple[pd.DataFrame, pd.DataFrame | None]:

@@ -5,6 +5,8 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
+from pathlib import PurePosixPath
+from xml.etree import ElementTree
 
 from gravest._errors import DataError
 
@@ -14,19 +16,22 @@ _CHUNK = 2**22
 # Without a column beyond Z or a row beyond 999,999, a sheet's span is harmless.
 _FAR = re.compile(rb"r=[\"'](?:[A-Z]{2}|[A-Z]?\d{7})")
 # Cells that close at once have a format and no value.
-_CELL = re.compile(rb"r=[\"']([A-Z]{1,7})(\d{1,12})[\"'][^<>]*+(?<!/)>")
+_CELL = re.compile(rb"r=[\"']([A-Z]{1,7})(\d{1,12})[\"'][^<>]*+(?<!/)>(?!</)")
 _OPEN_DOCUMENT_TAG = re.compile(rb"<table:(table|table-row|(?:covered-)?table-cell)(\s[^<>]*)?/?>")
 _REPEATED = re.compile(rb"-repeated=[\"'](\d{1,18})")
 
 
-def require_modest_workbook(content: bytes, name: str) -> None:
+def require_modest_workbook(content: bytes, name: str, sheet: str | int | None) -> None:
     if not content.startswith(b"PK"):
         return  # The old binary format has at most 65,536 rows of 256 cells.
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             members = archive.infolist()
             require_expansion(sum(member.file_size for member in members), len(content), name)
+            unread = _other_sheets(archive, sheet)
             for member in members:
+                if PurePosixPath(member.filename).name in unread:
+                    continue
                 if member.filename == "content.xml":
                     _check_open_document(_pieces(archive, member), name)
                 elif re.fullmatch(r"(?i)xl/worksheets/[^/]+\.xml", member.filename):
@@ -37,6 +42,26 @@ def require_modest_workbook(content: bytes, name: str) -> None:
                         pass
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
         raise DataError(f"{name} is not a readable workbook: {error}.") from None
+
+
+def _other_sheets(archive: zipfile.ZipFile, sheet: str | int | None) -> set[str]:
+    """The files of an Excel workbook's sheets that are not asked for."""
+    if sheet is None:
+        return set()
+    try:
+        book, links = (
+            ElementTree.fromstring(b"".join(_pieces(archive, archive.getinfo(f"xl/{part}"))))
+            for part in ("workbook.xml", "_rels/workbook.xml.rels")
+        )
+    except (KeyError, ElementTree.ParseError):
+        return set()
+    files = {link.get("Id"): PurePosixPath(link.get("Target", "")).name for link in links}
+    return {
+        files.get(value, "")
+        for position, each in enumerate(book.iterfind(".//{*}sheet"))
+        for key, value in each.items()
+        if key.endswith("}id") and sheet not in (position, each.get("name"))
+    }
 
 
 def _pieces(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes]:

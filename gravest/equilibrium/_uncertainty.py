@@ -110,7 +110,7 @@ def require_few_solutions(draws: Any, sweep: Any) -> None:
 def _length(values: Any) -> int:
     if isinstance(values, range):  # Its length may overflow `len`.
         return max(0, -((values.start - values.stop) // values.step))
-    is_list = isinstance(values, list | tuple | dict) or getattr(values, "ndim", 0)
+    is_list = isinstance(values, list | tuple | dict) or getattr(values, "ndim", 0) > 0
     return len(values) if is_list else 1
 
 
