@@ -138,6 +138,11 @@ def one_spelling(*sides: pd.Index) -> tuple[pd.Index, list[str]]:
             alike.append(" and ".join(labels))
         else:
             kept.append(max(labels, key=lambda label: (label.isdigit(), len(label))))
+    for label in kept:
+        if label.endswith(".") or not label.isascii():
+            plain = _loose(unicodedata.normalize("NFKC", label).rstrip("."))
+            if label not in (others := spellings.get(plain, [label])):
+                alike.append(f"{others[0]} and {label}")
     notes = [f"These ids look alike but count as different: {listing(alike)}."] if alike else []
     return pd.Index(sorted(kept), dtype="str"), notes
 

@@ -106,3 +106,10 @@ def test_periods_of_every_type(file):
 def test_ids_match_across_the_files_of_a_panel(file):
     files = {1: file(HEADER + "01001,02002,3\n", "a.csv"), 2: file(HEADER + "1001,2002,4\n")}
     assert list(gv.read_flows(files).locations.index) == ["01001", "02002"]
+
+
+@pytest.mark.parametrize("typed", ["Bern.", "\uff22\uff45\uff52\uff4e"])
+def test_a_stray_period_or_full_width_letters_are_pointed_out(typed):
+    rows = pd.DataFrame({"origin": ["Bern", typed], "destination": ["Genève", "Bern"], "flow": 1})
+    with pytest.warns(gv.GravestWarning, match=f"look alike .*Bern and {typed}"):
+        assert len(gv.read_flows(rows).locations) == 3
