@@ -25,15 +25,11 @@ from ._distance import (
     pairs_within,
 )
 from ._gather import Listed, Rules
-from ._listing import OWN_COLUMNS
+from ._listing import FEWER_PAIRS, OWN_COLUMNS
 from ._memory import require_memory
 
 # Peak bytes for each pair, from reading to a fit with one regressor.
 BYTES_PER_PAIR = 160
-FEWER_PAIRS = (
-    "Check that the columns of ids are the right ones. Or keep just the listed pairs "
-    "(absent='unobserved'), or few enough near ones to fit in memory (max_distance)."
-)
 
 
 class Assembled(NamedTuple):

@@ -12,7 +12,6 @@ from gravest.numerics._tiled import Cells, Patched
 
 from ._assemble import (
     BYTES_PER_PAIR,
-    FEWER_PAIRS,
     Assembled,
     Completion,
     complete,
@@ -22,7 +21,7 @@ from ._distance import has_coordinates, is_spherical, tiled_distances
 from ._flows import ENDS, Flows
 from ._gather import Listed, Rules, gather
 from ._ids import as_ids
-from ._listing import Listing
+from ._listing import FEWER_PAIRS, Listing
 from ._locations import as_locations
 from ._tiled_flows import TiledFlows, limited, with_own
 
@@ -31,7 +30,7 @@ def make_flows(
     listings: list[Listing], locations: pd.DataFrame | None, period: str | None, rules: Rules
 ) -> Flows:
     """Choose the form from the number of pairs and the memory budget."""
-    if rules.absent == "zero" and rules.max_distance is None and rules.unlocated == "error":
+    if rules.every_pair:
         # Matching millions of ids takes long, and can only confirm this.
         for each in listings:
             _require_few_pairs(*(len(each.pairs[end].cat.categories) for end in ENDS))

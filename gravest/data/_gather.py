@@ -58,6 +58,11 @@ class Rules:
         require_keywords(options, RuleOptions)
         return cls(**options)
 
+    @property
+    def every_pair(self) -> bool:
+        """Whether the result pairs each listed origin with each listed destination."""
+        return self.absent == "zero" and self.max_distance is None and self.unlocated == "error"
+
     def __post_init__(self) -> None:
         require_choice("absent", self.absent, ["zero", "unobserved"])
         require_choice("duplicates", self.duplicates, ["error", "sum"])

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gravest._errors import DataError, counted, warn
 from gravest._errors import listing as quoted
+from gravest._execution._settings import require_pairs
 from gravest.numerics._types import Floats
 
 from ._ids import IdColumns, id_column_names, relabel
@@ -17,6 +18,11 @@ from ._tables import FileOptions, Table, load_table
 from ._tidy import are_totals
 
 OWN_COLUMNS = ("origin", "destination", "flow")
+FEWER_PAIRS = (
+    "Check that the columns of ids are the right ones. Or keep just the listed pairs "
+    "(absent='unobserved'), or few enough near ones to fit in memory (max_distance)."
+)
+_FIRST_ROWS = 150_000
 
 
 @dataclass
@@ -46,12 +52,17 @@ def list_long(
     columns: Sequence[str] | None,
     missing: str,
     options: FileOptions,
+    every_pair: bool = False,
 ) -> Listing:
-    """`named` maps columns of the result to required columns of the source."""
+    """`named` maps columns of the result to required columns of the source. With `every_pair`,
+    all origins will be paired with all destinations.
+    """
     keys = [*id_column_names(origin), *id_column_names(destination), flow]
     if len(set(keys)) < len(keys) and origin == destination:
         raise DataError(f"The origin and the destination are the same column, {origin!r}.")
     table = load_table(source, [*keys, *named.values()], options)
+    if every_pair and len(table.frame) > 5 * _FIRST_ROWS:
+        _require_few_ids(table, origin, destination)
     values, unreadable = table.numbers(flow)
     origins, destinations = table.pair_ids(origin, destination)
     pairs = pd.DataFrame(
@@ -70,6 +81,15 @@ def list_long(
     cells = table.frame[table.column(flow)]
     _check_flows(listing, np.where(unreadable, np.nan, values), missing, cells)
     return listing
+
+
+def _require_few_ids(table: Table, *ends: IdColumns) -> None:
+    """Sorting millions of ids takes long, and the first rows may show that they are too many."""
+    first = table.frame.iloc[:_FIRST_ROWS]
+    origins, destinations = (
+        max(first[table.column(name)].nunique() for name in id_column_names(end)) for end in ends
+    )
+    require_pairs(origins * destinations, f"{table.name}: the ids imply at least", FEWER_PAIRS)
 
 
 def list_wide(source: Any, rows: str, missing: str, options: FileOptions) -> Listing:

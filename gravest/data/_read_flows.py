@@ -80,7 +80,9 @@ def read_flows(
     def list_one(one: Any) -> Listing:
         if rows is not None:
             return list_wide(one, rows, missing, options)
-        listed = list_long(one, origin, destination, flow, named, kept, missing, options)
+        listed = list_long(
+            one, origin, destination, flow, named, kept, missing, options, rules.every_pair
+        )
         if not distance and "distance" in listed.pairs:
             _settle_distance(listed, places is not None)
         return listed

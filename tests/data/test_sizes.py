@@ -202,6 +202,11 @@ def test_ids_that_imply_too_many_pairs(options, memory):
         assert len(gv.read_flows(**options)) == 10_000
 
 
+def test_the_first_rows_of_a_long_file_may_settle_it():
+    with pytest.raises(gv.DataError, match="imply at least 22,500,000,000 pairs"):
+        gv.read_flows(ring(10**6)[0])
+
+
 def test_periods_multiply_the_pairs():
     with pytest.raises(gv.DataError, match="3,000 locations in 3,000 periods imply"):
         gv.read_flows(ring(3000)[0].assign(day=range(3000)), period="day")
