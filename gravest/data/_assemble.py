@@ -12,6 +12,7 @@ from gravest._errors import (
     listing,
     warn,
 )
+from gravest._execution._settings import require_pairs
 from gravest.numerics._types import Codes
 
 from ._distance import (
@@ -24,7 +25,7 @@ from ._distance import (
     pairs_within,
 )
 from ._gather import Listed, Rules
-from ._listing import OWN_COLUMNS
+from ._listing import FEWER_PAIRS, OWN_COLUMNS
 from ._memory import require_memory
 
 # Peak bytes for each pair, from reading to a fit with one regressor.
@@ -146,6 +147,8 @@ def _all_pairs(listed: Listed, rules: Rules) -> Codes:
     places, (starts, ends), periods = listed.places, listed.sides, len(listed.periods)
     size, limit = len(places), rules.max_distance if has_coordinates(places) else None
     count = periods * listed.count(rules)
+    when = f" in {periods:,} periods" if periods > 1 else ""
+    require_pairs(count, f"{size:,} locations{when} imply", FEWER_PAIRS)
     require_memory(
         count * BYTES_PER_PAIR,
         f"Completing {size:,} locations to {count:,} pairs",

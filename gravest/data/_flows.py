@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._errors import DataError, OptionError, counted, listing, unknown_column, warn
-from gravest._execution._settings import memory_budget
+from gravest._execution._settings import memory_budget, require_pairs
 from gravest.numerics._pairs import ListedPairs
 from gravest.numerics._tiled import Cells, Patched, Tiled
 
@@ -113,13 +113,16 @@ class Flows:
         return len(self._frame)
 
     def __repr__(self) -> str:
+        head = f"Flows: {self._extent()}. Columns: {', '.join(map(str, self.columns))}."
+        return "\n".join([head, *(f"  {note}" for note in self.notes)])
+
+    def _extent(self) -> str:
         periods = f" in {counted(len(self.periods), 'period')}" if self.period else ""
         zeros = len(self) - int((self._values("flow") > 0).sum())
-        head = (
-            f"Flows: {counted(len(self), 'pair')} among {len(self._parts.locations):,} locations"
-            f"{periods}, {zeros:,} with zero flow. Columns: {', '.join(map(str, self.columns))}."
+        return (
+            f"{counted(len(self), 'pair')} among {len(self._parts.locations):,} locations"
+            f"{periods}, {zeros:,} with zero flow"
         )
-        return "\n".join([head, *(f"  {note}" for note in self.notes)])
 
     def to_frame(self) -> pd.DataFrame:
         """A data frame with `origin`, `destination`, `flow`, `distance` and any other columns."""
@@ -134,6 +137,7 @@ class Flows:
         ids = self._parts.locations.index
         if self.tiled:
             return labelled(self._square(column), ids)
+        require_pairs(len(ids) ** 2, f"A matrix of {len(ids):,} locations has", "Use to_frame().")
         require_memory(8 * len(ids) ** 2, f"A matrix of {len(ids):,} locations", "Use to_frame().")
         values = np.full((len(ids), len(ids)), np.nan)
         values[self._codes()] = self._numbers(column)

@@ -5,12 +5,15 @@ import pandas as pd
 
 from gravest._errors import require_between, require_count
 from gravest._execution._random import streams
+from gravest._execution._settings import require_pairs
 
 from ._flows import Flows
 from ._memory import require_memory
 from ._travel import cost_of_round_trips
 
 SIMULATED = "These flows are simulated: no such city exists."
+# What NumPy can count; a multinomial takes no longer for more.
+MOST_PEOPLE = 9e18
 _RADIUS_KM = 20
 
 
@@ -22,11 +25,13 @@ def simulate_city(
     The pairs have `distance` in km, one-way `minutes`, and the `commuting_cost` of a nine-hour
     day. The locations have `x`, `y`, `area`, a `district` and the true `wage`.
     """
-    for name, count in (("locations", locations), ("commuters", commuters)):
-        require_count(name, count)
-        require_between(name, count, 2)
+    require_count("locations", locations)
+    require_pairs(int(locations) ** 2, f"{locations:,} locations have")
+    require_between("locations", locations, 2)
+    require_count("commuters", commuters)
+    require_between("commuters", commuters, 2, MOST_PEOPLE)
     require_between("epsilon", epsilon, 0)
-    require_memory(300 * locations**2, f"Simulating {locations:,} locations", "Use fewer.")
+    require_memory(300 * int(locations) ** 2, f"Simulating {locations:,} locations", "Use fewer.")
     rng, numbers = np.random.default_rng(streams(seed, 1)[0]), np.arange(locations)
     # A sunflower's seeds cover a disc evenly.
     radius, angle = (

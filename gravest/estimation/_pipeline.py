@@ -9,6 +9,7 @@ import pandas as pd
 
 from gravest._errors import DROPPED, DataError, collecting, counted, listing
 from gravest._execution._threads import single_threaded
+from gravest._progress import announce
 from gravest.numerics._graph import Components
 from gravest.numerics._types import Floats
 
@@ -25,6 +26,8 @@ from ._solution import Solution
 from ._specification import Specification
 from ._vcov import estimate_covariance
 
+# Rough seconds to take the fixed effects out of one cell, and to add one product to X'X.
+_PROJECTION, _PRODUCT = 2e-8, 1e-10
 _INCIDENTAL = (
     "Poisson with instruments and fixed effects is consistent only if every level has many rows "
     "and none dominates it. Short panels with pair effects do not qualify."
@@ -57,7 +60,8 @@ def estimate(specification: Specification, data: Any) -> Results:
 
 
 def _estimate(specification: Specification, data: Any) -> Results:
-    solution = solve(select_sample(build_design(specification, data)))
+    _announce_if_long(design := build_design(specification, data))
+    solution = solve(select_sample(design))
     sample = solution.sample
     covariance = estimate_covariance(solution)
     effects, groups = effect_tables(solution)
@@ -82,6 +86,14 @@ def _estimate(specification: Specification, data: Any) -> Results:
         structure=sample.absorber.structure,
         notes=tuple(notes),
     )
+
+
+def _announce_if_long(design: Design) -> None:
+    specification, (columns, rows) = design.specification, design.regressors.shape
+    steps = 10 if specification.is_exponential else 2
+    for_a_cell = _PROJECTION * bool(specification.parsed.effects) + _PRODUCT * columns
+    work = f"A fit of {counted(columns, 'regressor')} on {rows:,} rows"
+    announce(work, steps * rows * (columns + 1) * for_a_cell)
 
 
 def estimate_coefficients(design: Design, terms: Sequence[str]) -> Floats:

@@ -3,21 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from gravest._errors import FormulaError, unknown_column
+from gravest._errors import unknown_column
 from gravest.data._flows import ENDS, Flows
 from gravest.data._pair_matrix import PairMatrix
 from gravest.data.expressions._readers import at_one_end, frame_reader, numbers_from
-from gravest.data.expressions._values import NotNumbersError, Numbers, Value
+from gravest.data.expressions._values import Numbers, Value
 from gravest.numerics._tiled import Constant, Tiled
 
 
 def on_locations(text: str, places: pd.DataFrame) -> pd.Series:
     """Its names are the locations' columns, and `id`."""
     read = frame_reader(places.reset_index(names="id"), "The table of locations")
-    try:
-        return pd.Series(numbers_from(text, read), places.index, dtype=np.float64)
-    except NotNumbersError as error:
-        raise FormulaError(f"{text!r} does not give a number for each location. {error}") from None
+    return pd.Series(numbers_from(text, read, "location"), places.index, dtype=np.float64)
 
 
 def on_pairs(text: str, flows: Flows) -> PairMatrix:
@@ -39,10 +36,7 @@ def on_pairs(text: str, flows: Flows) -> PairMatrix:
             raise unknown_column(name, [*flows.columns, *ends], "The table of pairs")
         return Numbers(flows._distances() if name == "distance" else flows._square(name))
 
-    try:
-        values = numbers_from(text, read)
-    except NotNumbersError as error:
-        raise FormulaError(f"{text!r} does not give a number for each pair. {error}") from None
+    values = numbers_from(text, read, "pair")
     if not isinstance(values, Tiled):
         values = Constant(float(values), (len(ids), len(ids)))
     return PairMatrix(values * 1.0, ids, ids)

@@ -12,7 +12,7 @@ from gravest.data._flows import ENDS
 from gravest.data._tiled_flows import EndColumn, TiledFlows
 from gravest.data.expressions._interpreter import evaluate
 from gravest.data.expressions._signatures import TRANSFORMS
-from gravest.data.expressions._values import Labels, as_numbers
+from gravest.data.expressions._values import Labels, NotNumbersError, as_numbers
 from gravest.numerics._tiled import ByLocation, Constant, Tiled
 
 from ._specification import Specification
@@ -24,7 +24,10 @@ def regressors_of(specification: Specification, flows: TiledFlows) -> list[Tiled
     for term in specification.parsed.exogenous.terms:
         if any(node.function in TRANSFORMS for each in term.factors for node in each.walk()):
             raise _unsupported(str(term), flows)
-        values = [evaluate(factor, flows._operand) for factor in term.factors]
+        try:
+            values = [evaluate(factor, flows._operand) for factor in term.factors]
+        except NotNumbersError as error:
+            raise FormulaError(f"{_unsupported(str(term), flows)} {error}") from None
         if any(isinstance(v, Labels) and (v.declared or not v.is_numeric) for v in values):
             raise _unsupported(str(term), flows)
         product = reduce(operator.mul, [as_numbers(value).values for value in values])

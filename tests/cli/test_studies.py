@@ -329,7 +329,8 @@ def test_mistakes_found_before_the_data_is_read(old, new, message, capsys, monke
         ("(distance > 10) &", "log(origin_district) &", ".commuting_cost: Cannot evaluate"),
         ("productivity = { z03 = 1.1 }", "covariates.minutes = 3", ".covariates: The right side"),
         ("'east'", "'East'", "has the value 'East'. They have 'centre', 'east'"),
-        ("{ z03 = 1.1 }", '"where(id == 3, 1.1, 1)"', ".productivity: it changes nothing"),
+        ("{ z03 = 1.1 }", '"where(id == 3, 1.1, 1)"', "Ids are text, so write them in quotes"),
+        ("{ z03 = 1.1 }", '"where(x > 1e9, 1.1, 1)"', ".productivity: it changes nothing"),
         (
             "goods_share = 0.75",
             'goods_share = 0.75\nrents = "-wage"',

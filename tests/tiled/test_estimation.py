@@ -203,7 +203,7 @@ def test_real_data_against_fixest(load, coefficient, error, nobs, data_folder, m
 @pytest.mark.parametrize(
     "terms",
     [
-        "I((distance > 3) + (minutes > 9) - (origin == destination)) + maximum(minutes, 6, distance)",
+        "I((distance > 3) + (minutes > 9) - (origin == destination)) + maximum(minutes, 6, 1)",
         "where(distance > 4, gap, 0) + log(distance)",
         "I((distance < 4) & (gap > 8)) + I(origin_district < destination_district) + 2:distance",
         "I(gap > 8) + distance",

@@ -39,9 +39,12 @@ def test_functions_of_conditions_keep_all_digits(more):
     assert logged * np.log(2) == pytest.approx(plain, rel=1e-10)
 
 
-def test_a_minus_before_a_condition_is_refused():
-    with pytest.raises(gv.FormulaError, match="Cannot evaluate"):
-        gv.ppml("flow ~ I(-(distance > 5)) | origin + destination", both()[1])
+def test_a_minus_before_a_condition_is_minus_one():
+    plain, negated = (
+        gv.ppml(f"flow ~ I({sign}(distance > 5)) | origin + destination", both()[1]).coef().item()
+        for sign in "+-"
+    )
+    assert negated == pytest.approx(-plain, rel=1e-10)
 
 
 def test_errors_count_the_zeros_too(times):

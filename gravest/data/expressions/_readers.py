@@ -1,6 +1,5 @@
 """Where an expression finds its columns: in a data frame, or by location and over all pairs."""
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -36,12 +35,18 @@ def at_one_end(name: str, values: Any, axis: int) -> Value:
     return of_column(pd.Series(values, name=name), lambda own: ByLocation(own, axis, shape))
 
 
-def numbers_from(text: str, read: Callable[[str], Value]) -> Any:
+def numbers_from(text: str, read: Reader, unit: str = "row") -> Any:
     """The floats of an expression that stands alone, as a shock or a filter does."""
     root = parse_expression(text)
     columns = {name: read(name) for name in root.columns}
     _require_known_text(text, root, [c.levels for c in columns.values() if isinstance(c, Labels)])
-    return as_numbers(evaluate(root, columns.__getitem__)).values
+    try:
+        value = evaluate(root, columns.__getitem__)
+    except FormulaError as error:
+        raise FormulaError(f"Cannot evaluate {shortened(text)}. {error}") from None
+    if isinstance(value, Labels) and not value.is_numeric:
+        raise FormulaError(f"{shortened(text)} does not give a number for each {unit}.")
+    return as_numbers(value).values
 
 
 def _require_known_text(text: str, root: Node, levels: list[pd.Index]) -> None:
