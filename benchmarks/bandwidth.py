@@ -20,9 +20,9 @@ import numpy as np
 import pandas as pd
 
 import gravest as gv
-from gravest._execution._threads import in_threads, single_threaded
-from gravest.numerics._layout import Layout
-from gravest.numerics._poisson import _StoredProblem
+from gravest._base._threads import in_threads, single_threaded
+from gravest.numerics.absorb._layout import Layout
+from gravest.numerics.poisson._poisson import _StoredProblem
 
 from . import workloads
 from ._measure import machine

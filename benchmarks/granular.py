@@ -13,7 +13,7 @@ import tracemalloc
 import numpy as np
 
 import gravest as gv
-from gravest._execution._threads import single_threaded
+from gravest._base._threads import single_threaded
 
 from . import workloads
 from ._measure import machine, report

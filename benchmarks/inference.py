@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import gravest as gv
-from gravest._progress import with_progress
+from gravest._base._progress import with_progress
 
 from . import designs
 from ._measure import report

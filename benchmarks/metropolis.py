@@ -20,8 +20,8 @@ import numpy as np
 import pandas as pd
 
 import gravest as gv
-from gravest.data._distance import tiled_distances
-from gravest.numerics import _passes
+from gravest.data.places._distance import tiled_distances
+from gravest.numerics.tiles import _passes
 
 from ._city_files import BERLIN_BLOCKS, EPSILON, write_city
 from ._measure import Measured, in_fresh_process, machine, measure, report

@@ -14,11 +14,11 @@ PAGE = Path(__file__).with_name("api.md")
 SECTIONS = {
     "data": "Data",
     "estimation": "Estimation",
-    "inversion": "Inversion, and the models' estimators",
-    "equilibrium": "Equilibrium",
+    "inversion": "Inversion",
+    "equilibrium": "Counterfactuals",
+    "models": "Models and their estimators",
     "reporting": "Tables and figures",
-    "_execution": "Resources",
-    "_errors": "Errors",
+    "_base": "Resources and errors",
 }
 # The other classes are results, which only gravest makes.
 CONSTRUCTED = (

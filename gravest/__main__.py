@@ -1,3 +1,3 @@
-from gravest.cli._main import main
+from .cli._main import main
 
 main()

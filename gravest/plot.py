@@ -1,15 +1,15 @@
 """Figures. Each function takes `ax=` and returns the matplotlib Axes."""
 
-from .reporting._city_plots import concentration, treatment
-from .reporting._coefficient_plots import binned, coefficients, fixed_effects
-from .reporting._counterfactual_plots import change_map, changes, sweep, welfare
-from .reporting._elasticity_plots import deviations, elasticities
-from .reporting._fit_plots import fitted, gravity
-from .reporting._flow_plots import decomposition, distribution, flow_sizes, transitions
-from .reporting._granular_plots import events, granular_noise
-from .reporting._maps import choropleth, flow_map
-from .reporting._model_plots import degrees, density_gradient, direct_effects
-from .reporting._sorting_plots import distance_fit, housing_supply, tax_sorting
+from .reporting.plots._city import concentration, treatment
+from .reporting.plots._coefficients import binned, coefficients, fixed_effects
+from .reporting.plots._counterfactuals import change_map, changes, sweep, welfare
+from .reporting.plots._elasticities import deviations, elasticities
+from .reporting.plots._fits import fitted, gravity
+from .reporting.plots._flows import decomposition, distribution, flow_sizes, transitions
+from .reporting.plots._granular import events, granular_noise
+from .reporting.plots._maps import choropleth, flow_map
+from .reporting.plots._sorting import distance_fit, housing_supply, tax_sorting
+from .reporting.plots._statics import degrees, density_gradient, direct_effects
 
 __all__ = [
     "binned",

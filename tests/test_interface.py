@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import gravest as gv
 from docs.write_api import members, public
-from gravest.cli._study._file import MODELS
+from gravest.cli.study._file import MODELS
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
 BOOM = {"productivity": {"z03": 1.1}}

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import gravest as gv
-from tests.equilibrium.chains import simulated_trips
+from tests.models.trip_chains.chains import simulated_trips
 
 FOLDER = Path(__file__).parent.parent / "replication"
 OWN, STAND_IN, SIMULATED = "the paper's own", "a stand-in", "simulated"

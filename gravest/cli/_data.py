@@ -13,7 +13,7 @@ data = Typer(help="Download public data sets.", no_args_is_help=True, rich_marku
 @data.command("list")
 def list_data() -> None:
     """Show the data sets."""
-    from gravest.data._download import catalogue
+    from gravest.data.sources._download import catalogue
 
     for name, entry in catalogue().items():
         print(f"{name:12} {entry['about']}")
@@ -28,7 +28,7 @@ def get(
     mirror: Annotated[str | None, Option(help="A server to use in place of GitHub.")] = None,
 ) -> None:
     """Download data sets, check their hashes and convert them."""
-    from gravest.data._download import catalogue
+    from gravest.data.sources._download import catalogue
 
     for name in catalogue() if names == ["all"] else names:
         print(f"{name} is in {gv.get_data(name, to, mirror=mirror)}")

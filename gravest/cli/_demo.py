@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Option
 
 import gravest as gv
-from gravest._errors import collecting
-from gravest._output import Writer, together, whole_folder
+from gravest._base._errors import collecting
+from gravest._base._output import Writer, together, whole_folder
 
 from ._estimate import LABELS, print_results, print_written
 
@@ -68,10 +68,9 @@ def demo(
     out: Annotated[Path, Option(help="The folder for the results.")] = Path("gravest-demo"),
 ) -> None:
     """Run offline: gravity in US flights, then counterfactuals in a simulated city."""
-    from gravest.data._bundled import FLIGHTS_CREDIT
-
-    from ._study._file import load_study
-    from ._study._run import run_study
+    from gravest.cli.study._file import load_study
+    from gravest.cli.study._run import run_study
+    from gravest.data.sources._bundled import FLIGHTS_CREDIT
 
     flows, model = gv.load_flights(), "log(distance) | origin + destination"
     with collecting():  # The fits keep these as notes, which are printed with the table.

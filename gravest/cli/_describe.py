@@ -20,7 +20,7 @@ def describe(
     ] = 1.0,
 ) -> None:
     """Describe a file of flows: zeros, small counts, openness and persistence."""
-    from gravest.reporting._description import (
+    from gravest.reporting.report._description import (
         DESCRIPTION_FILES,
         description_tables,
         write_description,

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Option
 
 import gravest as gv
-from gravest._errors import DROPPED
-from gravest._output import check_folder
+from gravest._base._errors import DROPPED
+from gravest._base._output import check_folder
 
 from ._messages import with_flags
 from ._options import reads_flows
@@ -57,7 +57,7 @@ def estimate(
 ) -> None:
     """Estimate a gravity equation from a file of flows; print its table and write the results."""
     if out is not None:
-        from gravest.reporting._folder import RESULT_FILES, RESULTS, TABLE_FILES
+        from gravest.reporting.report._folder import RESULT_FILES, RESULTS, TABLE_FILES
 
         protect_inputs(inputs, out, RESULT_FILES)
         check_folder(out, RESULTS, TABLE_FILES)

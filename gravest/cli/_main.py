@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from gravest._errors import GravestError, GravestWarning
+from gravest._base._errors import GravestError, GravestWarning
 from gravest._version import __version__
 
 from ._data import data

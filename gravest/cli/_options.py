@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import gravest as gv
-from gravest._execution._limits import Limits, parse_limits
+from gravest._base._limits import Limits, parse_limits
 
 from ._reading import input_files, read
 

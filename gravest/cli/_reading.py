@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Option
 
 import gravest as gv
-from gravest._output import resolved
+from gravest._base._output import resolved
 
 if TYPE_CHECKING:
-    from gravest.data._ids import IdColumns
+    from gravest.data.parse._ids import IdColumns
 
 _JOINED = "Join several columns as state+county, or state:2+county:3 to pad them."
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from gravest._errors import OptionError
-from gravest._output import whole_file
+from gravest._base._errors import OptionError
+from gravest._base._output import whole_file
 
 from ._options import takes_reading_options, uses_resources
 
@@ -23,9 +23,9 @@ def run(
     ] = False,
 ) -> None:
     """Estimate, invert and solve what a study file names; write tables, figures and a report."""
-    from ._study._file import load_study
-    from ._study._keys import StudyError
-    from ._study._run import run_study
+    from gravest.cli.study._file import load_study
+    from gravest.cli.study._keys import StudyError
+    from gravest.cli.study._run import run_study
 
     try:
         loaded = load_study(study)
@@ -41,7 +41,7 @@ def init(
     out: Annotated[Path, Option(help="The study file to write.")] = Path("study.toml"),
 ) -> None:
     """Write a commented study file for a file of flows, guessing its columns."""
-    from ._study._first import first_study
+    from gravest.cli.study._first import first_study
 
     out = out.expanduser()
     if os.path.lexists(out):

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from gravest._errors import DataError
+from gravest._base._errors import DataError
 
 from ._storage_types import from_arrow, plain_frame
 

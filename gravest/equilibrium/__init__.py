@@ -1,1 +1,1 @@
-"""Models: parameters, a baseline and equations. None has an iteration loop of its own."""
+"""What all models share: baselines, shocks, results, bands and the solver's steps."""

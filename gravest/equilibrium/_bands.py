@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import OptionError, require_between, require_choice, warn
+from gravest._base._errors import OptionError, require_between, require_choice, warn
 from gravest.numerics._types import Codes, Floats
 
 _LIMITS = ["lower", "upper"]

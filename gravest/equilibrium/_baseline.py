@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, listing, warn
-from gravest.data._flows import ENDS, Flows
-from gravest.data._forms import no_flows
-from gravest.data._ids import find_positions, positive_by_location
-from gravest.data._memory import require_memory
-from gravest.data._pair_matrix import is_matrix, values_by_pair
-from gravest.estimation._design import numeric_column
-from gravest.estimation._fit import Fit
-from gravest.estimation._tiled_state import TiledState
+from gravest._base._errors import DataError, OptionError, listing, warn
+from gravest._base._memory import require_memory
+from gravest.data.flows._flows import ENDS, Flows
+from gravest.data.flows._forms import no_flows
+from gravest.data.parse._ids import find_positions, positive_by_location
+from gravest.data.places._pair_matrix import is_matrix, values_by_pair
+from gravest.estimation.fit._fit import Fit
+from gravest.estimation.fit._tiled_state import TiledState
+from gravest.estimation.sample._design import numeric_column
 from gravest.numerics._types import Codes, Floats
 
 

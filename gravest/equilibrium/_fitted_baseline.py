@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, warn
-from gravest.data._flows import Flows
-from gravest.data._ids import direction_of
-from gravest.data._read_flows import read_flows
-from gravest.estimation._design import missing_rows
-from gravest.estimation._fit import Fit
-from gravest.estimation._formula import Formula, log_of
+from gravest._base._errors import DataError, OptionError, warn
+from gravest.data.flows._flows import Flows
+from gravest.data.flows._read_flows import read_flows
+from gravest.data.parse._ids import direction_of
+from gravest.estimation.fit._fit import Fit
+from gravest.estimation.formula._formula import Formula, log_of
+from gravest.estimation.sample._design import missing_rows
 from gravest.numerics._types import Floats
 
 from ._baseline import Baseline

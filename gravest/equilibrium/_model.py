@@ -10,9 +10,9 @@ from typing import Any, ClassVar, NamedTuple, Self, Unpack
 import numpy as np
 import pandas as pd
 
-from gravest._errors import OptionError, listing
-from gravest._execution._batches import run_batches
-from gravest._execution._settings import memory_budget, resources
+from gravest._base._batches import run_batches
+from gravest._base._errors import OptionError, listing
+from gravest._base._settings import memory_budget, resources
 from gravest.numerics import _fixed_point
 from gravest.numerics._types import Floats
 

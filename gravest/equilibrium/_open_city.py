@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from gravest._errors import OptionError, require_choice
+from gravest._base._errors import OptionError, require_choice
 
 
 class Scale(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from gravest._errors import OptionError, warn
-from gravest._execution._batches import in_batches
-from gravest.data._flows import Flows
+from gravest._base._batches import in_batches
+from gravest._base._errors import OptionError, warn
+from gravest.data.flows._flows import Flows
 from gravest.inversion._gravity import elasticity_of
 from gravest.numerics._types import Floats
 

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from gravest._errors import OptionError, listing
-from gravest.estimation._draws import Draw, Estimate
-from gravest.estimation._fit import Fit
-from gravest.inversion._trip_chains import TripChainEstimate
-from gravest.inversion._trip_steps import Service
+from gravest._base._errors import OptionError, listing
+from gravest.estimation.fit._fit import Fit
+from gravest.estimation.inference._draws import Draw, Estimate
+from gravest.models.trip_chains._estimation import TripChainEstimate
+from gravest.models.trip_chains._estimation_steps import Service
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

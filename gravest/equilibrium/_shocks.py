@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, listing
-from gravest.data._ids import find_ids, find_positions
-from gravest.data._pair_matrix import PairMatrix, is_matrix
+from gravest._base._errors import DataError, OptionError, listing
+from gravest.data.parse._ids import find_ids, find_positions
+from gravest.data.places._pair_matrix import PairMatrix, is_matrix
 from gravest.numerics._pairs import Pairs
-from gravest.numerics._tiled import Cells, Constant, Patched, Stored, Tiled
 from gravest.numerics._types import Codes, Floats
+from gravest.numerics.tiles._tiled import Cells, Constant, Patched, Stored, Tiled
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from gravest._errors import DataError, OptionError, listing, warn
-from gravest.estimation._fit import Fit
-from gravest.estimation._tiled_solution import TiledMean
-from gravest.estimation._tiled_terms import offset_of, regressors_of
-from gravest.numerics._tiled import Constant
-from gravest.numerics._tiled_poisson import linear
+from gravest._base._errors import DataError, OptionError, listing, warn
+from gravest.estimation.fit._fit import Fit
+from gravest.estimation.sample._tiled_terms import offset_of, regressors_of
+from gravest.estimation.solvers._tiled_solution import TiledMean
 from gravest.numerics._types import Codes, Floats
+from gravest.numerics.poisson._tiled_poisson import linear
+from gravest.numerics.tiles._tiled import Constant
 
 from ._baseline import Baseline
 

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gravest._errors import (
+from gravest._base._batches import in_batches, run_batches
+from gravest._base._errors import (
     UNSTABLE,
     ConvergenceError,
     GravestError,
@@ -22,14 +23,13 @@ from gravest._errors import (
     require_between,
     warn,
 )
-from gravest._execution._batches import in_batches, run_batches
-from gravest._execution._random import streams
-from gravest._execution._settings import Running, require_within
-from gravest.data._memory import require_memory
-from gravest.estimation._bootstrap import Bootstrap
-from gravest.estimation._draws import Draw
-from gravest.estimation._fit import Fit
-from gravest.inversion._trip_chains import TripChainEstimate
+from gravest._base._memory import require_memory
+from gravest._base._random import streams
+from gravest._base._settings import Running, require_within
+from gravest.estimation.fit._fit import Fit
+from gravest.estimation.inference._bootstrap import Bootstrap
+from gravest.estimation.inference._draws import Draw
+from gravest.models.trip_chains._estimation import TripChainEstimate
 
 from ._bands import Bands, warn_if_too_few
 from ._recipe import Recipe

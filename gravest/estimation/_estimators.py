@@ -5,23 +5,23 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from gravest._errors import require_choice, require_keywords, warn
-from gravest._execution._settings import Running, resources
-from gravest.data._flows import Flows
+from gravest._base._errors import require_choice, require_keywords, warn
+from gravest._base._settings import Running, resources
 from gravest.data._frames import to_pandas
-from gravest.data._tiled_flows import TiledFlows
+from gravest.data.flows._flows import Flows
+from gravest.data.flows._tiled_flows import TiledFlows
+from gravest.estimation.fit._fit import Fit
+from gravest.estimation.fit._state import FitState
+from gravest.estimation.fit._tiled_state import estimate_tiles
+from gravest.estimation.formula._formula import parse_formula
+from gravest.estimation.inference._corrections import Correction
+from gravest.estimation.inference._vcov import parse_vcov
+from gravest.estimation.sample._design import Status, build_design
+from gravest.estimation.sample._sample import Sample
+from gravest.estimation.sample._separation import drop_separated
 
-from ._corrections import Correction
-from ._design import Status, build_design
-from ._fit import Fit
-from ._formula import parse_formula
 from ._pipeline import estimate
-from ._sample import Sample
-from ._separation import drop_separated
 from ._specification import Specification, Ssc, Vcov
-from ._state import FitState
-from ._tiled_state import estimate_tiles
-from ._vcov import parse_vcov
 
 
 class Options(Running, total=False):

@@ -7,24 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DROPPED, DataError, collecting, counted, listing
-from gravest._execution._threads import single_threaded
-from gravest._progress import announce
+from gravest._base._errors import DROPPED, DataError, collecting, counted, listing
+from gravest._base._progress import announce
+from gravest._base._threads import single_threaded
+from gravest.estimation.inference._covariance import Covariance
+from gravest.estimation.inference._vcov import estimate_covariance
+from gravest.estimation.sample._design import Design, Status, build_design, missing_rows
+from gravest.estimation.sample._partial import find_dependences
+from gravest.estimation.sample._sample import Sample, count_dropped, drop_singletons, tally
+from gravest.estimation.sample._separation import drop_separated
+from gravest.estimation.solvers._effects import recover_effects
+from gravest.estimation.solvers._exponential import Start, solve_gamma, solve_ppml
+from gravest.estimation.solvers._instrumented import (
+    solve_instrumented_ppml,
+    solve_with_linearmodels,
+)
+from gravest.estimation.solvers._least_squares import solve_least_squares
+from gravest.estimation.solvers._solution import Solution
 from gravest.numerics._graph import Components
 from gravest.numerics._types import Floats
 
-from ._covariance import Covariance
-from ._design import Design, Status, build_design, missing_rows
-from ._effects import recover_effects
-from ._exponential import Start, solve_gamma, solve_ppml
-from ._instrumented import solve_instrumented_ppml, solve_with_linearmodels
-from ._least_squares import solve_least_squares
-from ._partial import find_dependences
-from ._sample import Sample, count_dropped, drop_singletons, tally
-from ._separation import drop_separated
-from ._solution import Solution
 from ._specification import Specification
-from ._vcov import estimate_covariance
 
 # Rough seconds to take the fixed effects out of one cell, and to add one product to X'X.
 _PROJECTION, _PRODUCT = 2e-8, 1e-10

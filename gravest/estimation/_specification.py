@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from gravest._errors import FormulaError, OptionError, require_choice
-
-from ._corrections import Correction
-from ._covariance import CovarianceType
-from ._earlier_rules import under_earlier_rules
-from ._formula import Formula, join_formula, parse_formula, split_formula
+from gravest._base._errors import FormulaError, OptionError, require_choice
+from gravest.estimation.formula._earlier_rules import under_earlier_rules
+from gravest.estimation.formula._formula import Formula, join_formula, parse_formula, split_formula
+from gravest.estimation.inference._corrections import Correction
+from gravest.estimation.inference._covariance import CovarianceType
 
 Vcov = str | Mapping[str, Any] | None
 Ssc = str | Mapping[str, Any] | None

@@ -1,1 +1,1 @@
-"""From fits and observed totals to the models' parameters, and to what they cannot observe."""
+"""From gravity terms and observables to wages, productivity, amenities and access."""

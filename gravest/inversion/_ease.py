@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from gravest._errors import require_between
-from gravest.data._flows import Flows, require_flows
-from gravest.data._ids import positive_by_location
+from gravest._base._errors import require_between
+from gravest.data.flows._flows import Flows, require_flows
+from gravest.data.parse._ids import positive_by_location
 from gravest.estimation._estimators import ols
-from gravest.estimation._fit import Fit
+from gravest.estimation.fit._fit import Fit
 
 
 def invert_ease(

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, OptionError, listing, require_between
-from gravest.data._flows import Flows, all_pairs_fit, require_flows
-from gravest.data._ids import (
+from gravest._base._errors import DataError, OptionError, listing, require_between
+from gravest._base._memory import require_memory
+from gravest.data.flows._flows import Flows, all_pairs_fit, require_flows
+from gravest.data.parse._ids import (
     align_series,
     column_or_series,
     find_positions,
@@ -15,14 +16,13 @@ from gravest.data._ids import (
     positions_of,
     positive_by_location,
 )
-from gravest.data._memory import require_memory
-from gravest.data._pair_matrix import PairMatrix, is_matrix, tiled_values
-from gravest.estimation._fit import Fit
-from gravest.numerics._balance import balance_matrix
+from gravest.data.places._pair_matrix import PairMatrix, is_matrix, tiled_values
+from gravest.estimation.fit._fit import Fit
 from gravest.numerics._pairs import TiledPairs
-from gravest.numerics._tiled import Tiled
-from gravest.numerics._tiled_poisson import balance_tiles
 from gravest.numerics._types import Floats
+from gravest.numerics.poisson._balance import balance_matrix
+from gravest.numerics.poisson._tiled_poisson import balance_tiles
+from gravest.numerics.tiles._tiled import Tiled
 
 from ._gravity import elasticity_of, normalised
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gravest.estimation._fit import Fit
-from gravest.estimation._formula import log_of
+from gravest.estimation.fit._fit import Fit
+from gravest.estimation.formula._formula import log_of
 from gravest.numerics._types import Floats
 
 

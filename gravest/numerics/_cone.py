@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from gravest._errors import ConvergenceError
+from gravest._base._errors import ConvergenceError
 
 from ._types import Floats, Mask
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gravest._errors import ConvergenceError
+from gravest._base._errors import ConvergenceError
 
 from ._anderson import History
 from ._types import Codes, Floats

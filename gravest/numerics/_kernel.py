@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ._tiled import ByLocation, Tiled
+from gravest.numerics.tiles._tiled import ByLocation, Tiled
+
 from ._types import Codes, Floats, Mask
 
 _DENSE_ABOVE = 0.2

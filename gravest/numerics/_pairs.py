@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ._balance import Balanced, balance
+from gravest.numerics.poisson._balance import Balanced, balance
+from gravest.numerics.poisson._tiled_poisson import balance_tiles
+from gravest.numerics.tiles._passes import over_tiles
+from gravest.numerics.tiles._tiled import ByLocation, Cells, Constant, Patched, Tiled
+
 from ._kernel import Kernel, PairOperator, TiledKernel
-from ._passes import over_tiles
-from ._tiled import ByLocation, Cells, Constant, Patched, Tiled
-from ._tiled_poisson import balance_tiles
 from ._types import Codes, Floats, Mask
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from gravest._execution._threads import in_threads
+from gravest._base._threads import in_threads
 
 from ._graph import Grouping, Groups, renumber
 from ._types import Codes, Mask

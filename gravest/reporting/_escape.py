@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from gravest._errors import warn
+from gravest._base._errors import warn
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},

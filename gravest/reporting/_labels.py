@@ -4,8 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from gravest._errors import OptionError, listing
-from gravest.estimation._fit import Fit
+from gravest._base._errors import OptionError, listing
+from gravest.estimation.fit._fit import Fit
 
 Fits = Fit | Sequence[Fit] | Mapping[Any, Fit]
 Labels = Mapping[str, str] | None

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import gravest as gv
-from gravest.reporting import _folder
+from gravest.reporting.report import _folder
 from tests.cli.commands import run
 from tests.estimation.fixest_results import CASES
 from tests.simulated import pairs

@@ -9,7 +9,7 @@ import pytest
 
 import gravest as gv
 from gravest.cli._demo import write_city
-from gravest.cli._study import _run
+from gravest.cli.study import _run
 from tests.cli.commands import run
 
 READ = ["flows.csv", "--locations", "places.csv", "--unit", "km", "--out", "out"]

@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gravest as gv
-from gravest.cli._study import _run
-from gravest.reporting import _axes
+from gravest.cli.study import _run
+from gravest.reporting.plots import _axes
 from tests.cli.commands import run
 
 STUDY = """

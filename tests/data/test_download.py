@@ -12,8 +12,8 @@ import rdata
 
 import gravest as gv
 from gravest.cli._main import main
-from gravest.data import _download
-from gravest.data._conversions import CONVERSIONS
+from gravest.data.sources import _download
+from gravest.data.sources._conversions import CONVERSIONS
 
 
 class QuietHandler(SimpleHTTPRequestHandler):

@@ -16,7 +16,7 @@ from gravest.data.expressions._interpreter import evaluate
 from gravest.data.expressions._parser import parse_expression
 from gravest.data.expressions._readers import frame_reader
 from gravest.data.expressions._values import Numbers, as_numbers
-from gravest.numerics._tiled import Stored, Tiled
+from gravest.numerics.tiles._tiled import Stored, Tiled
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
 

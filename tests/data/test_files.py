@@ -11,7 +11,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import gravest as gv
-from gravest.data import _memory
+from gravest._base import _memory
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
 

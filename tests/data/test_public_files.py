@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gravest as gv
-from gravest.data import _lodes
+from gravest.data.sources import _lodes
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
 

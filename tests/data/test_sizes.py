@@ -13,7 +13,8 @@ import pyarrow as pa
 import pytest
 
 import gravest as gv
-from gravest.data import _bytes, _distance, _ids, _sizes
+from gravest.data.parse import _bytes, _ids, _sizes
+from gravest.data.places import _distance
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
 TABLE = b"origin,destination,flow\na,b,1\nb,a,2\n"
@@ -95,7 +96,7 @@ def test_a_long_cell_is_not_taken_for_many(write):
 
 
 def test_a_wide_table_without_the_columns_is_not_converted(write, monkeypatch):
-    monkeypatch.setattr("gravest.data._tables.tidy", None)
+    monkeypatch.setattr("gravest.data.parse._tables.tidy", None)
     with pytest.raises(gv.DataError, match="no column 'origin'"):
         gv.read_flows(write((b"1," * 5000 + b"\n") * 3))
 

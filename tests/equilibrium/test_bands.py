@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import gravest as gv
-from gravest.estimation._draws import Draw
-from tests.equilibrium.chains import simulated_trips
+from gravest.estimation.inference._draws import Draw
+from tests.models.trip_chains.chains import simulated_trips
 from tests.simulated import THREE_WAY, pairs
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gravest as gv
-from tests.equilibrium.economies import City, labelled
+from tests.models.economies import City, labelled
 from tests.simulated import pairs
 
 DATA = (

@@ -11,8 +11,8 @@ from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
 
 import gravest as gv
-from gravest.estimation import _sample
-from gravest.numerics._structure import General, OneWay, _listed
+from gravest.estimation.sample import _sample
+from gravest.numerics.absorb._structure import General, OneWay, _listed
 from tests.simulated import THREE_WAY, TWO_WAY, dummies, glm, instrumented, pairs
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

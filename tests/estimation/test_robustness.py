@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gravest as gv
-from gravest.numerics import _newton
+from gravest.numerics.poisson import _newton
 from tests.simulated import THREE_WAY, TWO_WAY, glm, instrumented, pairs
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")

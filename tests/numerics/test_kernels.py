@@ -5,9 +5,9 @@ from scipy import sparse, special
 from scipy.sparse import csgraph
 
 import gravest as gv
-from gravest.numerics._balance import balance
 from gravest.numerics._graph import Grouping, components
 from gravest.numerics._kernel import Kernel
+from gravest.numerics.poisson._balance import balance
 
 
 @pytest.mark.parametrize("fill", [0.1, 1.0])

@@ -1,7 +1,7 @@
 import pytest
 
 import gravest as gv
-from gravest.numerics import _passes
+from gravest.numerics.tiles import _passes
 from tests.tiled.cities import SMALL
 
 

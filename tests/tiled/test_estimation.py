@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gravest as gv
-from gravest.numerics._tiled_poisson import TiledTwoWay
+from gravest.numerics.poisson._tiled_poisson import TiledTwoWay
 from tests import real_samples
 from tests.tiled.cities import GRAVITY, LARGE, assert_close, both, city, minutes
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import gravest as gv
-from gravest.data import _matrix_files
-from gravest.numerics import _on_disk
+from gravest.data.places import _matrix_files
+from gravest.numerics.tiles import _on_disk
 from tests.tiled.cities import LARGE, assert_close, both, city, minutes, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from gravest.data._tiled_flows import TiledFlows
-from gravest.numerics import _passes
+from gravest.data.flows._tiled_flows import TiledFlows
+from gravest.numerics.tiles import _passes
 from tests.tiled.cities import both
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")

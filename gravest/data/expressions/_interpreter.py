@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gravest._errors import FormulaError
+from gravest._base._errors import FormulaError
 
 from . import _operations as operations
 from ._signatures import CONTRASTS, OF_ONE_NUMBER, TRANSFORMS

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import FormulaError
+from gravest._base._errors import FormulaError
 from gravest.data._storage_types import as_times, comparable
-from gravest.numerics._tiled import Constant, Tiled
+from gravest.numerics.tiles._tiled import Constant, Tiled
 
 from ._values import (
     Kind,

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from gravest._errors import FormulaError
-from gravest._execution._settings import limits_in_force, require_within
+from gravest._base._errors import FormulaError
+from gravest._base._settings import limits_in_force, require_within
 
 from ._signatures import CONTRASTS, OF_ONE_NUMBER, bind, function_named
 from ._tokens import Token, tokenize

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, FormulaError, listing, unknown_column
+from gravest._base._errors import DataError, FormulaError, listing, unknown_column
 from gravest.data._storage_types import as_times
-from gravest.numerics._tiled import ByLocation
+from gravest.numerics.tiles._tiled import ByLocation
 
 from ._interpreter import Reader, evaluate, options_of
 from ._parser import parse_expression, shortened

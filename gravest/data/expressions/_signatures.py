@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from gravest._errors import FormulaError
+from gravest._base._errors import FormulaError
 
 from ._tree import Node
 

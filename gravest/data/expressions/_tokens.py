@@ -5,8 +5,8 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
-from gravest._errors import FormulaError
-from gravest._execution._settings import require_within
+from gravest._base._errors import FormulaError
+from gravest._base._settings import require_within
 
 # Letters of some scripts carry marks that \w leaves out.
 _LETTER = r"(?:[\w.]|[^\x00-\x7f\s])"

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from gravest._errors import DataError, FormulaError
+from gravest._base._errors import DataError, FormulaError
 from gravest.data._storage_types import as_times, holds_numbers, numbers_in, plain
 
 # Beyond this, floats cannot tell all whole numbers apart.

@@ -1,0 +1,1 @@
+"""Errors, output, settings, threads, batches, checkpoints and clusters."""

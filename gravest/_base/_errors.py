@@ -1,0 +1,128 @@
+"""The errors and the warning that gravest raises, and the wording they share."""
+
+import contextlib
+import difflib
+import functools
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
+from pathlib import Path
+from types import FrameType
+
+# The standard library's decorators stand between some of our frames.
+_INSIDE = (str(Path(__file__).parents[1]) + os.sep, functools.__file__, contextlib.__file__)
+# Words by which other code recognises a warning.
+DROPPED, UNSTABLE = "Dropped", "unstable equilibrium"
+
+
+class GravestError(Exception):
+    """Base of every error that gravest raises on purpose."""
+
+
+class DataError(GravestError, ValueError):
+    """A file, column, row or location cannot be used as it is."""
+
+
+class FormulaError(GravestError, ValueError):
+    """A formula cannot be read or evaluated."""
+
+
+class OptionError(GravestError, ValueError):
+    """An argument has a value that is not allowed, or contradicts another."""
+
+
+class ConvergenceError(GravestError, RuntimeError):
+    """A solver stopped before it met its tolerance."""
+
+
+class GravestWarning(UserWarning):
+    """The result stands, but something was dropped, assumed or repaired on the way."""
+
+
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("gravest warnings", default=None)
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Hold gravest's warnings back. Unlike `catch_warnings`, this is safe among threads."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
+
+
+def warn(message: str) -> None:
+    """Issue a `GravestWarning` that points at the caller's own line."""
+    if (messages := _COLLECTED.get()) is not None:
+        messages.append(message)
+        return
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, GravestWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """Quote the first few items and count the rest."""
+    texts = [repr(str(item)) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def unknown_column(name: object, available: Iterable[object], where: str) -> DataError:
+    names = [str(column) for column in available]
+    by_case = {column.lower(): column for column in names}
+    close = difflib.get_close_matches(str(name).lower(), by_case, n=1)
+    hint = f" Did you mean {by_case[close[0]]!r}?" if close else ""
+    return DataError(f"{where} has no column {name!r}.{hint} Its columns: {listing(names, 15)}.")
+
+
+def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    allowed = list(choices)
+    if value not in allowed:
+        raise OptionError(f"{name} must be one of {listing(allowed, 20)}, not {value!r}.")
+
+
+def require_keywords(given: Iterable[str], known: type) -> None:
+    """Check keywords against the typed dictionary that declares them."""
+    if unknown := set(given) - set(known.__annotations__):
+        raise OptionError(
+            f"There is no keyword {listing(unknown)}. Others include "
+            f"{listing(known.__annotations__, 10)}."
+        )
+
+
+def require_between(
+    name: str, value: object, low: float, high: float = math.inf, closed: str = ""
+) -> None:
+    """`closed` names the ends that are allowed: "low", "high", or both."""
+    if isinstance(value, numbers.Real) and math.isfinite(value):
+        above = float(value) > low or (value == low and "low" in closed)
+        if above and (float(value) < high or (value == high and "high" in closed)):
+            return
+    interval = (
+        f"{'[' if 'low' in closed else '('}{low:g}, {high:g}{']' if 'high' in closed else ')'}"
+    )
+    raise OptionError(f"{name} must be a number in {interval}, not {_shown(value)}.")
+
+
+def require_count(name: str, value: object, least: int = 0) -> None:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise OptionError(f"{name} must be a whole number, at least {least}, not {_shown(value)}.")
+
+
+def _shown(value: object) -> str:
+    return (
+        text if len(text := repr(value)) < 60 and "\n" not in text else f"a {type(value).__name__}"
+    )

@@ -1,0 +1,177 @@
+"""Check a study against its data, and give its parameters and shocks as the models take them."""
+
+import json
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import gravest as gv
+from gravest._base._errors import collecting, counted, unknown_column, warn
+from gravest.cli._estimate import estimator_for, vcov_from, with_location_columns
+from gravest.data.expressions._parser import parse_expression
+from gravest.data.expressions._signatures import ROW_FUNCTIONS
+from gravest.data.flows._flows import require_distances
+from gravest.equilibrium._baseline import Baseline
+from gravest.equilibrium._shocks import by_location, by_pair
+from gravest.estimation._estimators import specify
+from gravest.estimation.formula._formula import parse_formula, parse_interactions
+from gravest.estimation.sample._design import build_design
+from gravest.inversion._goods import trade_kernel
+from gravest.models.tax_sorting._microdata import GROUPS
+from gravest.models.trip_chains._trips import square_times
+from gravest.numerics._pairs import TiledPairs
+
+from ._file import Study, key_of
+from ._keys import at
+from ._values import COSTS, RATIOS_BY_LOCATION
+
+
+def with_columns(study: Study, flows: gv.Flows) -> gv.Flows:
+    """Check the columns that the estimates name, joining those that are the locations'."""
+    for name, options in study.estimates.items():
+        used = {"formula": parse_formula(options["formula"]).columns}
+        used |= {key: [options[key]] for key in ("weights", "offset", "exposure") if key in options}
+        used["vcov"] = _clusters(options.get("vcov", "iid"))
+        for key, columns in used.items():
+            flows = _requiring(flows, columns, f"{key_of('estimates', name)}.{key}")
+        _try_terms(flows, options, key_of("estimates", name))
+    _warn_of_unused_labels(study, flows)
+    by = study.bands.get("bootstrap")
+    if isinstance(by, str) and by not in ("commuters", "locations", "rows"):
+        with at("bands.bootstrap"):
+            flows = _requiring(flows, _clusters(by), "bands.bootstrap")
+    return flows
+
+
+def _try_terms(flows: gv.Flows, options: dict[str, Any], key: str) -> None:
+    """Evaluating the terms is a small part of a fit, and finds text or the log of a zero."""
+    for name in ("weights", "offset", "exposure"):
+        with at(f"{key}.{name}"):
+            if name in options:
+                flows._values(options[name])
+    estimator = estimator_for(options.get("estimator", "auto"), options["formula"])
+    with at(f"{key}.formula"), collecting():
+        rows = flows.filter(positive=True) if options.get("positive") else flows
+        if not rows.tiled:
+            named: Any = {n: options[n] for n in ("weights", "offset", "exposure") if n in options}
+            kind = "2sls" if estimator == "iv" else estimator
+            build_design(specify(kind, options["formula"], rows, named), rows)
+
+
+def _warn_of_unused_labels(study: Study, flows: gv.Flows) -> None:
+    formulas = " ".join(options["formula"] for options in study.estimates.values())
+    known = {*re.findall(r"\w+", formulas), *flows.columns, *study.scenarios, *study.estimates}
+    for name in study.labels:
+        words = set(re.findall(r"\w+", name)) - set(ROW_FUNCTIONS)
+        # A capital letter starts the rows that tables add.
+        if name not in known and not words & known and not name[:1].isupper():
+            warn(f"{key_of('labels', name)} names no term, column or scenario.")
+
+
+def _clusters(text: str) -> list[str]:
+    return [] if vcov_from(text) == text else [c for way in parse_interactions(text) for c in way]
+
+
+def _requiring(flows: gv.Flows, columns: list[str], key: str) -> gv.Flows:
+    with at(key):
+        flows = with_location_columns(flows, columns)
+        if "distance" in columns:
+            require_distances(flows, own=False)
+        for column in columns:
+            if column not in flows.columns:
+                raise unknown_column(column, flows.columns, "The data")
+    return flows
+
+
+def model_inputs(study: Study, flows: gv.Flows) -> tuple[dict[str, Any], dict[str, Any], Any]:
+    if not study.model:
+        return {}, {}, None
+    values, by_group = study.values, study.values.kind == "TaxSorting"
+    with at("flows.period" if by_group else "model.period"):
+        if by_group:
+            flows._find_periods(GROUPS)
+        elif len(flows.periods) > 1 and "period" not in study.model:
+            raise gv.OptionError(f"it is missing. Choose the baseline from {flows.periods}.")
+        period = GROUPS[0] if by_group else study.model.get("period")
+        values.flows = baseline = flows if period is None else flows.filter(periods=period)
+    arguments = {n: _parameter(study, n, v, f"model.{n}") for n, v in study.parameters.items()}
+    scenarios: dict[str, Any] = {name: {} for name in study.scenarios}
+    for name, table in study.scenarios.items():
+        for shock, written in table.items():
+            key = f"{key_of('scenarios', name)}.{shock}"
+            value = values.read(shock, written, key)
+            if by_group and isinstance(value, pd.Series):
+                value = value.reindex(arguments["wages"][GROUPS[0]].index)
+            with at(key):
+                _check_shock(study, baseline, shock, value)
+                _check_reach(shock, written, value, key)
+            scenarios[name][shock] = value
+    sweep = {
+        name: {
+            _label(value): _parameter(study, name, value, f"bands.sweep.{name}") for value in listed
+        }
+        for name, listed in study.bands.get("sweep", {}).items()
+    }
+    return arguments, scenarios, sweep or None
+
+
+def _label(written: Any) -> Any:
+    return json.dumps(written, ensure_ascii=False) if isinstance(written, dict | list) else written
+
+
+def _parameter(study: Study, name: str, written: Any, key: str) -> Any:
+    value, flows = study.values.read(name, written, key), study.values.flows
+    if study.values.kind == "TaxSorting":
+        return value
+    baseline = Baseline.of(flows, None)
+    with at(key):
+        if name in ("wages", "rents", "land"):
+            used = baseline.totals[1] if name == "wages" else np.maximum(*baseline.totals)
+            baseline.by_location(value, "it", used > 0)
+        elif name == "reference":
+            baseline.positions(value, "it")
+        elif name == "times":
+            square_times(value, baseline.ids)
+        elif name == "trade_cost" and study.values.kind != "StructuralTrade":
+            trade_kernel(value, baseline.ids, 2.0)
+        elif name in ("trade_cost", "commuting_cost"):
+            baseline.with_costs(value, 1.0, "it")
+    return value
+
+
+def _check_reach(shock: str, written: Any, value: Any, key: str) -> None:
+    """An expression can miss every location, or reach the own pairs that a number leaves alone."""
+    if not isinstance(written, str) or shock not in (*RATIOS_BY_LOCATION, *COSTS):
+        return
+    changed = value != 1
+    if not (changed._values if shock in COSTS else changed).any():
+        raise gv.DataError("it changes nothing. Ids are text, so write them in quotes.")
+    tells_ends_apart = {"origin", "destination"} <= set(parse_expression(written).columns)
+    if shock in COSTS and not tells_ends_apart and (own := changed._values.diagonal().sum()):
+        warn(
+            f"{key} also changes the cost within {counted(int(own), 'location')}, which a number "
+            "leaves alone. To do likewise, add & (origin != destination) to its condition."
+        )
+
+
+def _check_shock(study: Study, flows: gv.Flows, shock: str, value: Any) -> None:
+    ids = flows.locations.index
+    if shock in RATIOS_BY_LOCATION:
+        by_location(value, ids, "it")
+    elif shock == "times":
+        square_times(value, ids)
+    elif shock in COSTS:
+        of_flows = shock == getattr(gv, study.values.kind)._cost_shock
+        by_pair(
+            value, ids, flows._pairs if of_flows else TiledPairs.every(len(ids)), "it", float("inf")
+        )
+    elif shock == "covariates":
+        options = study.estimates[study.model["from"]]
+        formula = parse_formula(options["formula"])
+        used = [*formula.exogenous.columns, *formula.endogenous.columns]
+        used += [options[key] for key in ("offset", "exposure") if key in options]
+        for column in value:
+            if column not in used:
+                raise unknown_column(column, used, f"The right side of “{study.model['from']}”")

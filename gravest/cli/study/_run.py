@@ -1,0 +1,129 @@
+"""Run a study: read its data, check the rest of the file against that, and only then compute."""
+
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import gravest as gv
+from gravest._base._errors import DROPPED, collecting, warn
+from gravest._base._output import resolved, sha256
+from gravest._version import __version__
+from gravest.cli._estimate import LABELS, fit_formula
+from gravest.cli._reading import read
+from gravest.models.tax_sorting._microdata import GROUPS
+from gravest.reporting.report._report import Findings, check_report_folder, write_report
+from gravest.reporting.tables._scenario_tables import scenario_table
+
+from ._file import Study, key_of
+from ._inputs import model_inputs, with_columns
+from ._keys import StudyError, at
+
+_LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "matplotlib")
+
+
+def run_study(study: Study, out: Path, only_check: bool = False) -> str:
+    """Gives the text for the terminal."""
+    inputs = {study.path.name: study.path} | study.values.files
+    if inside := [name for name, path in inputs.items() if resolved(path).parent == resolved(out)]:
+        raise StudyError(
+            f"out: {out} holds the input {inside[0]}. Give the results their own folder."
+        )
+    with at("out"):
+        check_report_folder(out, bool(study.estimates), study.scenarios)
+    hashes = {name: sha256(path) for name, path in inputs.items()}
+    with collecting() as messages:
+        flows = _read(study)
+        flows = with_columns(study, flows)
+        arguments, scenarios, sweep = model_inputs(study, flows)
+    # Said now, so that a long run can still be stopped.
+    for message in (early := dict.fromkeys(messages)):
+        warn(message)
+    if only_check:
+        return f"{study.path.name} is in order, as far as can be told without running it."
+    with collecting() as messages:
+        fits = {}
+        for name, options in study.estimates.items():
+            with at(key_of("estimates", name)):
+                fits[name] = fit_formula(flows, **options)
+        model, results = _solve(study, flows, fits, arguments, scenarios, sweep)
+    messages = list(dict.fromkeys([*early, *messages]))
+    versions = {"gravest": __version__, "Python": platform.python_version()}
+    versions |= {name: version(name) for name in _LIBRARIES}
+    source = study.model.get("from")
+    findings = Findings(
+        title=study.title,
+        notes=study.notes,
+        labels=(labels := LABELS | study.labels),
+        flows=flows,
+        fits=fits,
+        model=model,
+        baseline="the observed flows" if source == "flows" else f"the flows fitted by “{source}”",
+        results=results,
+        shocks=study.scenarios,
+        warnings=messages,
+        provenance={
+            "inputs": hashes,
+            "versions": versions,
+            "seed": study.seed,
+            "study": study.text,
+        },
+    )
+    names = write_report(findings, out)
+    for message in messages:
+        if message not in early and not message.startswith(DROPPED):
+            warn(message)
+    tables = [gv.table(fits, labels=labels, title=study.title, notes=study.notes)] if fits else []
+    tables += [scenario_table(results, labels)] if results else []
+    return "\n\n".join([*map(str, tables), f"Wrote {len(names)} files. Open {out / 'report.html'}"])
+
+
+def _read(study: Study) -> gv.Flows:
+    try:
+        return read(**study.reading)
+    except gv.GravestError as error:
+        message, places = str(error), study.reading.get("locations")
+        table = "locations" if places and message.startswith(places.name) else "flows"
+        named = [
+            f".{key}"
+            for key, value in study.reading.items()
+            if isinstance(value, str)
+            and any(
+                f"no column {part.partition(':')[0].strip()!r}" in message
+                for part in value.split("+")
+            )
+        ]
+        raise StudyError(f"{table}{''.join(named[:1])}: {message}") from None
+
+
+def _solve(
+    study: Study,
+    flows: gv.Flows,
+    fits: dict[str, gv.Fit],
+    arguments: dict[str, Any],
+    scenarios: dict[str, Any],
+    sweep: Any,
+) -> tuple[Any, dict[str, Any]]:
+    if not study.model:
+        return None, {}
+    name = study.model["from"]
+    source: Any = flows if name == "flows" else fits[name]
+    with at("model"):
+        if study.values.kind == "TaxSorting":
+            source = {group: flows.filter(periods=group) for group in GROUPS}
+            if name != "flows":
+                source = {
+                    group: fit_formula(own, **study.estimates[name])
+                    for group, own in source.items()
+                }
+        model = getattr(gv, study.values.kind)(source, **arguments)
+    options: dict[str, Any] = {"sweep": sweep}
+    if draws := study.bands.get("draws"):
+        if by := study.bands.get("bootstrap"):
+            with at("bands.bootstrap"):
+                draws = gv.bootstrap(
+                    source, None if by is True else by, reps=draws, seed=study.seed
+                )
+        options |= {"draws": draws, "seed": study.seed, "level": study.bands.get("level", 0.95)}
+    with at("scenarios"):
+        return model, model.counterfactuals(scenarios, **options)

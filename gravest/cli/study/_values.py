@@ -1,0 +1,173 @@
+"""A study's parameters and shocks: how each may be written, and what it then stands for."""
+
+import os
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+import gravest as gv
+from gravest.cli._reading import matrix_from
+from gravest.data.expressions._parser import parse_expression
+from gravest.data.parse._ids import as_ids
+from gravest.models.tax_sorting._microdata import GROUPS
+from gravest.models.trip_chains._estimation_steps import ROUTES
+
+from ._expressions import on_locations, on_pairs
+from ._keys import StudyError, at, checked
+
+RATIOS_BY_LOCATION = ("productivity", "amenity", "land", "floor_space", "housing_cost")
+_BY_LOCATION = {
+    *("wages", "rents", "deficits", "housing_supply", "residential_share", "attractiveness"),
+    *RATIOS_BY_LOCATION,
+}
+COSTS = ("commuting_cost", "trade_cost")
+_BY_GROUP = {"income_elasticity", "rent_elasticity", "profit_shares"}
+_WORDS = {
+    *("city", "floor_market", "deficit_rule", "effect", "costs_in"),
+    *("trade_model", "effective_labor", "landowners", "numeraire"),
+}
+_ONE_NUMBER_IN = {("UrbanCommuting", "housing_supply"), ("TripChainCity", "housing_supply")}
+_SERVICE = {
+    "share": float,
+    "attractiveness": Any,
+    "decay": float,
+    "route_decay": float,
+    "route_weights": dict[str, float],
+}
+
+
+class Values:
+    """Reads values in two rounds. Without `flows` it checks all that needs no data, and collects
+    the `files`; with them it gives what the models take.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.kind = folder, ""
+        self.files: dict[str, Path] = {}
+        self.flows: gv.Flows | None = None
+
+    def file(self, name: str, key: str) -> Path:
+        if not (path := self.folder / os.path.expanduser(name)).is_file():  # noqa: PTH111 (Path's raises)
+            raise StudyError(f"{key}: there is no file {path}.")
+        self.files[name] = path
+        if path.suffix == ".npy":
+            self.file(str(Path(name).with_suffix(".ids.txt")), key)
+        return path
+
+    def read(self, name: str, value: Any, key: str) -> Any:
+        with at(key):
+            if name in _WORDS:
+                return checked({name: value}, key.rpartition(".")[0], {name: str})[name]
+            if name in _BY_GROUP or (self.kind, name) == ("TaxSorting", "wages"):
+                groups = checked(value, key, dict.fromkeys(GROUPS, Any), GROUPS)
+                read = self._wages if name == "wages" else partial(self.read_plain, "number")
+                return {group: read(own, f"{key}.{group}") for group, own in groups.items()}
+            return self.read_plain(name, value, key)
+
+    def read_plain(self, name: str, value: Any, key: str) -> Any:
+        with at(key):
+            if name in _BY_LOCATION and (self.kind, name) not in _ONE_NUMBER_IN:
+                return self._by_location(value, key)
+            if name == "times" and not isinstance(value, str | dict):
+                raise StudyError(
+                    f'{key} are times, not ratios: write "0.9 * minutes", or {{ file = ... }}.'
+                )
+            if name in (*COSTS, "times"):
+                return self._by_pair(value, key)
+            if name == "covariates":
+                columns = checked({name: value}, key.rpartition(".")[0], {name: dict})[name]
+                if not columns:
+                    raise StudyError(f"{key} names no regressor.")
+                return {
+                    column: self._by_pair(new, f"{key}.{column}", False)
+                    for column, new in columns.items()
+                }
+            if name in ("tax", "state_tax"):
+                return self._tax(value, key)
+            if name == "services":
+                tables = checked({name: value}, key.rpartition(".")[0], {name: dict})[name]
+                return {
+                    sector: self._service(own, f"{key}.{sector}") for sector, own in tables.items()
+                }
+            kind = str | int if name in ("period", "reference") else float
+            where, _, last = key.rpartition(".")
+            return checked({last: value}, where, {last: kind})[last]
+
+    def _wages(self, value: Any, key: str) -> Any:
+        """In `TaxSorting`, the wages say which locations are cities and not just birthplaces."""
+        if type(value) in (int, float):
+            raise StudyError(f"{key} must be by city, not one number.")
+        wages = self.read_plain("wages", value, key)
+        return wages if wages is None else pd.Series(wages, dtype=float).dropna()
+
+    def _by_location(self, value: Any, key: str) -> Any:
+        if isinstance(value, str):
+            parse_expression(value)
+            return self.flows and on_locations(value, self.flows.locations)
+        if isinstance(value, dict) and "file" in value:
+            given = checked(value, key, {"file": Path, "id": str, "column": str}, ["id", "column"])
+            path = self.file(given["file"], f"{key}.file")
+            return self.flows and _column_of(path, given["id"], given["column"])
+        if type(value) in (int, float) or (
+            isinstance(value, dict) and all(type(each) in (int, float) for each in value.values())
+        ):
+            return value
+        raise StudyError(
+            f"{key} must be a number, an expression in quotes, numbers by id as in {{ a = 1.1 }}, "
+            f"or {{ file = ..., id = ..., column = ... }}, not {value!r}."
+        )
+
+    def _by_pair(self, value: Any, key: str, may_list: bool = True) -> Any:
+        if isinstance(value, str):
+            parse_expression(value)
+            return self.flows and on_pairs(value, self.flows)
+        if isinstance(value, dict):
+            given = checked(
+                value, key, {"file": Path, "rows": Literal["origin", "destination"]}, ["file"]
+            )
+            path = self.file(given["file"], f"{key}.file")
+            return self.flows and matrix_from(path, self.flows, given.get("rows", "origin"))
+        if may_list and isinstance(value, list) and all(_is_pair(each) for each in value):
+            pairs = {(str(origin), str(destination)): ratio for origin, destination, ratio in value}
+            if len(pairs) < len(value):
+                raise StudyError(f"{key} lists a pair twice.")
+            return pairs
+        if type(value) in (int, float):
+            return value
+        listed = ', a list such as [["a", "b", 0.9]]' * may_list
+        raise StudyError(
+            f"{key} must be a number, an expression in quotes{listed} or {{ file = ... }}, not "
+            f"{value!r}."
+        )
+
+    def _tax(self, value: Any, key: str) -> Any:
+        if isinstance(value, str) and key.startswith("scenarios"):
+            return value
+        if isinstance(value, dict) and "brackets" in value:
+            rows = checked(value, key, {"brackets": list[list[float]]})["brackets"]
+            if any(len(row) != 2 for row in rows):
+                raise StudyError(f"{key}.brackets is a list of [threshold, marginal rate].")
+            return gv.BracketTax(dict(rows))
+        names = ["progressivity", "rate", "at"]
+        return gv.ProgressiveTax(**checked(value, key, dict.fromkeys(names, float), names))
+
+    def _service(self, value: Any, key: str) -> Any:
+        given = checked(value, key, _SERVICE, _SERVICE)
+        checked(given["route_weights"], f"{key}.route_weights", dict.fromkeys(ROUTES, float))
+        pull = self.read_plain("attractiveness", given["attractiveness"], f"{key}.attractiveness")
+        return gv.Service(**given | {"attractiveness": pull})
+
+
+def _is_pair(row: Any) -> bool:
+    return isinstance(row, list) and len(row) == 3 and type(row[2]) in (int, float)
+
+
+def _column_of(path: Path, id: str, column: str) -> pd.Series:
+    from gravest.data.parse._tables import load_table
+
+    table = load_table(path, [id, column], {})
+    return pd.Series(
+        table.complete_numbers(column), pd.Index(as_ids(table.ids(id)).astype("str"), name="id")
+    )

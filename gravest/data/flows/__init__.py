@@ -1,0 +1,1 @@
+"""Assemble, prepare and describe `Flows`."""

@@ -1,0 +1,201 @@
+"""From listed pairs to the full set: add the zeros, and compute distances."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gravest._base._errors import DataError, OptionError, counted, listing, warn
+from gravest._base._memory import require_memory
+from gravest._base._settings import require_pairs
+from gravest.data.places._distance import (
+    OwnDistance,
+    has_coordinates,
+    is_between,
+    is_spherical,
+    own_distances,
+    pair_distances,
+    pairs_within,
+)
+from gravest.numerics._types import Codes
+
+from ._gather import Listed, Rules
+from ._listing import FEWER_PAIRS, OWN_COLUMNS
+
+# Peak bytes for each pair, from reading to a fit with one regressor.
+BYTES_PER_PAIR = 160
+
+
+class Assembled(NamedTuple):
+    frame: pd.DataFrame
+    locations: pd.DataFrame
+    period: str | None
+    notes: tuple[str, ...]
+    zeros_added: int
+    distance_unit: str | None
+
+
+class Completion(NamedTuple):
+    """The listed pairs that stay, with their flow, and those that were added."""
+
+    listed: int
+    flow: float
+    added: int
+    adds_own: bool
+    has_own_distance: bool
+
+
+def complete(listed: Listed, rules: Rules) -> Assembled:
+    pairs, keys, places, period, periods, _, notes = listed
+    size, every = len(places), _all_pairs(listed, rules) if rules.absent == "zero" else keys
+    source_rows = _source_rows(keys, every)
+    times, cells = np.divmod(every, size * size)
+    frame = pd.DataFrame(
+        {
+            end: pd.Categorical.from_codes(codes, places.index.rename(None), validate=False)
+            for end, codes in zip(OWN_COLUMNS[:2], np.divmod(cells, size), strict=True)
+        }
+    )
+    del cells, every
+    if period:
+        frame[period] = periods.take(times)
+    frame["flow"] = np.append(pairs["flow"].to_numpy(), 0.0)[source_rows]
+    extras = [name for name in pairs.columns if name not in frame.columns]
+    for name in extras:
+        frame[name] = pd.api.extensions.take(pairs[name].array, source_rows, allow_fill=True)
+    unit = "km" if is_spherical(places) and "distance" not in frame else None
+    notes += add_distances(frame, places, rules.own_distance)
+    keep = frame["flow"].notna().to_numpy() & within_limits(
+        frame, rules.own, None, rules.max_distance
+    )
+    added = (source_rows < 0) & keep
+    owns = is_own(frame)
+    completion = Completion(
+        listed=int((keep & ~added).sum()),
+        flow=float(frame["flow"].to_numpy().sum(where=keep)),
+        added=int(added.sum()),
+        adds_own=bool((added & owns).any()),
+        has_own_distance="distance" in frame and bool(frame["distance"][owns].notna().any()),
+    )
+    notes += completion_notes(pairs, completion, extras, rules)
+    if not keep.any():
+        raise DataError("No pair is left. " + " ".join(notes))
+    frame = frame if keep.all() else frame[keep].reset_index(drop=True)
+    return Assembled(frame, places, period, tuple(notes), completion.added, unit)
+
+
+def is_own(frame: pd.DataFrame) -> np.ndarray:
+    return frame["origin"].array.codes == frame["destination"].array.codes
+
+
+def within_limits(
+    frame: pd.DataFrame, own: bool, min_distance: float | None, max_distance: float | None
+) -> np.ndarray:
+    """Distance limits apply between distinct locations; only `own` decides on own pairs."""
+    owns = is_own(frame)
+    keep = np.ones(len(frame), dtype=bool)
+    if min_distance is not None or max_distance is not None:
+        if "distance" not in frame:
+            raise DataError("A limit on distance needs distances: pass locations= or distance=.")
+        distance = frame["distance"].to_numpy()
+        if (unknown := np.isnan(distance) & ~owns).any():
+            raise DataError(
+                f"{counted(int(unknown.sum()), 'pair')} have no distance to compare with the "
+                "limit. Pass locations=, or absent='unobserved' to keep only listed pairs."
+            )
+        keep = is_between(distance, min_distance, max_distance)
+    return np.where(owns, own, keep)
+
+
+def add_distances(
+    frame: pd.DataFrame, places: pd.DataFrame, own_distance: OwnDistance
+) -> list[str]:
+    """Compute the distances that the frame lacks, in place."""
+    origins, destinations = (frame[end].array.codes for end in OWN_COLUMNS[:2])
+    given, owns = "distance" in frame, np.flatnonzero(is_own(frame))
+    if given:
+        distance = frame["distance"].to_numpy(np.float64, copy=True)
+        if (distance < 0).any():
+            pair = frame.iloc[int((distance < 0).argmax())]
+            raise DataError(f"The distance from {pair.origin} to {pair.destination} is negative.")
+        owns = owns if own_distance is not None else owns[~(distance[owns] > 0)]
+    elif has_coordinates(places):
+        distance = pair_distances(places, origins, destinations)
+        distance[owns] = np.nan
+    elif own_distance is None:
+        return []
+    else:
+        raise OptionError(
+            "own_distance needs the other distances too: pass locations= or distance=."
+        )
+    values, note = own_distances(places, own_distance) if len(owns) else (None, "")
+    if values is not None:
+        distance[owns] = values[origins[owns]]
+    if given:
+        del frame["distance"]
+    frame.insert(frame.columns.get_loc("flow") + 1, "distance", distance)
+    return [note] if note else []
+
+
+def _all_pairs(listed: Listed, rules: Rules) -> Codes:
+    places, (starts, ends), periods = listed.places, listed.sides, len(listed.periods)
+    size, limit = len(places), rules.max_distance if has_coordinates(places) else None
+    count = periods * listed.count(rules)
+    when = f" in {periods:,} periods" if periods > 1 else ""
+    require_pairs(count, f"{size:,} locations{when} imply", FEWER_PAIRS)
+    require_memory(
+        count * BYTES_PER_PAIR,
+        f"Completing {size:,} locations to {count:,} pairs",
+        "Keep nearby pairs only (max_distance), use larger locations, or keep just the listed "
+        "pairs (absent='unobserved'). One period on its own can be computed tile by tile.",
+    )
+    if limit is None:
+        cells = (starts[:, None] * size + ends).ravel()
+    else:
+        origins, destinations = pairs_within(places, limit)
+        cells = np.sort(
+            (origins * size + destinations)[np.isin(origins, starts) & np.isin(destinations, ends)]
+        )
+    return (np.arange(periods)[:, None] * size * size + cells).ravel()
+
+
+def _source_rows(keys: Codes, every: Codes) -> Codes:
+    """For each pair of the result, its row among the listed ones or -1."""
+    rows = np.full(len(every), -1)
+    positions = np.minimum(np.searchsorted(every, keys), len(every) - 1)
+    found = np.flatnonzero(every[positions] == keys)
+    rows[positions[found]] = found
+    return rows
+
+
+def completion_notes(
+    pairs: pd.DataFrame, completion: Completion, extras: list[str], rules: Rules
+) -> list[str]:
+    notes = []
+    if (left := int(pairs["flow"].count() - completion.listed)) > 0:
+        limits = ["own=False"] * (not rules.own) + [f"max_distance={rules.max_distance}"] * bool(
+            rules.max_distance
+        )
+        share = 1 - completion.flow / max(pairs["flow"].sum(), np.finfo(float).tiny)
+        notes.append(
+            f"Left out {counted(left, 'listed pair')} ({share:.2%} of the flow) by "
+            f"{' and '.join(limits)}."
+        )
+    if not completion.added:
+        return notes
+    notes.append(
+        f"Added {counted(completion.added, 'pair')} with zero flow that the data leaves out."
+    )
+    if extras:
+        notes.append(
+            f"The added pairs have no value for {listing(extras)}: a model that uses such a "
+            "column loses those zeros."
+        )
+    if completion.adds_own and not is_own(pairs).any():
+        notes.append(
+            "No flow from a location to itself is listed, so all count as zero. If they are not "
+            "recorded, use own=False."
+        )
+        if completion.has_own_distance:
+            warn(notes[-1])
+    return notes

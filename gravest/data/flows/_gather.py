@@ -1,0 +1,241 @@
+"""From listings to one row for each listed pair: match the locations, and settle repeats."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from gravest._base._errors import (
+    DataError,
+    OptionError,
+    counted,
+    listing,
+    require_choice,
+    require_keywords,
+    warn,
+)
+from gravest.data.parse._ids import id_text, match_ids, one_spelling
+from gravest.data.parse._periods import in_order, period_text
+from gravest.data.places._distance import (
+    OwnDistance,
+    count_pairs_within,
+    has_coordinates,
+    points_of,
+)
+from gravest.numerics._graph import Grouping, cross
+from gravest.numerics._types import Codes
+
+from ._listing import OWN_COLUMNS, Listing
+
+
+class RuleOptions(TypedDict, total=False):
+    """The keywords that the special readers share with `read_flows`."""
+
+    absent: str
+    duplicates: str
+    missing: str
+    unlocated: str
+    own: bool
+    own_distance: OwnDistance
+    max_distance: float | None
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What the user has said about the gaps and oddities of a file."""
+
+    absent: str = "zero"
+    duplicates: str = "error"
+    missing: str = "error"
+    unlocated: str = "error"
+    own: bool = True
+    own_distance: OwnDistance = None
+    max_distance: float | None = None
+
+    @classmethod
+    def of(cls, options: RuleOptions) -> "Rules":
+        require_keywords(options, RuleOptions)
+        return cls(**options)
+
+    @property
+    def every_pair(self) -> bool:
+        """Whether the result pairs each listed origin with each listed destination."""
+        return self.absent == "zero" and self.max_distance is None and self.unlocated == "error"
+
+    def __post_init__(self) -> None:
+        require_choice("absent", self.absent, ["zero", "unobserved"])
+        require_choice("duplicates", self.duplicates, ["error", "sum"])
+        require_choice("missing", self.missing, ["error", "unobserved", "zero"])
+        require_choice("unlocated", self.unlocated, ["error", "drop"])
+        if self.max_distance is not None and not self.max_distance > 0:
+            raise OptionError(f"max_distance must be positive, not {self.max_distance!r}.")
+
+
+class Listed(NamedTuple):
+    """One row for each listed pair, in the order of `keys`, which number all periods' pairs.
+
+    `sides` are the origins and the destinations between which absent pairs count.
+    """
+
+    pairs: pd.DataFrame
+    keys: Codes
+    places: pd.DataFrame
+    period: str | None
+    periods: pd.Index
+    sides: tuple[Codes, Codes]
+    notes: list[str]
+
+    def count(self, rules: Rules) -> int:
+        """How many pairs a period has once it is completed."""
+        if rules.max_distance is None or not has_coordinates(self.places):
+            return len(self.sides[0]) * len(self.sides[1])
+        return count_pairs_within(self.places, rules.max_distance)
+
+
+def gather(
+    listings: list[Listing], locations: pd.DataFrame | None, period: str | None, rules: Rules
+) -> Listed:
+    notes = [] if locations is None else list(locations.attrs.get("notes", []))
+    notes += [note for each in listings for note in each.notes]
+    places = _resolve_ids(listings, locations, rules, notes)
+    pairs = pd.concat([each.pairs for each in listings], ignore_index=True)
+    times, periods = _period_codes(listings, pairs, period)
+    size = len(places)
+    origins, destinations = (pairs[end].cat.codes.to_numpy(np.int64) for end in OWN_COLUMNS[:2])
+    keys = (times * size + origins) * size + destinations
+    pairs, keys = _one_row_a_pair(listings, pairs, keys, period, rules, notes)
+    # Every location to every other; but if no origin is a destination, origins to those.
+    starts, ends = (np.flatnonzero(np.bincount(end)) for end in (origins, destinations))
+    sides = (np.arange(size), np.arange(size)) if np.isin(starts, ends).any() else (starts, ends)
+    return Listed(pairs, keys, places, period, periods, sides, notes)
+
+
+def _resolve_ids(
+    listings: list[Listing], locations: pd.DataFrame | None, rules: Rules, notes: list[str]
+) -> pd.DataFrame:
+    """Put all listings on one sorted list of ids, in place, and give those locations."""
+    sides = [each.pairs[end].cat.categories for each in listings for end in OWN_COLUMNS[:2]]
+    used = sorted(set().union(*sides))
+    remarks: list[str] = []
+    if locations is None:
+        known, remarks = one_spelling(*sides)
+        locations = pd.DataFrame(index=known.rename("id"))
+    else:
+        known = locations.index[np.isfinite(points_of(locations)).all(axis=1)]
+    matches, loose = match_ids(used, known)
+    for note in remarks + loose:
+        warn(note)
+    notes += remarks + loose
+    ids = pd.Index(sorted(set(matches.values())), dtype="str")
+    for each in listings:
+        recoded = {}
+        for end in OWN_COLUMNS[:2]:
+            labels = [matches.get(label) for label in each.pairs[end].cat.categories]
+            recoded[end] = np.append(ids.get_indexer(labels), -1)[each.pairs[end].array.codes]
+        lost = (recoded["origin"] < 0) | (recoded["destination"] < 0)
+        if lost.any():
+            notes.append(_unlocated(each, lost, matches, locations, rules))
+        for end, codes in recoded.items():
+            each.pairs[end] = pd.Categorical.from_codes(codes, ids, validate=False)
+        each.pairs = each.pairs[~lost] if lost.any() else each.pairs
+    places = locations.loc[ids].rename_axis("id")
+    places.attrs = {}
+    return places
+
+
+def _unlocated(
+    source: Listing,
+    lost: np.ndarray,
+    matches: dict[str, str],
+    locations: pd.DataFrame,
+    rules: Rules,
+) -> str:
+    ends = pd.concat([source.pairs[end][lost].astype("str") for end in OWN_COLUMNS[:2]])
+    unknown = [label for label in ends.fillna("(empty)").unique() if label not in matches]
+    flows = source.pairs["flow"]
+    share = flows[lost].sum() / flows.sum() if flows.sum() else 0
+    summary = (
+        f"{counted(int(lost.sum()), 'row')} ({share:.2%} of the flow) with "
+        f"{counted(len(unknown), 'unknown location')}: {listing(unknown)}"
+    )
+    if rules.unlocated == "drop" and not lost.all():
+        return f"{source.name}: dropped {summary}."
+    remedy = "Add them, with coordinates, to the locations, or pass unlocated='drop'."
+    for name, column in locations.items():
+        if len(set(unknown) & set(map(id_text, column.astype("str")))) > max(len(matches), 1):
+            remedy = f"The locations' column {name!r} holds such ids: pass id={name!r}."
+    if unknown == ["(empty)"]:
+        remedy = "Fill in the ids, or pass unlocated='drop'."
+    raise DataError(f"{source.where(int(lost.argmax()))}: the first of {summary}. {remedy}")
+
+
+def _locate(listings: list[Listing], position: int) -> str:
+    for each in listings:
+        if position < len(each.pairs):
+            break
+        position -= len(each.pairs)
+    return each.where(position)
+
+
+def _period_codes(
+    listings: list[Listing], pairs: pd.DataFrame, period: str | None
+) -> tuple[np.ndarray, pd.Index]:
+    if period is None:
+        return np.zeros(len(pairs), dtype=np.int64), pd.Index([0])
+    column = pairs[period]
+    if column.dtype == object:
+        # Files disagree on the type, as with 2010 in one and 2011p in the next.
+        column = column.map(period_text, na_action="ignore").astype("str")
+    periods = pd.Index(in_order(column.dropna().unique()), dtype=column.dtype)
+    codes = periods.get_indexer(column)
+    if (codes < 0).any():
+        raise DataError(f"{_locate(listings, int(codes.argmin()))}: {period} is empty.")
+    return codes, periods
+
+
+def _one_row_a_pair(
+    listings: list[Listing],
+    pairs: pd.DataFrame,
+    keys: Codes,
+    period: str | None,
+    rules: Rules,
+    notes: list[str],
+) -> tuple[pd.DataFrame, Codes]:
+    """Sort the pairs, and sum or refuse those that are listed twice."""
+    if (keys[1:] > keys[:-1]).all():
+        return pairs, keys
+    order = np.argsort(keys, kind="stable")
+    pairs, keys = pairs.take(order), keys[order]
+    first = np.append(True, keys[1:] != keys[:-1])
+    if first.all():
+        return pairs, keys
+    count = counted(int((~first).sum()), "repeated row")
+    extras = [name for name in pairs.columns if name not in (*OWN_COLUMNS, period)]
+    groups = Grouping(np.cumsum(first) - 1, int(first.sum()))
+    distinct = {name: _distinct_with(groups, pairs[name]) for name in extras}
+    if rules.duplicates == "error":
+        again = int(first.argmin())
+        pair = pairs.iloc[again]
+        splitting = [name for name in extras if distinct[name] == len(pairs)]
+        splitting.sort(key=lambda name: pairs[name].nunique())
+        hint = (
+            f"If {splitting[0]!r} tells the periods apart, pass period={splitting[0]!r}. "
+            if splitting and not period
+            else ""
+        )
+        raise DataError(
+            f"{_locate(listings, int(order[again]))}: the pair from {pair.origin} to "
+            f"{pair.destination} is also in {_locate(listings, int(order[again - 1]))} ({count}). "
+            f"{hint}To add repeated pairs up, pass duplicates='sum'."
+        )
+    varying = [name for name in extras if distinct[name] > groups.size]
+    left_out = f" Left out {listing(varying)}, which differ within a pair." if varying else ""
+    notes.append(f"Summed {count} into the first of each pair.{left_out}")
+    totals = np.bincount(groups.codes, pairs["flow"].to_numpy())
+    return pairs[first].drop(columns=varying).assign(flow=totals), keys[first]
+
+
+def _distinct_with(groups: Grouping, column: pd.Series) -> int:
+    codes, values = pd.factorize(column, use_na_sentinel=False)
+    return cross(groups, Grouping(codes, len(values))).size

@@ -1,0 +1,307 @@
+"""Flows beyond the memory budget: the positive ones are stored, and all else is computed."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gravest._base._errors import DataError, OptionError, counted, unknown_column
+from gravest._base._memory import require_memory
+from gravest._base._settings import memory_budget
+from gravest.data._storage_types import numbers_in
+from gravest.data.expressions._readers import at_one_end, numbers_from
+from gravest.data.expressions._values import Numbers, Value
+from gravest.data.parse._ids import find_ids
+from gravest.data.places._distance import OwnDistance, is_between, own_distances, require_limits
+from gravest.data.places._pair_matrix import is_matrix, tiled_values
+from gravest.numerics._pairs import TiledPairs
+from gravest.numerics.tiles._tiled import ByLocation, Cells, Constant, Patched, Tiled
+
+from ._assemble import BYTES_PER_PAIR, Assembled
+from ._flows import ENDS, Flows, require_free, undecided_filter
+
+
+class EndColumn(NamedTuple):
+    """A column, of any type, that holds a value of each pair's origin (axis 0) or destination."""
+
+    values: Any
+    axis: int
+
+    def numbers(self) -> Tiled:
+        numbers = numbers_in(pd.Series(self.values))
+        assert numbers is not None
+        return ByLocation(numbers, self.axis, (len(numbers), len(numbers)))
+
+
+Column = Tiled | EndColumn
+
+
+class TiledFlows(Flows):
+    """One period's `pairs`, and their `columns` but for the ends. `parts` has no frame.
+
+    Whatever has no tiled way reads `_frame`, which forms the rows if the budget then in force
+    allows it, and otherwise says what to do.
+    """
+
+    def __init__(self, parts: Assembled, pairs: TiledPairs, columns: dict[str, Column]) -> None:
+        self._parts, self._tiles, self._columns = parts, pairs, columns
+
+    @property
+    def tiled(self) -> bool:
+        return True
+
+    @property
+    def columns(self) -> list[str]:
+        return [*ENDS, *self._columns]
+
+    def __len__(self) -> int:
+        return len(self._tiles)
+
+    def _extent(self) -> str:
+        """Only what is known without a pass over the pairs."""
+        tiles, flow = self._tiles, self._values("flow")
+        among = f"among {tiles.size:,} locations"
+        if tiles.where is not None and "counts" not in vars(tiles):
+            return f"up to {counted(len(replace(tiles, where=None)), 'pair')} {among}"
+        pairs = f"{counted(len(self), 'pair')} {among}"
+        if flow.support is None:
+            return pairs
+        return f"{pairs}, {len(self) - len(self._positive_cells()[0]):,} with zero flow"
+
+    @property
+    def _pairs(self) -> TiledPairs:
+        return self._tiles
+
+    @property
+    def _frame(self) -> pd.DataFrame:
+        if not self._fits:
+            raise DataError(
+                f"This needs a row for each of the {len(self):,} pairs, about "
+                f"{len(self) * BYTES_PER_PAIR / 1e9:,.3g} GB, and the memory budget is "
+                f"{memory_budget() / 1e9:,.3g} GB. Keep fewer pairs with filter(positive=True), "
+                "max_distance or origins, or raise the budget with gv.resources(memory=...)."
+            )
+        require_memory(
+            len(self) * BYTES_PER_PAIR, f"A table of {len(self):,} pairs", "Filter them."
+        )
+        return self._rows(*self._tiles.listed())
+
+    @property
+    def _fits(self) -> bool:
+        return len(self) * BYTES_PER_PAIR <= memory_budget()
+
+    def _rows(
+        self, origins: np.ndarray, destinations: np.ndarray, only: Any = None
+    ) -> pd.DataFrame:
+        ids, ends = self._parts.locations.index.rename(None), (origins, destinations)
+        columns = {
+            end: pd.Categorical.from_codes(codes, ids, validate=False)
+            for end, codes in zip(ENDS, ends, strict=True)
+        }
+        for name, column in self._columns.items():
+            if only is not None and name not in only:
+                continue
+            if isinstance(column, EndColumn):
+                columns[name] = column.values.take(ends[column.axis])
+            else:
+                columns[name] = column.at(origins, destinations).astype(np.float64, copy=False)
+        return pd.DataFrame(columns, copy=False)
+
+    def _positive_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        flow = self._values("flow")
+        if flow.support is None:
+            positive = self._tiles.only(flow > 0)
+            return Flows._codes(TiledFlows(self._parts, positive, {}))
+        ends = flow.support[0].ends
+        rows = flow.at(*ends) > 0
+        return ends[0][rows], ends[1][rows]
+
+    def _active(self) -> Flows:
+        size, (origins, destinations) = self._tiles.size, self._positive_cells()
+        keys = [origins * size + destinations, destinations * size + origins]
+        ends = np.divmod(np.unique(np.concatenate([*keys, Cells.diagonal(size).keys])), size)
+        held = self._tiles.holds(*ends)
+        return Flows(self._parts._replace(frame=self._rows(ends[0][held], ends[1][held])))
+
+    def _values(self, column: str) -> Any:
+        if column not in self._columns:
+            raise unknown_column(column, self.columns, "The flows")
+        if not isinstance(values := self._columns[column], EndColumn):
+            return values
+        if numbers_in(pd.Series(values.values)) is None:
+            raise DataError(f"The column {column!r} must hold numbers.")
+        return values.numbers()
+
+    def _operand(self, name: str) -> Value:
+        """What stands for a column in an expression."""
+        if name in ENDS:
+            return at_one_end(name, self._parts.locations.index.array, ENDS.index(name))
+        if isinstance(column := self._columns.get(name), EndColumn):
+            return at_one_end(name, *column)
+        return Numbers(self._values(name).as_floats())
+
+    def _square(self, column: str) -> Tiled:
+        return self._tiles.read(self._values(column), np.nan)
+
+    def _with_columns(self, columns: dict[str, Any], *notes: str) -> "TiledFlows":
+        parts = self._parts._replace(notes=self.notes + notes)
+        return TiledFlows(parts, self._tiles, self._columns | columns)
+
+    def _end_column(self, values: pd.Series, axis: int) -> EndColumn:
+        return EndColumn(values.array, axis)
+
+    def filter(
+        self,
+        *,
+        own: bool = True,
+        min_distance: float | None = None,
+        max_distance: float | None = None,
+        positive: bool = False,
+        locations: Iterable[Any] | None = None,
+        origins: Iterable[Any] | None = None,
+        destinations: Iterable[Any] | None = None,
+        periods: Any = None,
+        where: Any = None,
+    ) -> Flows:
+        if periods is not None:
+            self._find_periods(periods)
+        both, starts, stops = (
+            self._chosen(*each)
+            for each in (
+                (locations, "locations"),
+                (origins, "origins"),
+                (destinations, "destinations"),
+            )
+        )
+        pairs = self._tiles.among(both & starts, both & stops)
+        pairs = limited(pairs, self._columns, own, min_distance, max_distance)
+        if isinstance(where, str):
+            pairs, where = self._meeting(where, pairs), None
+        kept = self._restricted(pairs)
+        flows = kept._rearranged()
+        if positive and len(kept):
+            flows = Flows(kept._parts._replace(frame=kept._rows(*kept._positive_cells())))
+            flows = flows._with(flows._frame)
+        if not len(flows):
+            raise DataError("No pair meets all the conditions of the filter.")
+        flows = flows if where is None else Flows.filter(flows, where=where)
+        note = f"Kept {len(flows):,} of {len(self):,} pairs by a filter."
+        flows._parts = flows._parts._replace(notes=(*self.notes, note))
+        return flows
+
+    def _meeting(self, condition: str, pairs: TiledPairs) -> TiledPairs:
+        truth = numbers_from(condition, self._operand)
+        truth = truth if isinstance(truth, Tiled) else Constant(float(truth), pairs.shape)
+        if pairs.first(np.isnan(truth)):
+            raise undecided_filter(condition)
+        return pairs.only(truth != 0)
+
+    def _chosen(self, wanted: Any, name: str) -> np.ndarray:
+        ids = self._parts.locations.index
+        if wanted is None:
+            return np.ones(len(ids), dtype=bool)
+        return ids.isin(
+            find_ids(wanted.index if isinstance(wanted, pd.DataFrame) else wanted, ids, name)
+        )
+
+    def _restricted(self, pairs: TiledPairs) -> "TiledFlows":
+        """The flow is zero outside the pairs, so that its sums need no mask."""
+        flow = self._values("flow")
+        if flow.support is None:
+            flow = pairs.read(flow, 0.0)
+        elif not (held := pairs.holds(*(ends := flow.support[0].ends))).all():
+            cells = Cells(flow.support[0].keys[held], pairs.shape)
+            flow = Patched(0.0, cells, flow.at(*ends)[held])
+        return TiledFlows(self._parts, pairs, self._columns | {"flow": flow})
+
+    def _rearranged(self) -> Flows:
+        """Without the locations that no pair mentions, and in memory if the pairs now fit."""
+        pairs = self._tiles
+        used = np.flatnonzero(sum(pairs.counts))
+        flows = self
+        if 0 < len(used) < pairs.size:
+            holes = pairs.holes and pairs.holes.take(used, used)[0]
+            where = None if pairs.where is None else pairs.where.take(used, used)
+            columns: dict[str, Column] = {
+                name: column.take(used, used)
+                if isinstance(column, Tiled)
+                else column._replace(values=column.values.take(used))
+                for name, column in self._columns.items()
+            }
+            flows = TiledFlows(
+                self._parts._replace(locations=self._parts.locations.iloc[used]),
+                TiledPairs(pairs.origins[used], pairs.destinations[used], holes, where),
+                columns,
+            )
+        return flows._in_memory() if self._fits else flows
+
+    def assign(self, **columns: Any) -> Flows:
+        ids, new = self._parts.locations.index, dict[str, Column]()
+        if "flow" in columns or not all(
+            is_matrix(v) or pd.api.types.is_scalar(v) for v in columns.values()
+        ):
+            if not self._fits:
+                raise OptionError(
+                    f"{len(self):,} pairs are computed tile by tile, so a new column is a number "
+                    "or a labelled matrix, and the flow stays. Write the function in the formula, "
+                    "or apply it to to_matrix(column)."
+                )
+            return self._in_memory().assign(**columns)
+        for name, value in columns.items():
+            require_free(name, None)
+            if is_matrix(value):
+                new[name] = self._aligned(value, name)
+            else:
+                new[name] = self._end_column(pd.Series([value] * len(ids)), 0)
+        return self._with_columns(new)
+
+    def _aligned(self, matrix: Any, name: str) -> Tiled:
+        """The matrix need have only the origins and destinations that are used."""
+        ids, table = self._parts.locations.index, self._tiles.table
+        values = tiled_values(matrix, ids[table[0]], ids[table[1]], name).as_floats()
+        return values.take(
+            *(
+                np.maximum(side.cumsum() - 1, 0)
+                for side in (self._tiles.origins, self._tiles.destinations)
+            )
+        )
+
+    def with_own_distance(self, own_distance: OwnDistance) -> Flows:
+        if "distance" not in self._columns:
+            raise OptionError("own_distance needs the other distances too: pass locations=.")
+        distance, notes = with_own(self._values("distance"), self._parts.locations, own_distance)
+        return self._with_columns({"distance": distance}, *notes)
+
+
+def limited(
+    pairs: TiledPairs, columns: dict[str, Any], own: bool, low: float | None, high: float | None
+) -> TiledPairs:
+    """Distance limits apply between distinct locations; only `own` decides on own pairs."""
+    diagonal = Cells.diagonal(pairs.size)
+    require_limits(low, high)
+    if low is not None or high is not None:
+        if "distance" not in columns:
+            raise DataError("A limit on distance needs distances: pass locations= or distance=.")
+        values = columns["distance"]
+        distance = Patched(
+            values if isinstance(values, Tiled) else values.numbers(), diagonal, low or 0.0
+        )
+        if unknown := pairs.first(np.isnan(distance)):
+            raise DataError(
+                f"{counted(unknown[0], 'pair')} have no distance to compare with the limit."
+            )
+        pairs = pairs.only(is_between(distance, low, high))
+    return pairs if own else pairs.without(diagonal.keys)
+
+
+def with_own(
+    distance: Tiled, places: pd.DataFrame, own_distance: OwnDistance
+) -> tuple[Tiled, list[str]]:
+    values, note = own_distances(places, own_distance)
+    if values is None:
+        return distance, []
+    if own_distance is None:
+        values = np.where((held := distance.diagonal()) > 0, held, values)
+    return Patched(distance, Cells.diagonal(len(places)), values), [note]

@@ -1,0 +1,1 @@
+"""Locations, distances, and matrices over them."""

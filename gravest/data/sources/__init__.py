@@ -1,0 +1,1 @@
+"""Particular publishers' files, downloads and examples."""

@@ -1,0 +1,205 @@
+"""LODES origin-destination files, summed to larger places as they are read."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from gravest._base._errors import DataError, OptionError, counted, require_choice
+from gravest.data.flows._flows import Flows
+from gravest.data.flows._forms import make_flows
+from gravest.data.flows._gather import RuleOptions, Rules
+from gravest.data.flows._listing import Listing, list_long
+from gravest.data.flows._read_flows import list_sources
+from gravest.data.parse._bytes import open_bytes
+from gravest.data.parse._ids import as_ids, relabel
+from gravest.data.parse._sizes import require_columns
+from gravest.data.parse._tables import is_path, load_table
+from gravest.data.places._locations import as_locations, read_locations
+from gravest.numerics._types import Codes, Floats
+
+# The crosswalk's column for each level, and how many digits of a block's code name it.
+_LEVELS = {"block_group": ("bgrp", 12), "tract": ("trct", 11), "county": ("cty", 5)}
+_HOME, _WORK = "h_geocode", "w_geocode"
+_BLOCK_DIGITS = 15
+_BATCH_BYTES = 2**22
+_HEADER_BYTES = 2**12
+_MERGE_ABOVE = 1_000_000
+
+
+def read_lodes(
+    source: Any,
+    crosswalk: Any = None,
+    *,
+    level: str | None = None,
+    jobs: str = "S000",
+    locations: Any = None,
+    **rules: Unpack[RuleOptions],
+) -> Flows:
+    """Commuting flows from the US Census Bureau's LODES files, with homes as origins.
+
+        flows = gv.read_lodes("mi_od_main_JT00_2014.csv.gz", "mi_xwalk.csv.gz", level="tract")
+
+    Blocks are summed while the file streams by, so memory follows the result and not the file.
+
+    Args:
+        source: A file, a list of them (such as main and aux), or `{year: file}`.
+        crosswalk: The state's geography file. It assigns blocks to larger places, which lie
+            at the mean of their blocks' coordinates. Without it, the block codes do.
+        level: "block", "block_group", "tract" or "county". The default is tracts, or the
+            file's own units if the crosswalk shows that those are not census blocks.
+        jobs: The column to count, such as "SE03" for high earners.
+        locations: Coordinates and areas to use instead, as from `read_gazetteer`.
+        rules: As in `read_flows`: `own`, `own_distance`, `max_distance`, `unlocated`, ...
+    """
+    settled = Rules.of(rules)
+    places, parents, level = _geography(crosswalk, level)
+    places = places if locations is None else as_locations(locations)
+
+    def list_one(one: Any) -> Listing:
+        if level == "block":
+            return _list_whole(one, jobs, settled.missing)
+        return _list_summed(one, jobs, settled, parents, _LEVELS[level][1])
+
+    listings, period = list_sources(source, None, list_one)
+    return make_flows(listings, places, period, settled)
+
+
+def _geography(crosswalk: Any, level: str | None) -> tuple[pd.DataFrame | None, pd.Series, str]:
+    """The places at a level, the place of each block, and the level."""
+    if level is not None:
+        require_choice("level", level, ["block", *_LEVELS])
+    if crosswalk is None:
+        return None, pd.Series(dtype="str"), level or "tract"
+    table = load_table(crosswalk, ["blklatdd", "blklondd"], {})
+    first = next((name for name in table.frame if str(name).lower().startswith("tabblk")), None)
+    if first is None:
+        raise DataError(f"{table.name} has no column of blocks, such as tabblk2020.")
+    codes = {column: table.ids(column) for column, _ in _LEVELS.values() if table.find(column)}
+    table.frame = table.frame[[first, table.column("blklatdd"), table.column("blklondd")]]
+    blocks = read_locations(table, id=first)
+    are_blocks = blocks.index.str.fullmatch(r"\d{14,15}").mean() > 0.5
+    level = level or ("tract" if are_blocks else "block")
+    if level == "block":
+        return blocks, pd.Series(dtype="str"), level
+    column, digits = _LEVELS[level]
+    if column in codes:
+        parents = pd.Series(codes[column].astype("str"), table.ids(first).astype("str"))
+        parents = parents[~parents.index.duplicated()].str.zfill(digits)
+    elif are_blocks:
+        parents = pd.Series(blocks.index.str.zfill(_BLOCK_DIGITS).str[:digits], blocks.index)
+    else:
+        raise OptionError(f"{table.name} has neither census blocks nor a column {column!r}.")
+    places = blocks.groupby(parents.rename("id")).mean()
+    places.attrs = blocks.attrs
+    if lacking := int(blocks.isna().any(axis=1).sum()):
+        places.attrs["notes"].append(f"{table.name}: {counted(lacking, 'block')} lack coordinates.")
+    return places, parents.set_axis(parents.index.str.zfill(_BLOCK_DIGITS)), level
+
+
+def _list_whole(source: Any, jobs: str, missing: str) -> Listing:
+    return list_long(source, _HOME, _WORK, jobs, {}, [], missing, {})
+
+
+def _list_summed(source: Any, jobs: str, rules: Rules, parents: pd.Series, digits: int) -> Listing:
+    totals = _Totals(parents, digits, rules.duplicates)
+    try:
+        name, notes = Path(source).name if is_path(source) else "", []
+        for batch in _stream(source, jobs):
+            totals.add(name, *batch)
+    except (pa.ArrowException, _IrregularError):
+        # Not as the Census Bureau writes it: the general reader copes, or says what is wrong.
+        listed, totals = (
+            _list_whole(source, jobs, rules.missing),
+            _Totals(parents, digits, rules.duplicates),
+        )
+        name, notes, pairs = listed.name, listed.notes, listed.pairs
+        totals.add(
+            name, pairs["origin"].array, pairs["destination"].array, pairs["flow"].to_numpy()
+        )
+    note = f"{name}: summed {totals.rows:,} pairs of blocks to larger places."
+    return Listing(name, totals.frame(), [*notes, note])
+
+
+class _IrregularError(Exception):
+    pass
+
+
+def _stream(source: Any, jobs: str) -> Iterator[tuple[pd.Categorical, pd.Categorical, Floats]]:
+    if not is_path(source):
+        raise _IrregularError
+    text = pa.dictionary(pa.int32(), pa.string())
+    types = {_HOME: text, _WORK: text, jobs: pa.int64()}
+    path = Path(source).expanduser()
+    with open_bytes(path) as stream:
+        header = re.split(rb"[\r\n]", stream.read(_HEADER_BYTES), maxsplit=1)[0]
+        if len(header) == _HEADER_BYTES:
+            raise _IrregularError
+        require_columns(header.count(b",") + 1, path.name)
+    with open_bytes(path) as stream:
+        options = arrow_csv.ConvertOptions(column_types=types, include_columns=list(types))
+        reading = arrow_csv.ReadOptions(block_size=_BATCH_BYTES, use_threads=False)
+        for batch in arrow_csv.open_csv(stream, reading, convert_options=options):
+            counts = batch[jobs].to_numpy(zero_copy_only=False).astype(np.float64)
+            homes, works = (batch[end].to_pandas().array for end in (_HOME, _WORK))
+            if not (counts >= 0).all() or "" in homes.categories or "" in works.categories:
+                raise _IrregularError
+            yield homes, works, counts
+
+
+class _Totals:
+    """Running sums by pair of places."""
+
+    def __init__(self, parents: pd.Series, digits: int, duplicates: str) -> None:
+        self.rows = 0
+        self._parents, self._digits, self._duplicates = parents, digits, duplicates
+        self._numbers: dict[str | None, int] = {None: 0}
+        self._keys: list[Codes] = []
+        self._sums: list[np.ndarray] = []
+
+    def add(self, name: str, homes: pd.Categorical, works: pd.Categorical, counts: Floats) -> None:
+        blocks = np.sort(homes.codes.astype(np.int64) * (len(works.categories) + 1) + works.codes)
+        if self._duplicates == "error" and (blocks[1:] == blocks[:-1]).any():
+            raise DataError(
+                f"{name} lists a pair of blocks twice. To add such rows up, pass duplicates='sum'."
+            )
+        self.rows += len(counts)
+        self._keys.append(self._places(homes) << 32 | self._places(works))
+        self._sums.append(counts)
+        if sum(map(len, self._keys[1:])) > max(_MERGE_ABOVE, len(self._keys[0])):
+            self._merge()
+
+    def frame(self) -> pd.DataFrame:
+        if not self.rows:
+            raise DataError("The LODES file has no rows of data.")
+        self._merge()
+        labels, keys = list(self._numbers), self._keys[0]
+        ends = {"origin": keys >> 32, "destination": keys & (2**32 - 1)}
+        ids = {
+            end: relabel(codes, labels).remove_unused_categories() for end, codes in ends.items()
+        }
+        return pd.DataFrame({**ids, "flow": self._sums[0]})
+
+    def _places(self, blocks: pd.Categorical) -> Codes:
+        codes = blocks.categories.astype("str")
+        if not codes.str.fullmatch(r"\d{15}").all():
+            codes = pd.Index(as_ids(codes).astype("str"))
+            codes = codes.where(~codes.str.fullmatch(r"\d{14}"), codes.str.zfill(_BLOCK_DIGITS))
+        if len(self._parents):
+            # A block outside the crosswalk keeps its own code, and is reported as unknown.
+            parents = pd.Index(self._parents.reindex(codes))
+            places = parents.where(parents.notna(), codes)
+        else:
+            places = codes.where(~codes.str.fullmatch(r"\d{15}"), codes.str[: self._digits])
+        positions, labels = pd.factorize(places)
+        numbers = [self._numbers.setdefault(label, len(self._numbers)) for label in labels.tolist()]
+        return np.append(np.append(numbers, 0).astype(np.int64)[positions], 0)[blocks.codes]
+
+    def _merge(self) -> None:
+        codes, keys = pd.factorize(np.concatenate(self._keys))
+        self._keys, self._sums = [keys], [np.bincount(codes, np.concatenate(self._sums))]

@@ -1,0 +1,1 @@
+"""`Fit`: its state, predictions and saved form."""

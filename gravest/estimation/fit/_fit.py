@@ -1,0 +1,298 @@
+"""The result of every estimator."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gravest._base._errors import OptionError, counted, require_choice, warn
+from gravest._base._output import PathLike
+from gravest.data.flows._flows import Flows
+from gravest.estimation._specification import Ssc, Vcov
+from gravest.estimation.inference._corrections import Correction
+from gravest.estimation.inference._covariance import Covariance
+from gravest.estimation.inference._tidy import tidy_table
+from gravest.estimation.inference._vcov import parse_vcov
+from gravest.estimation.sample._design import is_kept
+from gravest.estimation.solvers._effects import NORMALIZATION
+
+from ._prediction import Predictor
+from ._pyfixest import to_pyfixest
+from ._state import FitState
+from ._storage import load_fit, save_fit
+from ._summary import STATISTIC_LABELS, Printed, summarise
+
+
+def _statistic(name: str, meaning: str) -> Any:
+    return property(lambda fit: fit._statistics[name], doc=meaning)
+
+
+class Fit:
+    """An estimated model, as returned by `ppml`, `ols`, `gamma`, `iv` and `load`.
+
+    A fit never changes: methods such as `with_vcov` return a new one.
+    """
+
+    def __init__(self, state: FitState) -> None:
+        self._state = state
+
+    @property
+    def formula(self) -> str:
+        """As it was given."""
+        return self._state.specification.formula
+
+    @property
+    def estimator(self) -> str:
+        """One of "ppml", "gamma", "ols", "2sls", "liml", "gmm" and "ivppml"."""
+        return self._state.specification.estimator
+
+    @property
+    def bias_correction(self) -> str | None:
+        """The method, if this fit comes from `correct_bias`."""
+        return self._state.results.bias_correction
+
+    @property
+    def nobs(self) -> int:
+        """Rows used, or the sum of their frequency weights."""
+        return self._state.results.nobs
+
+    @property
+    def converged(self) -> bool:
+        """True for every fit: an estimate that fails raises `ConvergenceError` instead."""
+        return True
+
+    @property
+    def iterations(self) -> int:
+        """How many the solver took."""
+        return self._state.results.iterations
+
+    @property
+    def structure(self) -> str:
+        """The form the solver found: "dense", "sparse", "panel", "tiled", "one-way" or
+        "general".
+        """
+        return self._state.results.structure
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was dropped, omitted or repaired: the warnings that the estimate gave."""
+        return self._state.results.notes + self._state.results.covariance.notes
+
+    @property
+    def dropped(self) -> pd.Series:
+        """Why each row that is not in the estimate left, by the data's own index.
+
+        Reasons: "missing", "zero weight", "log of zero", "separated" and "singleton". Tiled
+        flows have no rows, so the index is then the origin and the destination.
+        """
+        return self._state.dropped()
+
+    @property
+    def omitted(self) -> pd.Series:
+        """Why each term without a coefficient has none: "absorbed", "collinear" or "separated"."""
+        return pd.Series(self._state.results.omitted, dtype="str", name="reason")
+
+    @property
+    def unidentified(self) -> list[str]:
+        """Terms in a combination that separates zeros. None has a finite coefficient of its own."""
+        return list(self._state.results.unidentified)
+
+    def coef(self) -> pd.Series:
+        """The estimates, by term."""
+        values = self._state.results.coefficients.to_numpy()
+        return pd.Series(values, self._terms, name="Estimate", copy=True)
+
+    def se(self) -> pd.Series:
+        """The standard errors, by term."""
+        errors = np.sqrt(np.maximum(np.diag(self._state.results.covariance.matrix), 0))
+        return pd.Series(errors, self._terms, name="Std. Error")
+
+    def tstat(self) -> pd.Series:
+        """Each estimate over its standard error."""
+        return self.tidy()["t value"]
+
+    def pvalue(self) -> pd.Series:
+        """Two-sided: from the t distribution for linear models, and the normal otherwise."""
+        return self.tidy()["Pr(>|t|)"]
+
+    def confint(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals at the level `1 - alpha`, by term."""
+        return self.tidy(alpha).iloc[:, -2:]
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each term, with pyfixest's column names."""
+        return tidy_table(self.coef(), self._state.results.covariance.matrix, self._dof, alpha)
+
+    def vcov(self, *refused: object) -> pd.DataFrame:
+        """The covariance matrix of the coefficients. `with_vcov` changes its type."""
+        if refused:
+            raise OptionError(f"A fit never changes: write fit = fit.with_vcov({refused[0]!r}).")
+        terms = self.coef().index
+        return pd.DataFrame(self._state.results.covariance.matrix, terms, terms, copy=True)
+
+    def with_vcov(
+        self, vcov: Vcov, *, vcov_kwargs: Mapping[str, Any] | None = None, ssc: Ssc = None
+    ) -> "Fit":
+        """The same estimate on the same rows, with other standard errors."""
+        self._require_unadjusted("The choice of standard errors")
+        state = self._state
+        if self.estimator == "gmm":
+            raise OptionError("GMM weights its moments by vcov, so estimate it again instead.")
+        kind = parse_vcov(vcov, vcov_kwargs, isinstance(state.data, Flows))
+        correction = state.specification.correction if ssc is None else Correction.parse(ssc)
+        specification = replace(state.specification, covariance=kind, correction=correction)
+        changed = replace(state, specification=specification)
+        return self._with_covariance(changed.covariance(), changed)
+
+    def fixef(self) -> dict[str, pd.Series]:
+        """The value of every level of each fixed effect, in logs for PPML.
+
+        A singleton has the value that fits its row exactly, a level whose flows are all zero
+        minus infinity, and a level with no usable row NaN. See also `normalization`.
+        """
+        return self._effect_column("value")
+
+    def components(self) -> dict[str, pd.Series]:
+        """Each level's connected group, from 0 (the largest); -1 if it has no finite value.
+
+        With three or more fixed effects, the groups are those formed with the first.
+        """
+        return self._effect_column("component")
+
+    @property
+    def normalization(self) -> str:
+        """How the constant is shared between the fixed effects."""
+        return NORMALIZATION
+
+    def predict(self, newdata: Any = None, *, type: str = "response") -> pd.Series:
+        """The mean of the outcome, on `newdata` or else on the rows that were used.
+
+        PPML and gamma predict in levels, or in logs with `type="link"`. A row that the
+        estimate does not determine (an unseen location, a pair across disconnected groups)
+        gets NaN and a warning that says why.
+        """
+        require_choice("type", type, ["response", "link"])
+        if newdata is None:
+            newdata = self._state.frame[is_kept(self._state.results.status)]
+        return self._predictor.predict(newdata, link=type == "link")
+
+    def resid(self) -> pd.Series:
+        """The outcome less its mean, on the rows that were used."""
+        solution = self._state.solution()
+        return pd.Series(solution.sample.outcome - solution.mean, self._state.index, name="resid")
+
+    r2 = _statistic("r2", "R²; for PPML and gamma, the squared correlation of flow and mean.")
+    adj_r2 = _statistic("adj_r2", "R² adjusted for the slopes and all fixed-effect levels.")
+    r2_within = _statistic("r2_within", "R² of a linear model after removing the fixed effects.")
+    pseudo_r2 = _statistic("pseudo_r2", "McFadden's, against a constant and the offset (PPML).")
+    deviance = _statistic("deviance", "The deviance; for linear models, the sum of squares.")
+    loglik = _statistic("loglik", "The log-likelihood, or pseudo-log-likelihood.")
+    aic = _statistic("aic", "Akaike's criterion, counting the fixed effects.")
+    bic = _statistic("bic", "Schwarz's criterion, counting the fixed effects.")
+
+    def summary(self) -> str:
+        """Print the estimates, fit statistics and notes, and return that text."""
+        text = Printed(summarise(self))
+        print(text)
+        return text
+
+    def save(self, path: PathLike) -> Path:
+        """Write the fit, with the data it used, to one file that `gv.load` opens."""
+        return save_fit(self._state, self._statistics, path)
+
+    def to_pyfixest(self) -> Any:
+        """The same model, estimated again by pyfixest on the rows that this fit kept."""
+        return to_pyfixest(self._state)
+
+    def __str__(self) -> str:
+        return summarise(self)
+
+    def __repr__(self) -> str:
+        return f"<Fit {self.estimator}: {self.formula}; {counted(self.nobs, 'observation')}>"
+
+    # maketables' plug-in protocol.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._state.specification.parsed.outcome_name
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._state.results.effects) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        clusters = list(self._state.results.covariance.clusters)
+        return {
+            "vcov_type": self._state.specification.covariance.kind,
+            "clustervar": clusters or None,
+        }
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return dict(STATISTIC_LABELS)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "pseudo_r2" if self.estimator == "ppml" else "r2"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        if key == "se_type":
+            return self._state.results.covariance.description
+        return self.nobs if key == "N" else self._statistics.get("loglik" if key == "ll" else key)
+
+    @property
+    def _terms(self) -> pd.Index:
+        return self._state.results.coefficients.index.rename("Coefficient")
+
+    @property
+    def _dof(self) -> float:
+        state = self._state
+        return np.inf if state.specification.is_exponential else state.results.covariance.dof
+
+    @cached_property
+    def _statistics(self) -> dict[str, float]:
+        return self._state.statistics()
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._state)
+
+    def _with_covariance(self, covariance: Covariance, state: FitState | None = None) -> "Fit":
+        for note in covariance.notes:
+            warn(note)
+        results = replace(self._state.results, covariance=covariance)
+        fit = Fit(replace(state or self._state, results=results))
+        if "_statistics" in vars(self):
+            fit._statistics = self._statistics
+        return fit
+
+    def _require_unadjusted(self, subject: str) -> None:
+        if self._state.results.bias_correction:
+            raise OptionError(f"{subject} comes before the bias correction, not after it.")
+
+    def _effect_column(self, column: str) -> dict[str, pd.Series]:
+        effects = self._state.results.effects
+        return {name: table[column].rename(name) for name, table in effects.items()}
+
+
+def state_of(fit: Fit) -> FitState:
+    if not isinstance(fit, Fit):
+        raise OptionError(f"Expected a fit, as gv.ppml returns, not {type(fit).__name__}.")
+    return fit._state
+
+
+def load(path: PathLike) -> Fit:
+    """Open a fit that `Fit.save` wrote. No code in the file can run."""
+    state, statistics = load_fit(path)
+    fit = Fit(state)
+    fit._statistics = statistics
+    return fit

@@ -1,0 +1,154 @@
+"""Hand a fit to pyfixest, for the methods that only it has."""
+
+import keyword
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import asdict
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import pandas as pd
+
+from gravest._base._errors import OptionError
+from gravest.estimation.formula._formula import Interaction, join_formula
+from gravest.estimation.inference._covariance import Clustered, Robust
+from gravest.estimation.sample._design import (
+    Design,
+    as_frame,
+    evaluate_offset,
+    evaluate_terms,
+    unpredictable_rows,
+)
+from gravest.numerics._types import Floats
+
+from ._state import FitState
+
+_OFFSET = "_offset"
+
+
+def to_pyfixest(state: FitState) -> Any:
+    import pyfixest
+
+    specification, kind = state.specification, state.specification.covariance
+    clustered = isinstance(kind, Clustered) and len(kind.ways) <= 2
+    obstacles = {
+        f"{specification.estimator} estimator": specification.estimator
+        not in ("ppml", "ols", "2sls"),
+        "bias correction": state.results.bias_correction is not None,
+        "more than one endogenous regressor": len(specification.parsed.endogenous.terms) > 1,
+        f"errors that are {state.results.covariance.description}": (
+            not (clustered or isinstance(kind, Robust))
+            or state.results.covariance.description != kind.describe()
+        ),
+        "offset in a linear model": bool(specification.offset_columns)
+        and not specification.is_poisson,
+        "bins() function": "bins(" in specification.formula,
+    }
+    for obstacle, present in obstacles.items():
+        if present:
+            raise OptionError(f"pyfixest has no {obstacle}, so this fit cannot be handed over.")
+    sample = state.sample()
+    handover = _Handover(sample.design, list(state.slopes.index))
+    formula, frame = handover.formula(), handover.frame()[sample.kept]
+    for name in frame.select_dtypes("category"):
+        frame[name] = frame[name].cat.remove_unused_categories()
+    correction = asdict(specification.correction)
+    if correction.pop("stata") and specification.is_poisson:
+        correction["k_fixef"], correction["k_adj"] = "none", False
+    options: dict[str, Any] = {
+        "vcov": {"CRV1": handover.interactions(kind.ways)}
+        if isinstance(kind, Clustered)
+        else kind.spelling(),
+        "weights": specification.weights and handover.column(specification.weights),
+        "weights_type": specification.weights_type,
+        "ssc": pyfixest.ssc(**correction),
+        "fixef_rm": "none",
+        "demeaner": pyfixest.MapDemeaner(fixef_tol=1e-10, fixef_maxiter=100_000),
+    }
+    if specification.offset_columns:
+        options["offset"] = _OFFSET
+    if specification.is_poisson:
+        result = pyfixest.fepois(formula, frame, iwls_tol=1e-12, iwls_maxiter=200, **options)
+    else:
+        result = pyfixest.feols(formula, frame, **options)
+    result._icovars = [name for name in result._coefnames if "::" in name] or None
+    result.predict = partial(_predict, result.predict, handover)
+    return result
+
+
+class _Handover:
+    """pyfixest evaluates a formula's text as Python, so it gets columns and their names only."""
+
+    def __init__(self, design: Design, kept: list[str]) -> None:
+        self._design, self._kept, self._formula = design, kept, design.specification.parsed
+
+    def column(self, name: str) -> str:
+        """For a fixed effect, a cluster or a weight, which pyfixest does not let us quote."""
+        is_plain = name.isidentifier() and not keyword.iskeyword(name)
+        return name if is_plain else f"column_{self._design.specification.columns.index(name)}_"
+
+    def interactions(self, ways: Iterable[Interaction], plus: str = "+") -> str:
+        return plus.join("^".join(map(self.column, parts)) for parts in ways)
+
+    def formula(self) -> str:
+        design = self._design
+        endogenous = design.terms[len(design.terms) - design.n_endogenous :]
+        exogenous = [_quoted(term) for term in self._kept if term not in endogenous]
+        constant = [] if self._formula.exogenous.has_constant else ["0"]
+        return join_formula(
+            _quoted(str(self._formula.outcome.terms[0])),
+            " + ".join([*constant, *exogenous]) or "1",
+            # Without spaces, pyfixest may take the wrong effect as nested in a cluster.
+            self.interactions(self._formula.effects, " + "),
+            " + ".join(map(_quoted, endogenous)),
+            " + ".join(map(_quoted, design.instruments.names)),
+        )
+
+    def frame(self) -> pd.DataFrame:
+        design = self._design
+        terms = {
+            str(self._formula.outcome.terms[0]): design.outcome,
+            **dict(zip(design.terms, design.regressors, strict=True)),
+            **dict(zip(design.instruments.names, design.instruments.values, strict=True)),
+        }
+        return self._with(design.frame[design.specification.columns], terms)
+
+    def new_frame(self, data: Any) -> pd.DataFrame:
+        frame, terms = as_frame(data), dict[str, Floats]()
+        missing = unpredictable_rows(frame, self._formula)
+        for part, encoding in zip(self._formula.regressors, self._design.encodings, strict=True):
+            columns = evaluate_terms(part, frame, missing, encoding)
+            terms.update(zip(columns.names, columns.values, strict=True))
+        return self._with(frame, terms)
+
+    def _with(self, frame: pd.DataFrame, terms: dict[str, Floats]) -> pd.DataFrame:
+        specification = self._design.specification
+        columns = {
+            self.column(name): frame[name] for name in specification.columns if name in frame
+        }
+        columns |= {_inert(name): values for name, values in terms.items()}
+        if specification.offset_columns:
+            columns[_OFFSET] = evaluate_offset(specification, frame)
+        return pd.DataFrame(columns, frame.index)
+
+
+def _inert(name: str) -> str:
+    """Without what could end a name in backticks, or make pyfixest split the formula there."""
+    depths = list(accumulate((letter == "(") - (letter == ")") for letter in name))
+    brackets = "()" if min(depths) < 0 or depths[-1] else ""
+    return re.sub(rf"[`\\|~\n{brackets}]|(?<=sw)\(|(?<=sw0)\(", lambda m: f"%{ord(m[0]):02X}", name)
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{_inert(name)}`"
+
+
+def _predict(
+    predict: Callable[..., Any],
+    handover: _Handover,
+    newdata: Any = None,
+    *rest: Any,
+    **options: Any,
+) -> Any:
+    return predict(None if newdata is None else handover.new_frame(newdata), *rest, **options)

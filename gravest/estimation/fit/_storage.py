@@ -1,0 +1,174 @@
+"""A saved fit: a zip archive of JSON and Parquet, with no pickle. See docs/saved-fits.md."""
+
+import json
+import zipfile
+import zlib
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from gravest._base._errors import DataError, FormulaError, GravestError, listing, warn
+from gravest._base._output import PathLike, whole_file
+from gravest._version import __version__
+from gravest.data.expressions._signatures import UnlistedFunctionError
+from gravest.data.flows._assemble import Assembled
+from gravest.data.flows._flows import Flows
+from gravest.estimation._pipeline import Results
+from gravest.estimation._specification import Specification
+from gravest.estimation.formula._earlier_rules import types_that_mattered, under_earlier_rules
+from gravest.estimation.formula._formula import effect_names
+from gravest.estimation.inference._corrections import Correction
+from gravest.estimation.inference._covariance import Covariance
+from gravest.estimation.inference._vcov import parse_vcov
+from gravest.estimation.sample._design import Status
+
+from ._state import FitState
+from ._stored_tables import read_table, write_table
+from ._tiled_state import TiledState
+from ._tiled_storage import read_tiles, reopen, write_tiles
+
+# Version 2 adds tiled flows. A fit without them is written as version 1.
+FORMAT, VERSION = "gravest-fit", 2
+# A fit without `formula_rules` was made under the earlier ones.
+_FORMULA_RULES = 2
+_MANIFEST = "fit.json"
+_PLAIN_RESULTS = ("omitted", "unidentified", "nobs", "iterations", "structure", "bias_correction")
+_PLAIN_FLOWS = ("period", "zeros_added", "distance_unit")
+
+
+def save_fit(state: FitState, statistics: dict[str, float], path: PathLike) -> Path:
+    specification, results = state.specification, state.results
+    flows = state.data._parts if isinstance(state.data, Flows) else None
+    tables = {
+        "rows": pd.DataFrame({"status": results.status}),
+        **{f"effect_{axis}": table for axis, table in enumerate(results.effects.values())},
+        **({"locations": flows.locations} if flows else {}),
+    }
+    manifest: dict[str, Any] = {
+        "format": FORMAT,
+        "version": VERSION if isinstance(state, TiledState) else 1,
+        "written_by": __version__,
+        "specification": {
+            **{each.name: getattr(specification, each.name) for each in fields(specification)},
+            "covariance": specification.covariance.spelling(),
+            "correction": asdict(specification.correction),
+        },
+        "terms": list(results.coefficients.index),
+        "coefficients": results.coefficients.tolist(),
+        "covariance": {**asdict(results.covariance), "matrix": results.covariance.matrix.tolist()},
+        "statistics": statistics,
+        "notes": results.notes,
+        **{name: getattr(results, name) for name in _PLAIN_RESULTS},
+        "flows": flows and {"notes": flows.notes, **{n: getattr(flows, n) for n in _PLAIN_FLOWS}},
+    }
+    if manifest["specification"].pop("earlier_types") is None:
+        manifest["formula_rules"] = _FORMULA_RULES
+    copied: dict[str, Any] = {}
+    with whole_file(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        if isinstance(state, TiledState):
+            manifest["tiles"], tables["data"] = write_tiles(archive, state.data, copied)
+        else:
+            tables["data"] = state.frame if flows else state.frame[specification.columns]
+        for name, table in tables.items():
+            write_table(archive, name, table)
+        manifest["members"] = archive.namelist()
+        archive.writestr(_MANIFEST, json.dumps(_to_json(manifest), indent=1, allow_nan=False))
+    reopen(copied, Path(path).expanduser())
+    return Path(path)
+
+
+def load_fit(path: PathLike) -> tuple[FitState, dict[str, float]]:
+    try:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+            manifest = json.loads(archive.read(_MANIFEST))
+            if manifest["format"] != FORMAT:
+                raise KeyError("format")
+            if manifest["version"] > VERSION:
+                raise DataError(
+                    f"{path} has format version {manifest['version']}, from gravest "
+                    f"{manifest.get('written_by')}; this gravest ({__version__}) reads up to "
+                    f"version {VERSION}. Upgrade gravest."
+                )
+            statistics = {name: float(value) for name, value in manifest["statistics"].items()}
+            if absent := set(manifest["members"]) - set(archive.namelist()):
+                raise ValueError(f"{min(absent)} is missing")
+            return _read_state(archive, manifest), statistics
+    except FileNotFoundError:
+        raise DataError(f"There is no file {path}.") from None
+    except GravestError:
+        raise
+    except (
+        *(OSError, EOFError, zipfile.BadZipFile, zlib.error, pa.ArrowException, RuntimeError),
+        *(LookupError, ValueError, TypeError, AttributeError),
+    ) as error:
+        raise DataError(f"{path} is damaged, or is not a saved gravest fit ({error}).") from None
+
+
+def _read_state(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> FitState:
+    stored = manifest["specification"]
+    parsed = {
+        "covariance": parse_vcov(stored["covariance"], None, for_flows=False),
+        "correction": Correction(**stored["correction"]),
+    }
+    data = frame = read_table(archive, "data")
+    types = None if "formula_rules" in manifest else types_that_mattered(frame)
+    specification = Specification(**stored | parsed | {"earlier_types": types})
+    _warn_of_formula(specification)
+    is_tiled = "tiles" in manifest
+    if flows := manifest["flows"]:
+        locations, plain = read_table(archive, "locations"), {n: flows[n] for n in _PLAIN_FLOWS}
+        parts = Assembled(frame, locations, notes=tuple(flows["notes"]), **plain)
+        data = read_tiles(archive, manifest["tiles"], parts) if is_tiled else Flows(parts)
+    terms, covariance = pd.Index(manifest["terms"], dtype="str"), manifest["covariance"]
+    status = read_table(archive, "rows")["status"].to_numpy(np.int8)
+    if len(status) != len(frame) * (not is_tiled) or not np.isin(status, list(Status)).all():
+        raise ValueError("its rows do not match its data")
+    names = effect_names(specification.formula)
+    results = Results(
+        coefficients=pd.Series(manifest["coefficients"], terms, dtype=np.float64),
+        covariance=Covariance(
+            np.array(covariance["matrix"], dtype=np.float64).reshape(len(terms), len(terms)),
+            float(covariance["dof"]),
+            covariance["description"],
+            covariance["clusters"],
+            tuple(covariance["notes"]),
+        ),
+        effects={name: read_table(archive, f"effect_{axis}") for axis, name in enumerate(names)},
+        status=status,
+        notes=tuple(manifest["notes"]),
+        **{name: manifest[name] for name in _PLAIN_RESULTS},
+    )
+    return (TiledState if is_tiled else FitState)(specification, data, results)
+
+
+def _warn_of_formula(specification: Specification) -> None:
+    """The stored numbers open even if the formula is now refused, as beyond a limit."""
+    types = specification.earlier_types
+    try:
+        specification.require_fitting_formula()
+    except FormulaError as error:
+        # No release saved a call of another function, unless an escaped quote hid it.
+        if isinstance(error, UnlistedFunctionError) and "\\" not in specification.formula:
+            raise
+        warn(f"This fit has its estimates, but cannot predict or be summarised. {error}")
+        return
+    if types is not None and (differing := under_earlier_rules(specification.formula, types)[1]):
+        warn(
+            f"This fit was saved when {listing(differing)} had another meaning, which the fit "
+            "keeps. Estimate it again for today's; the manual's page on saved fits lists the "
+            "differences."
+        )
+
+
+def _to_json(value: Any) -> Any:
+    """JSON has no infinity or NaN, so those are written as text."""
+    if isinstance(value, dict):
+        return {key: _to_json(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_to_json(each) for each in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return str(value) if isinstance(value, float) and not np.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""Covariances, tests, bootstraps and bias corrections."""

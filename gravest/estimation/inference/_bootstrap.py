@@ -1,0 +1,233 @@
+"""Resample clusters, locations or the people behind the counts, and estimate again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from gravest._base._errors import DataError, OptionError
+from gravest._base._random import replicate
+from gravest._base._settings import Running, memory_budget, require_limited, running_as
+from gravest.data.flows._flows import Flows
+from gravest.estimation._pipeline import estimate_coefficients
+from gravest.estimation.fit._fit import Fit, state_of
+from gravest.estimation.fit._tiled_state import TiledState
+from gravest.estimation.formula._formula import parse_interactions
+from gravest.estimation.sample._design import (
+    Design,
+    Status,
+    build_design,
+    missing_rows,
+    numeric_column,
+)
+from gravest.estimation.sample._sample import Sample
+from gravest.estimation.sample._tiled_sample import select_tiles
+from gravest.estimation.solvers._tiled_solution import require_tiled_errors, solve_tiles
+from gravest.numerics.tiles._tiled import Cells, Patched
+
+from ._covariance import Clustered, Covariance, CovarianceType, Dyadic, Robust, shared_locations
+from ._resampling import identified, redrawn_people, require_counts, times_drawn
+from ._tidy import interval_names
+
+Resampler = Callable[[np.random.Generator], Design]
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    """`draws` has one row of coefficients for each replication. `fit` is the original estimate
+    with the draws' covariance, for tables and tests.
+    """
+
+    fit: Fit
+    draws: pd.DataFrame
+
+    def se(self) -> pd.Series:
+        """The standard deviation of the replications, by term."""
+        return self.fit.se()
+
+    def confint(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals."""
+        names = interval_names(alpha)
+        return self.draws.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(names, axis=1)
+
+    def __repr__(self) -> str:
+        table = pd.concat([self.fit.coef(), self.se(), self.confint()], axis=1)
+        return f"Standard errors are {self.fit._state.results.covariance.description}.\n{table}"
+
+
+def bootstrap(
+    fit: Fit,
+    by: str | None = None,
+    *,
+    reps: int = 200,
+    seed: int | None = None,
+    **running: Unpack[Running],
+) -> Bootstrap:
+    """Bootstrap a fit. Every replication checks separation and estimates from scratch.
+
+    Args:
+        by: What to resample. Columns such as "origin" or "origin+destination" are clusters,
+            each way drawn independently. "locations" draws places, which enter at both ends
+            of their pairs. "commuters" redraws the people behind the counts, keeping their
+            number. "rows" draws observations. The default follows the fit's `vcov`.
+        reps: The number of replications.
+        seed: Replication r depends on the seed and r alone.
+        running: `executor` and `checkpoint`, as in `gv.resources`.
+    """
+    is_tiled, terms = isinstance(state_of(fit), TiledState), fit.coef().index
+    require_limited("draws", "reps", reps, 2)
+    fit._require_unadjusted("A bootstrap")
+    with running_as(running):
+        replicated, what, dof = (_tiled_resampler if is_tiled else _resampler)(fit, by)
+        rows = replicate(replicated, reps, seed, "Bootstrap", min(100 * fit.nobs, memory_budget()))
+    draws = pd.DataFrame(rows, columns=terms).rename_axis("replication")
+    complete = draws[
+        identified(rows, "replications", f"Some regressor varies within too few {what}.")
+    ]
+    description = f"bootstrapped over {what} ({len(complete):,} replications)"
+    return Bootstrap(
+        fit._with_covariance(Covariance(complete.cov().to_numpy(), dof, description)), complete
+    )
+
+
+def _resampler(fit: Fit, by: str | None) -> tuple[Callable[..., np.ndarray], str, float]:
+    resample, what, dof = _choose_resampler(fit, by)
+    return partial(_estimate, resample, list(fit.coef().index)), what, dof
+
+
+def _estimate(resample: Resampler, terms: list[str], rng: np.random.Generator) -> np.ndarray:
+    return estimate_coefficients(resample(rng), terms)
+
+
+def _tiled_resampler(fit: Fit, by: str | None) -> tuple[Callable[..., np.ndarray], str, float]:
+    """The effects absorb weights by origin and by destination, so only the flows change."""
+    mean = fit._state.mean()  # type: ignore[attr-defined]
+    sample, counts = mean.sample.skeleton, mean.sample.skeleton.outcome
+    if by == "commuters":
+        require_counts(counts)
+        sample, ways, what, dof = mean.sample.positives, None, "commuters", np.inf
+    elif isinstance(kind := _scheme(fit, by), Clustered):
+        require_tiled_errors(kind, fit._state.data)
+        sample = select_tiles(
+            replace(fit._state.specification, covariance=kind), fit._state.data
+        ).skeleton
+        ways = [sample.grouping(parts) for parts in kind.ways]
+        what, dof = " and ".join(kind.names) + " clusters", min(way.size for way in ways) - 1
+    else:
+        raise OptionError("On tiled pairs, by is 'commuters', or clusters such as 'origin'.")
+    origins, destinations = (sample.take(end) for end in mean.sample.ends)
+    shape = fit._state.data._pairs.shape
+    cells = Cells(origins * shape[1] + destinations, shape)
+    return partial(_estimate_tiles, fit, cells, sample.outcome, ways), what, dof
+
+
+def _estimate_tiles(
+    fit: Fit, cells: Cells, flows: np.ndarray, ways: Any, rng: np.random.Generator
+) -> np.ndarray:
+    if ways is None:
+        drawn = redrawn_people(flows, rng)
+    else:
+        drawn = flows * np.prod([times_drawn(rng, way.size)[way.codes] for way in ways], axis=0)
+    state: Any = fit._state
+    data = state.data._with_columns({"flow": Patched(0.0, cells, drawn)})
+    try:
+        sample = select_tiles(replace(state.specification, keep_singletons=True), data)
+        if [sample.design.terms[n] for n in sample.independent()] == list(fit.coef().index):
+            return solve_tiles(sample).mean.slopes
+    except DataError:
+        pass
+    return np.full(len(fit.coef()), np.nan)
+
+
+def _choose_resampler(fit: Fit, by: str | None) -> tuple[Resampler, str, float]:
+    """The function that draws a data set, what it draws, and the degrees of freedom."""
+    specification = replace(fit._state.specification, keep_singletons=True)
+    design = build_design(specification, fit._state.data, fit._state.results.status)
+    if by == "commuters":
+        return _commuters(design), "commuters", np.inf
+    # Singletons and separated rows stay so in every resample, and need not be drawn.
+    sample = Sample(design, fit._state.results.status)
+    kind = _scheme(fit, by)
+    if (missing_rows(design.frame, kind.columns) & sample.kept).any():
+        raise DataError(f"The columns {kind.columns} have missing values in the fit's rows.")
+    weights = sample.weighted(np.ones(sample.n_rows))
+    if isinstance(kind, Clustered):
+        ways = [sample.grouping(parts) for parts in kind.ways]
+        what, size = " and ".join(kind.names) + " clusters", min(way.size for way in ways)
+
+        def draw(rng: np.random.Generator) -> np.ndarray:
+            return weights * np.prod(
+                [times_drawn(rng, way.size)[way.codes] for way in ways], axis=0
+            )
+
+    elif isinstance(kind, Dyadic):
+        origin, destination = shared_locations(sample, kind.origin, kind.destination)
+        what, size = "locations", origin.size
+
+        def draw(rng: np.random.Generator) -> np.ndarray:
+            counts = times_drawn(rng, size)
+            partner = np.where(origin.codes == destination.codes, 1, counts[destination.codes])
+            return weights * counts[origin.codes] * partner
+
+    elif isinstance(kind, Robust):
+        what, size = "observations", sample.nobs
+
+        def draw(rng: np.random.Generator) -> np.ndarray:
+            if sample.frequencies is None:
+                return weights * times_drawn(rng, size)
+            return redrawn_people(weights, rng)
+
+    else:
+        raise OptionError(f"No bootstrap matches errors that are {kind.describe()}. Pass by=.")
+    if size < 2:
+        raise DataError(f"There are too few {what} to resample.")
+
+    def resample(rng: np.random.Generator) -> Design:
+        drawn = np.zeros(len(sample.kept))
+        drawn[sample.kept] = draw(rng)
+        status = np.where(drawn > 0, Status.KEPT, Status.ZERO_WEIGHT).astype(np.int8)
+        return replace(design, weights=drawn, status=status)
+
+    return resample, what, size - 1
+
+
+def _scheme(fit: Fit, by: str | None) -> CovarianceType:
+    own = fit._state.specification.covariance
+    if by is None:
+        return own
+    if by == "rows":
+        return Robust()
+    if by == "locations":
+        if (
+            not isinstance(own, Dyadic)
+            and not isinstance(fit._state.data, Flows)
+            and "origin" not in fit._state.frame
+        ):
+            raise OptionError("To resample locations, first estimate with vcov={'dyadic': 'a+b'}.")
+        return own if isinstance(own, Dyadic) else Dyadic("origin", "destination")
+    return Clustered(parse_interactions(by))
+
+
+def _commuters(design: Design) -> Resampler:
+    specification = design.specification
+    columns = specification.parsed.outcome.columns
+    counts = np.nan_to_num(numeric_column(design.frame, columns[0]))
+    require_counts(counts, len(columns))
+    if specification.weights_type == "fweights" or specification.estimator == "gamma":
+        raise OptionError("Resampling commuters works with neither frequency weights nor gamma.")
+    positive = np.flatnonzero(counts)
+    unobserved = design.frame[columns[0]].isna().to_numpy()
+
+    def resample(rng: np.random.Generator) -> Design:
+        drawn = np.where(unobserved, np.nan, 0.0)
+        drawn[positive] = redrawn_people(counts[positive], rng)
+        if specification.parsed.outcome.bare:
+            return replace(design, outcome=drawn)
+        return build_design(
+            specification, design.frame.assign(**{columns[0]: drawn}), design.status
+        )
+
+    return resample

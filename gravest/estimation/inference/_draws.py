@@ -1,0 +1,116 @@
+"""Other values that a fit's estimates might have taken."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gravest._base._threads import single_threaded
+from gravest.data.parse._numbers import are_whole
+from gravest.estimation._pipeline import effect_tables, solve
+from gravest.estimation.fit._fit import Fit
+from gravest.estimation.fit._state import FitState
+from gravest.estimation.fit._tiled_state import TiledState, tiled_effects
+from gravest.estimation.formula._terms import Columns
+from gravest.estimation.sample._sample import Sample
+from gravest.estimation.sample._tiled_sample import select_tiles
+from gravest.estimation.solvers._tiled_solution import solve_tiles
+from gravest.numerics._types import Floats
+from gravest.numerics.tiles._tiled import Patched
+
+
+class Draw:
+    """One draw of every estimate behind a model. `given` are coefficients that are drawn already,
+    as by a bootstrap, each with the estimate that it replaces.
+    """
+
+    def __init__(
+        self, rng: np.random.Generator, given: list[tuple[pd.Series, pd.Series]] | None = None
+    ) -> None:
+        self.rng, self._known = rng, list(given or [])
+
+    def given(self, estimate: pd.Series) -> pd.Series | None:
+        return next((drawn for original, drawn in self._known if original.equals(estimate)), None)
+
+    def coef(self, fit: Fit) -> pd.Series:
+        """From the fit's covariance, with the distribution of its own intervals."""
+        estimate = fit.coef()
+        if (drawn := self.given(estimate)) is not None:
+            return drawn
+        covariance = fit.vcov().to_numpy()
+        unit = np.sqrt(np.diag(covariance))
+        unit[unit == 0] = 1
+        values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
+        normal = vectors @ (np.sqrt(np.maximum(values, 0)) * self.rng.standard_normal(len(unit)))
+        if np.isfinite(fit._dof):
+            normal *= np.sqrt(fit._dof / self.rng.chisquare(fit._dof))
+        self._known.append((estimate, estimate + unit * normal))
+        return self._known[-1][1]
+
+    def fit(self, fit: Fit, coefficients: pd.Series | None = None) -> Fit:
+        """The fit at drawn slopes, with the effects that go with them.
+
+        The totals behind a Poisson fit's effects are a sample too, if the flows are counts.
+        """
+        state = fit._state
+        drawn = self.coef(fit) if coefficients is None else coefficients
+        slopes = drawn[state.slopes.index].to_numpy(np.float64)
+        with single_threaded():
+            redraw = self._tiled if isinstance(state, TiledState) else self._stored
+            intercept, effects = redraw(state, slopes)
+        values = pd.Series(np.append(intercept, slopes), state.results.coefficients.index)
+        return Fit(
+            replace(state, results=replace(state.results, coefficients=values, effects=effects))
+        )
+
+    def _counts(self, counts: Floats) -> Floats:
+        """Gamma draws have the variance of Poisson ones, and leave no location empty."""
+        if not are_whole(counts):
+            return counts
+        drawn = self.rng.standard_gamma(counts)
+        return drawn * (counts.sum() / drawn.sum())
+
+    def _stored(self, state: FitState, slopes: Floats) -> tuple[Floats, Any]:
+        sample = state.sample()
+        design, specification = sample.design, state.specification
+        offset = slopes @ design.regressors[[design.terms.index(t) for t in state.slopes.index]]
+        outcome, none = design.outcome, np.empty((0, len(offset)))
+        if specification.is_poisson:
+            outcome = outcome.copy()
+            rows = np.flatnonzero(outcome > 0)
+            outcome[rows] = self._counts(outcome[rows])
+        estimator = {"ppml": "ppml", "ivppml": "ppml", "gamma": "gamma"}.get(
+            specification.estimator, "ols"
+        )
+        design = replace(
+            design,
+            specification=specification.without_instruments(estimator),
+            outcome=outcome,
+            terms=[],
+            regressors=none,
+            n_endogenous=0,
+            instruments=Columns([], none),
+            offset=offset if design.offset is None else offset + design.offset,
+        )
+        start = slopes[:0], state.sample_effects(sample)
+        solution = solve(Sample(design, sample.status, sample.peeled), start)
+        return solution.coefficients, effect_tables(solution)[0]
+
+    def _tiled(self, state: Any, slopes: Floats) -> tuple[Floats, Any]:
+        flow = state.data._values("flow")
+        counts = self._counts(flow.at(*(cells := flow.support[0]).ends))
+        flows = state.data._with_columns({"flow": Patched(0.0, cells, counts)})
+        mean = replace(state.mean(select_tiles(state.specification, flows)), slopes=slopes)
+        sample = replace(mean.sample, offset=mean.index)
+        solved = solve_tiles(sample, replace(mean, sample=sample, kept=[], slopes=slopes[:0]))
+        return slopes[:0], tiled_effects(solved.mean)[0]
+
+
+class Estimate(ABC):
+    """A result that a model takes in place of a parameter, so that its bands can draw from it."""
+
+    @abstractmethod
+    def _parameters(self, coef: Any = Fit.coef) -> dict[str, Any]:
+        """The parameters that it gives, if each fit has the coefficients `coef(fit)`."""

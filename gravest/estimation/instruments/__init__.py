@@ -1,0 +1,1 @@
+"""Make instruments, and test them."""

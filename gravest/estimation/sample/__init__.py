@@ -1,0 +1,1 @@
+"""The rows and terms that an estimate can use."""

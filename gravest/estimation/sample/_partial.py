@@ -1,0 +1,124 @@
+"""Remove the fixed effects from columns, and find the regressors that nothing is left of."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gravest.numerics._graph import renumber
+from gravest.numerics._linear import cross_product
+from gravest.numerics._rank import COLLINEAR_BELOW, Rank, Sizes, clearly_independent, find_rank
+from gravest.numerics._types import Codes, Floats, Mask
+from gravest.numerics.absorb._layout import inner
+from gravest.numerics.absorb._structure import choose_absorber
+
+from ._sample import Sample
+
+# Independence on about this many rows settles the question for all of them.
+_WITNESS_ROWS = (1_500, 15_000)
+
+
+class Partialled(NamedTuple):
+    """Residuals by row, the effects removed, and sums of squares before they were."""
+
+    residuals: Floats
+    removed: Floats
+    sizes: Sizes
+
+
+def partial_out(sample: Sample, columns: Floats, weights: Floats | None) -> Partialled:
+    """Project columns of the whole data off the sample's effects, under weights by kept row."""
+    absorber = sample.absorber
+    layout = absorber.layout
+    weight_cells = layout.unit_weights() if weights is None else layout.pack(weights)
+    absorber.set_weights(weight_cells)
+    cells = sample.cells(columns)
+    total, scratch = weight_cells.sum(), layout.scratch()
+    means, spread = np.zeros((2, len(cells)))
+    for index, column in enumerate(cells):
+        # Centring first makes the tolerance relative to a column's spread, not to its level.
+        if layout.blocks:
+            means[index] = inner(weight_cells, column) / total
+        for tile in layout.tiles:
+            values = column[tile]
+            values -= means[index]
+            weighted = np.multiply(weight_cells[tile], values, out=scratch[: len(values)])
+            spread[index] += inner(weighted, values)
+    removed = absorber.partial_out(cells)
+    absorber.release()
+    if layout.blocks:
+        removed[:, layout.blocks[0]] += means[:, None]
+    return Partialled(layout.unpack(cells), removed, Sizes(spread, total * means**2))
+
+
+class Dependence(NamedTuple):
+    """Regressor `column` equals `loadings` on the kept regressors, plus `effects`."""
+
+    column: int
+    loadings: Floats
+    effects: Floats
+    partners: list[int]
+    size: float
+
+
+def find_dependences(sample: Sample) -> tuple[list[int], list[Dependence]]:
+    """The regressors to keep, and how each other one depends on them."""
+    regressors = sample.design.regressors
+    if sample.full_rank or independent_on_a_part(sample):
+        return list(range(len(regressors))), []
+    partialled = partial_out(sample, regressors, None)
+    gram = cross_product(partialled.residuals)
+    rank = find_rank(partialled.residuals, gram, partialled.sizes)
+    return rank.kept, _describe(rank, gram, partialled)
+
+
+def independent_on_a_part(sample: Sample, among: Mask | None = None) -> bool:
+    """Whether a few of the rows, or of those `among` some, already identify every slope."""
+    regressors = sample.design.regressors
+    if not len(regressors):
+        return True
+    if not sample.effects or sample.specification.parsed.has_intercept:
+        return False
+    count = sample.n_rows if among is None else int(np.count_nonzero(among))
+    # Whole levels of the largest effect, so that the part is well connected.
+    largest = max(sample.effects, key=lambda effect: effect.size)
+    for wanted in _WITNESS_ROWS[len(sample.effects) > 2 :]:
+        if count < 3 * wanted:
+            return False
+        rows = np.flatnonzero(largest.codes <= 1 + largest.size * wanted // count)
+        rows = rows if among is None else rows[among[rows]]
+        if len(rows) and _independent_on(sample, rows):
+            return True
+    return False
+
+
+def _independent_on(sample: Sample, rows: Codes) -> bool:
+    part = sample.design.regressors.take(sample.positions(rows), axis=1)
+    means = part.mean(axis=1)
+    sizes = Sizes(sample.n_rows * part.var(axis=1), sample.n_rows * means**2)
+    effects = [renumber(effect.codes[rows], effect.size)[0] for effect in sample.effects]
+    absorber = choose_absorber(effects, len(rows))
+    absorber.set_weights(absorber.layout.unit_weights())
+    cells = absorber.layout.pack(part - means[:, None])
+    absorber.partial_out(cells, 1e-9)
+    return clearly_independent(cross_product(absorber.layout.unpack(cells)), sizes.reference)
+
+
+def _describe(rank: Rank, gram: Floats, partialled: Partialled) -> list[Dependence]:
+    dependences = []
+    norms = np.sqrt(partialled.sizes.reference)
+    for column, (loadings, residual) in rank.dependent.items():
+        # The rounding of much larger partners may leave more than the column's own share.
+        size = max(norms[column], residual / COLLINEAR_BELOW)
+        contributions = np.abs(loadings) * np.sqrt(np.diag(gram)[rank.kept])
+        noise = max(COLLINEAR_BELOW * np.sqrt(partialled.sizes.spread[column]), residual)
+        involved = np.flatnonzero(contributions > 10 * noise)
+        dependences.append(
+            Dependence(
+                column,
+                loadings,
+                partialled.removed[column] - loadings @ partialled.removed[rank.kept],
+                [rank.kept[position] for position in involved],
+                float(size / np.sqrt(partialled.residuals.shape[1])),
+            )
+        )
+    return dependences

@@ -1,0 +1,1 @@
+"""The estimators' solutions on a sample."""

@@ -1,0 +1,1 @@
+"""A city of finitely many people (Dingel and Tintelnot)."""

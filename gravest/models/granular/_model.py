@@ -1,0 +1,256 @@
+"""A city of finitely many people, after Dingel and Tintelnot's "Spatial Economics for Granular
+Settings". Its continuum limit is the trade and commuting economy with Armington goods.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self, Unpack
+
+import numpy as np
+import pandas as pd
+
+from gravest._base._errors import OptionError, require_between, require_choice, require_count
+from gravest._base._output import PathLike
+from gravest._base._random import streams
+from gravest._base._settings import require_limited, require_within, resources
+from gravest.data.flows._flows import Flows
+from gravest.data.sources._simulated import MOST_PEOPLE
+from gravest.equilibrium._baseline import Baseline
+from gravest.equilibrium._model import Outcome
+from gravest.equilibrium._recipe import recorded
+from gravest.equilibrium._result import Counterfactual
+from gravest.equilibrium._shocks import Shock, by_location
+from gravest.equilibrium._uncertainty import Solving
+from gravest.estimation.fit._fit import Fit
+from gravest.inversion._goods import trade_kernel
+from gravest.inversion._gravity import normalised
+from gravest.models.regional._checks import warn_if_unstable
+from gravest.models.regional._economy import Economy, RegionalParameters
+from gravest.models.regional._equations import RegionalEquations
+from gravest.models.regional._matching import match_employment
+from gravest.models.regional._model import RegionalModel
+from gravest.numerics._types import Floats
+from gravest.numerics.tiles._tiled import Constant, Patched
+
+from ._tiled_draws import TiledSampler
+
+if TYPE_CHECKING:
+    from ._simulation import Simulation
+
+
+@dataclass(frozen=True)
+class GranularParameters:
+    epsilon: float
+    sigma: float
+    goods_share: float
+    agglomeration: float
+    land_share: float
+    costs_in: str
+
+
+class GranularCity(RegionalModel):
+    """People choose a pair with odds `(wage / (rent^(1 - goods_share) * cost))^epsilon`.
+
+        city = gv.GranularCity(gv.ppml("flow ~ log(commuting_cost) | origin + destination", flows))
+        city.simulate(1000, productivity={"26163520700": 1.2}, seed=0).changes("rent")
+
+    Args:
+        source: A `Fit` with origin and destination effects, for the paper's estimated model. Or
+            `Flows`: with `wages` alone, that is the calibrated-shares procedure.
+        epsilon: The commuting elasticity. A fit on `log(commuting_cost)` gives it.
+        sigma: The elasticity of substitution between workplaces' goods.
+        goods_share: What households do not spend on land.
+        agglomeration: The elasticity of productivity to a workplace's labour.
+        land_share: Land's share of firms' costs.
+        trade_cost: A labelled matrix with sellers in rows. Trade is free by default.
+        commuting_cost: A labelled matrix or a column of the flows. A fit implies it.
+        costs_in: Whether commuting costs "labor" or "utility". The default is labour if the
+            costs are known.
+        wages: Per unit of labour, by workplace. They are inverted if the costs are known.
+        period: The baseline, in a panel.
+    """
+
+    _shocks = ("productivity", "land", "commuting_cost", "trade_cost", "covariates")
+    _parameters: GranularParameters
+
+    @recorded
+    def __init__(
+        self,
+        source: Flows | Fit,
+        *,
+        epsilon: float | None = None,
+        sigma: float = 4.0,
+        goods_share: float = 0.76,
+        agglomeration: float = 0.0,
+        land_share: float = 0.0,
+        trade_cost: Any = None,
+        commuting_cost: Any = None,
+        costs_in: str | None = None,
+        wages: Any = None,
+        period: Any = None,
+    ) -> None:
+        epsilon = self._cost_slope(source) if epsilon is None else epsilon
+        require_between("epsilon", epsilon, 0)
+        require_between("goods_share", goods_share, 0, 1)
+        baseline = Baseline.of(source, period).without_pair_effects()
+        self._baseline = baseline = baseline.with_costs(commuting_cost, epsilon, "commuting_cost")
+        baseline.warn_of_missing_own_pairs()
+        costs_in = costs_in or ("utility" if baseline.ease is None else "labor")
+        require_choice("costs_in", costs_in, ["labor", "utility"])
+        if baseline.ease is None and (wages is None or costs_in == "labor"):
+            raise OptionError(
+                "Give commuting_cost, or a fit with origin and destination effects; or, for "
+                "calibrated shares, wages and costs_in='utility'."
+            )
+        self._parameters = GranularParameters(
+            epsilon, sigma, goods_share, agglomeration, land_share, costs_in
+        )
+        parameters = RegionalParameters(
+            epsilon,
+            sigma,
+            goods_share,
+            agglomeration=agglomeration,
+            land_share=land_share,
+            trade_model="armington",
+            effective_labor="commuting" if costs_in == "labor" else None,
+        )
+        self._economy = _invert(parameters, baseline, wages, trade_cost)
+        if agglomeration > 0:
+            warn_if_unstable(self._economy)
+
+    @property
+    def fundamentals(self) -> pd.DataFrame:
+        """The continuum equilibrium, whose `wage` and `rent` are people's beliefs, and the
+        `productivity` and `land` behind it. Without commuting costs, land is taken to be equal.
+        """
+        names = ["residents", "employment", "wage", "income", "rent", "price_index"]
+        return self._economy.fundamentals()[[*names, "productivity", "land"]]
+
+    def counterfactual(
+        self,
+        *,
+        productivity: Any = None,
+        land: Any = None,
+        commuting_cost: Any = None,
+        trade_cost: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+        **options: Unpack[Solving],
+    ) -> Counterfactual[Self]:
+        """The new continuum equilibrium, with goods as the numeraire. Each shock is a ratio,
+        but `covariates` gives new values to a fit's regressors. `options`, such as `draws` for
+        error bands, are those of `counterfactuals`.
+        """
+        shocks = {"productivity": productivity, "land": land, "covariates": covariates}
+        return self._one(
+            shocks | {"commuting_cost": commuting_cost, "trade_cost": trade_cost}, options
+        )
+
+    def match_employment(self, ratios: Mapping[Any, float] | pd.Series) -> pd.Series:
+        """For each location, the ratio of productivity that on its own changes its jobs so."""
+        logs = by_location(pd.Series(ratios), self._baseline.ids, "ratios")
+        places = self._baseline.positions(pd.Series(ratios).index, "ratios")
+        shocks = match_employment(self, places, logs[places])[0]
+        return pd.Series(np.exp(shocks), self._baseline.ids[places], name="productivity")
+
+    def simulate(
+        self,
+        draws: int = 1000,
+        *,
+        seed: int | None = None,
+        population: int | None = None,
+        percentiles: Sequence[float] = (5, 50, 95),
+        executor: Any = None,
+        checkpoint: PathLike | None = None,
+        **shocks: Any,
+    ) -> "Simulation":
+        """Draw the population and clear the markets, before and after the `shocks`.
+
+        `population` defaults to the baseline's; land is scaled with it. `executor` and
+        `checkpoint` are as in `gv.resources`.
+        """
+        from ._simulation import FiniteCity, Simulation, summarise
+
+        require_limited("draws", "draws", draws)
+        require_between("draws", draws, 0)
+        percentiles = np.ravel(percentiles).tolist()
+        for percent in percentiles:
+            require_between("A percentile", percent, 0, 100)
+        people = self._population(population, one_by_one=True)
+        with resources(executor, checkpoint=checkpoint):
+            seeds, cities = streams(seed, 2), [self]
+            cities += [self._solve([self._read_shock(shocks)])[0].model] if shocks else []
+            tables = [
+                summarise(FiniteCity(city._economy, people), draws, stream, percentiles)
+                for city, stream in zip(cities, seeds, strict=False)
+            ]
+        return Simulation(tables[0], tables[1] if shocks else None, draws)
+
+    def draw(self, *, seed: Any = None, population: int | None = None) -> Flows:
+        """One simulated set of commuter counts."""
+        flow, rng = self._baseline.flow, np.random.default_rng(seed)
+        people = self._population(population, one_by_one=self.flows.tiled)
+        if self.flows.tiled:
+            sampler = TiledSampler(flow, self._baseline.totals[0])
+            counts: Any = Patched(0.0, *sampler.counts(people, rng))
+        else:
+            counts = rng.multinomial(people, flow / flow.sum()) * 1.0
+        return self.flows._with_columns({"flow": counts}, "These counts are simulated.")
+
+    def _population(self, given: int | None, one_by_one: bool) -> int:
+        people = round(self._baseline.totals[0].sum()) if given is None else given
+        require_count("population", people)
+        if one_by_one:
+            require_within("people", people, f"The population is {people:,}")
+        require_between("population", people, 1, MOST_PEOPLE)
+        return people
+
+    def _result(
+        self, equations: RegionalEquations, point: Floats, member: int, shock: Shock
+    ) -> Outcome:
+        changes, welfare, model, totals = super()._result(equations, point, member, shock)
+        level = np.exp(np.average(np.log(changes["price_index"]), weights=self._economy.income))
+        changes[["wage", "income", "rent", "price_index"]] /= level
+        new = model._economy
+        real = replace(
+            new,
+            wages=new.wages / level,
+            advantage=new.advantage * level ** (new.parameters.sigma - 1),
+        )
+        return Outcome(changes, welfare, model._with(economy=real), totals)
+
+
+def _invert(p: RegionalParameters, baseline: Baseline, wages: Any, trade_cost: Any) -> Economy:
+    """Section 4.1: beliefs from the two terms of the gravity equation, then what supports them."""
+    size, labor = len(baseline.ids), baseline.flow
+    if wages is None:
+        paid = normalised(baseline.terms[1] / p.epsilon)
+    else:
+        paid = baseline.by_location(wages, "wages", baseline.totals[1] > 0)
+    if p.effective_labor and baseline.ease is not None:
+        easiest = np.where(baseline.logs > -np.inf, baseline.ease, -np.inf).max()
+        labor = labor * np.exp((baseline.ease - easiest) / p.epsilon)
+    if trade_cost is not None:
+        kernel = trade_kernel(trade_cost, baseline.ids, p.sigma)
+    else:
+        kernel = Constant(1.0, (size, size))
+    none, equal = np.zeros(size), np.ones(size)
+    economy = Economy(
+        p,
+        baseline,
+        np.nan_to_num(paid, nan=1.0),
+        labor,
+        none,
+        none,
+        kernel,
+        none,
+        equal,
+        labor_spillovers=True,
+    ).calibrated()
+    if baseline.ease is None:
+        return economy
+    living = -baseline.terms[0] / p.epsilon - p.goods_share * np.log(economy.supply) / (1 - p.sigma)
+    # Where nobody lives, nothing reveals the rent: it is taken to be the average.
+    rents = np.nan_to_num(normalised(living / (1 - p.goods_share)), nan=1.0)
+    return replace(
+        economy, land=np.where(economy.accounts.land > 0, economy.accounts.land / rents, np.nan)
+    )

@@ -1,0 +1,1 @@
+"""The economy of trade and commuting that two papers share."""

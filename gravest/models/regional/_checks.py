@@ -1,0 +1,60 @@
+"""When the trade and commuting model solves, but its numbers would mislead."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+from gravest._base._errors import UNSTABLE, warn
+from gravest.numerics._kernel import Kernel
+from gravest.numerics._types import Floats
+from gravest.numerics.poisson._tiled_poisson import linked_groups
+from gravest.numerics.tiles._tiled import Cells, Patched, Stored, Tiled
+
+from ._economy import Economy
+from ._equations import RegionalEquations
+
+
+def warn_if_unstable(economy: Economy) -> None:
+    """At an unstable equilibrium, some small displacement makes the markets push further away."""
+    equations, size = (
+        RegionalEquations(economy, 0.0, {}),
+        economy.parameters.unknowns * len(economy.wages),
+    )
+
+    def slope(direction: Floats) -> Floats:
+        images = equations(np.outer([1e-5, -1e-5], direction), np.arange(2))
+        return (images[0] - images[1]) / 2e-5
+
+    with np.errstate(all="ignore"), suppress(ArpackError):
+        operator = LinearOperator((size, size), slope, dtype=float)
+        start = np.random.default_rng(0).standard_normal(size)
+        if (
+            size > 2
+            and eigs(operator, 1, which="LR", v0=start, tol=1e-3, return_eigenvectors=False)[0].real
+            > 1.002
+        ):
+            warn(
+                f"The baseline is an {UNSTABLE}, at which effects can have the wrong sign "
+                "and any size. Lower agglomeration, intermediate_share, housing_supply or epsilon, "
+                "or raise sigma."
+            )
+
+
+def warn_if_split(equations: RegionalEquations) -> None:
+    kernel, size = equations.kernel, equations.size
+    trade = kernel if isinstance(kernel, Tiled) else Stored(kernel)
+    if trade.at(np.zeros(size, dtype=np.intp), np.arange(size)).all():
+        return
+    if isinstance(commuters := equations.commuters, Kernel):
+        keys = np.sort(commuters.ends[0] * size + commuters.ends[1])
+        links: Any = Patched(trade, Cells(keys, trade.shape), 1.0) > 0
+    else:
+        links = (trade > 0) | (commuters.logs > -np.inf)
+    groups = linked_groups(links, [np.arange(size)] * 2).first
+    if len(np.unique(groups[equations.homes | equations.works])) > 1:
+        warn(
+            "Some places have neither trade nor commuters in common, so their nominal wages, "
+            "rents and prices are arbitrary. Only ratios of these within a group are meaningful."
+        )

@@ -1,0 +1,1 @@
+"""Any constant-elasticity spatial model (Bamba)."""

@@ -1,0 +1,1 @@
+"""Taxes and the sorting of skills across cities (Colas and Hutchinson)."""

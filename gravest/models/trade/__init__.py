@@ -1,0 +1,1 @@
+"""Structural gravity in trade."""

@@ -1,0 +1,1 @@
+"""Trade and commuting (Monte, Redding and Rossi-Hansberg)."""

@@ -1,0 +1,307 @@
+"""Trade and commuting, after the online appendix of Monte, Redding and Rossi-Hansberg (2018)."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self, Unpack
+
+import numpy as np
+import pandas as pd
+
+from gravest._base._errors import DataError, OptionError, listing
+from gravest._base._settings import Running, running_as
+from gravest.data.flows._flows import Flows
+from gravest.data.parse._ids import IdColumns, align_series, column_or_series
+from gravest.data.places._pair_matrix import labelled
+from gravest.equilibrium._baseline import Baseline
+from gravest.equilibrium._recipe import recorded
+from gravest.equilibrium._result import Counterfactual
+from gravest.equilibrium._uncertainty import Solving
+from gravest.estimation.fit._fit import Fit
+from gravest.inversion._ease import invert_ease
+from gravest.inversion._goods import checked_deficits, trade_kernel
+from gravest.models.regional._checks import warn_if_unstable
+from gravest.models.regional._economy import Economy, RegionalParameters
+from gravest.models.regional._model import RegionalModel
+
+from . import _elasticity_regressions, _local_elasticities, _partial_elasticities
+from . import _levels as _regional_levels
+
+
+class TradeCommuting(RegionalModel):
+    """Places trade goods, and people choose where to live and where to work.
+
+        model = gv.TradeCommuting(flows, wages=w, trade_cost=km**0.43, epsilon=3.3)
+        model.local_elasticities(shock=0.05)
+
+    Args:
+        source: Commuters: `Flows` for the observed shares, or a `Fit` for the fitted ones.
+        wages: Mean earnings by workplace: a Series, or a column of the locations.
+        trade_cost: A labelled matrix with sellers in rows; see `gv.trade_costs`.
+        epsilon: The elasticity of commuters to the real wage: a number, or the result of
+            `gv.estimate_epsilon`. A fit on `log(commuting_cost)` gives it.
+        sigma: The elasticity of substitution, or one plus Eaton and Kortum's theta.
+        goods_share: What households do not spend on housing.
+        deficits: Amounts by location that sum to zero; see `gv.apportion_deficits`.
+        land, rents: Either gives the other. Land defaults to the locations' `area`, or to one.
+        housing_supply: The supply elasticity of land: a number, or by location.
+        agglomeration: The elasticity of productivity to jobs, on top of any love of variety.
+        trade_model: "krugman", "armington" or "eaton_kortum".
+        congestion: Minus the elasticity of a pair's ease to its commuters.
+        nontraded_share: The part of `goods_share` that goes to goods made by local labour.
+        land_share, capital_share, intermediate_share: Of the cost of traded goods.
+        effective_labor: "commuting" if `commuting_cost` is paid in labour, or "draws" if
+            people differ in their labour on a pair and not in their taste for it.
+        commuting_cost: A labelled matrix or a column of the flows, needed only for that.
+        landowners: "local" keeps deficits fixed. With "portfolio", they are rents paid into a
+            national fund that all residents share.
+        numeraire: Holds total labour "income", or the unweighted "mean_wage".
+        period: The baseline, in a panel.
+    """
+
+    _parameters: RegionalParameters
+
+    @recorded
+    def __init__(
+        self,
+        source: Flows | Fit,
+        *,
+        wages: Any,
+        trade_cost: Any,
+        epsilon: Any = None,
+        sigma: float = 4.0,
+        goods_share: float = 0.6,
+        deficits: Any = None,
+        land: Any = None,
+        rents: Any = None,
+        housing_supply: Any = 0.0,
+        agglomeration: float = 0.0,
+        trade_model: str = "krugman",
+        congestion: float = 0.0,
+        nontraded_share: float = 0.0,
+        land_share: float = 0.0,
+        capital_share: float = 0.0,
+        intermediate_share: float = 0.0,
+        effective_labor: str | None = None,
+        commuting_cost: Any = None,
+        landowners: str = "local",
+        numeraire: str = "income",
+        period: Any = None,
+    ) -> None:
+        if epsilon is None:
+            epsilon = self._cost_slope(source) * (1 + congestion)
+        self._parameters = p = RegionalParameters(
+            epsilon,
+            sigma,
+            goods_share,
+            housing_supply,
+            agglomeration,
+            trade_model,
+            congestion,
+            nontraded_share,
+            land_share,
+            capital_share,
+            intermediate_share,
+            effective_labor,
+            landowners,
+            numeraire,
+        )
+        if (effective_labor == "commuting") != (commuting_cost is not None):
+            raise OptionError("commuting_cost and effective_labor='commuting' go together.")
+        if land is not None and rents is not None:
+            raise OptionError("Give land or rents, not both: each follows from the other.")
+        self._baseline = baseline = Baseline.of(source, period)
+        baseline.warn_of_missing_own_pairs()
+        ids, places = baseline.ids, baseline.flows._parts.locations
+        jobs, used = baseline.totals[1], np.maximum(*baseline.totals) > 0
+        labor = baseline.flow
+        paid = np.nan_to_num(baseline.by_location(wages, "wages", jobs > 0), nan=1.0)
+        if commuting_cost is not None:
+            ease = baseline.with_costs(commuting_cost, 1, "commuting_cost").ease
+            assert ease is not None
+            labor = labor * np.exp(ease)
+            paid[jobs > 0] *= jobs[jobs > 0] / baseline.sum_by(1, labor)[jobs > 0]
+        supply = (
+            column_or_series(housing_supply, places)
+            if isinstance(housing_supply, str)
+            else housing_supply
+        )
+        supply = align_series(supply, ids, "housing_supply").to_numpy()
+        if (invalid := ~(np.isfinite(supply) & (supply >= 0))).any():
+            raise DataError(f"housing_supply is missing or negative in {listing(ids[invalid])}.")
+        unknown, kernel = np.zeros(len(ids)), trade_kernel(trade_cost, ids, sigma)
+        economy = Economy(p, baseline, paid, labor, unknown, supply, kernel, unknown, unknown)
+        economy = replace(economy, deficits=checked_deficits(deficits, ids, economy.income))
+        if rents is None:
+            land = places.get("area", 1.0) if land is None else land
+            land = baseline.by_location(land, "land", used)
+        else:
+            land = economy.accounts.land / baseline.by_location(rents, "rents", used) ** (
+                1 + supply
+            )
+        self._economy = replace(economy, land=land).calibrated()
+        warn_if_unstable(self._economy)
+
+    @classmethod
+    @recorded
+    def from_fundamentals(
+        cls,
+        *,
+        productivity: Any,
+        ease: pd.DataFrame | Flows,
+        trade_cost: pd.DataFrame,
+        epsilon: float,
+        land: Any = 1.0,
+        population: float = 1.0,
+        mean_wage: float = 1.0,
+        locations: Any = None,
+        **options: Any,
+    ) -> Self:
+        """The equilibrium in levels (B.46 to B.52). `ease` has homes in its rows, or is
+        a model's `ease`.
+
+        `mean_wage`, the mean over all workers, sets the unit of money. `options` are the model's.
+        """
+        ease = ease.to_matrix("ease").fillna(0) if isinstance(ease, Flows) else ease
+        options |= {"trade_cost": trade_cost, "epsilon": epsilon, "land": land}
+        return _regional_levels.from_fundamentals(
+            cls, productivity, ease, population, mean_wage, locations, options
+        )
+
+    @property
+    def fundamentals(self) -> pd.DataFrame:
+        """The baseline by location, with productivity (net of agglomeration), prices and rents.
+
+        Productivity and the price index have geometric mean one. `income` is per resident.
+        """
+        return self._economy.fundamentals()
+
+    @property
+    def ease(self) -> Flows:
+        """The flows with a column `ease`, from `gv.invert_ease`; `gv.decompose_ease` splits it."""
+        p, table = self._parameters, self.fundamentals
+        return invert_ease(
+            self.flows,
+            wages=table["wage"],
+            living_cost=table["living_cost"],
+            epsilon=p.epsilon,
+            congestion=p.congestion,
+        )
+
+    @property
+    def trade(self) -> Any:
+        """The value of traded goods, with sellers in rows. Each column over its sum is shares."""
+        return labelled(self._economy.trade(), self._baseline.ids)
+
+    @property
+    def uniqueness_radius(self) -> float:
+        """Section B.3's radius, for the model without options. Below one, the equilibrium is
+        unique.
+        """
+        p = self._parameters
+        sigma, e, goods = p.sigma, p.flow_elasticity, p.goods_share * p.flow_elasticity
+        left = [
+            [1 - sigma, 0, 0, 0],
+            [0, sigma, 0, 0],
+            [0, -1 - e, 1, 0],
+            [goods, 0, 0, 1 + e - goods],
+        ]
+        right = [
+            [0, -sigma, 1, 0],
+            [sigma - 1, 0, 0, 1],
+            [-goods, 0, 0, goods - e],
+            [0, 1 + e, 0, 0],
+        ]
+        return float(np.abs(np.linalg.eigvals(np.abs(right @ np.linalg.inv(left)))).max())
+
+    def counterfactual(
+        self,
+        *,
+        productivity: Any = None,
+        amenity: Any = None,
+        land: Any = None,
+        commuting_cost: Any = None,
+        trade_cost: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+        **options: Unpack[Solving],
+    ) -> Counterfactual[Self]:
+        """The new equilibrium. Each shock is a ratio of new to old.
+
+        The first three are a number, or a mapping or Series by location; `amenity` multiplies
+        residents' utility. A cost is a labelled matrix, `{(origin, destination): ratio}`, or one
+        number for all pairs of distinct locations: `commuting_cost=np.inf` ends all commuting.
+        `options`, such as `draws` for error bands, are those of `counterfactuals`.
+        """
+        shocks = {
+            "productivity": productivity,
+            "amenity": amenity,
+            "land": land,
+            "covariates": covariates,
+        }
+        shocks |= {"commuting_cost": commuting_cost, "trade_cost": trade_cost}
+        return self._one(shocks, options)
+
+    def local_elasticities(
+        self,
+        shock: float = 0.05,
+        *,
+        locations: Any = None,
+        first_order: bool = False,
+        **running: Unpack[Running],
+    ) -> pd.DataFrame:
+        """Raise productivity by the share `shock` in one location at a time, in general
+        equilibrium. Each elasticity is a log change there over `log(1 + shock)`.
+
+        `first_order` gives their limit for small shocks, from one factorisation. `executor` and
+        `checkpoint` are as in `gv.resources`.
+        """
+        with running_as(running):
+            return _local_elasticities.responses(self, shock, locations, first_order).own.copy()
+
+    def partial_elasticities(self) -> pd.DataFrame:
+        """Those of `gv.partial_elasticities`, and that of the `wage` to productivity (B.85)."""
+        return _partial_elasticities.of_model(self._economy)
+
+    def explain_elasticities(
+        self,
+        elasticities: pd.DataFrame,
+        *,
+        clusters: Any = None,
+        within: float = 120,
+        standardize: bool = True,
+    ) -> list[Fit]:
+        """The nine regressions of Table C.1, for `gv.table`.
+
+        `clusters` is a Series or a column of the locations, such as states. Neighbours are the
+        locations `within` a distance.
+        """
+        return _elasticity_regressions.explain(self, elasticities, clusters, within, standardize)
+
+    def difference_in_differences(
+        self,
+        shock: float = 0.05,
+        *,
+        within: float = 120,
+        first_order: bool = False,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """What a regression on treated and control locations would make of each employment
+        elasticity (Section C.3), for five control groups and two sets of regressors.
+        """
+        responses = _local_elasticities.responses(self, shock, None, first_order)
+        return _elasticity_regressions.difference_in_differences(self, responses, within, seed)
+
+    def aggregate(
+        self,
+        crosswalk: Any,
+        *,
+        source: IdColumns | None = None,
+        target: IdColumns | None = None,
+        weight: str | None = None,
+    ) -> Self:
+        """The model on larger zones, with a crosswalk as in `Flows.aggregate`.
+
+        Commuters, their earnings, deficits, land and trade all add up.
+        """
+        model = _regional_levels.aggregate(self, crosswalk, source, target, weight)
+        step = {"crosswalk": crosswalk, "source": source, "target": target, "weight": weight}
+        return model._with(recipe=self._recipe.then("aggregate", step))

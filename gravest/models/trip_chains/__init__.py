@@ -1,0 +1,1 @@
+"""Commuting and consumption trips (Miyauchi, Nakajima and Redding)."""

@@ -1,0 +1,366 @@
+"""Estimate the trip-chain model, after the appendix of Miyauchi, Nakajima and Redding."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from gravest._base._errors import DataError, OptionError, listing, require_between, require_choice
+from gravest._base._random import replicate
+from gravest._base._settings import Running, require_limited, running_as
+from gravest.data.flows._flows import Flows, require_flows
+from gravest.data.parse._ids import as_ids, find_ids, id_text
+from gravest.estimation._estimators import ppml
+from gravest.estimation.fit._fit import Fit
+from gravest.estimation.inference._draws import Draw
+from gravest.estimation.inference._resampling import identified
+from gravest.inversion._gravity import normalised
+from gravest.numerics._types import Codes, Floats
+
+from ._estimation_steps import TRIPLET, Choices, Service, fit_routes, log_sums, route_parameters
+from ._routes import ROUTES
+from ._trips import numbered_trips, square_times, weights_by_name
+
+_FROM_HOME = np.array([1.0, 0, 0, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class TripInputs:
+    trips: pd.DataFrame
+    commuting: Flows | None
+    times: Floats
+    ids: pd.Index
+    shares: dict[str, float]
+    weights: Floats | None
+    route_decay: float | None
+    epsilon: float
+    service_elasticity: float
+
+    def sector(self, name: str) -> pd.DataFrame:
+        return self.trips[self.trips["sector"] == name]
+
+    def commuting_ends(self) -> tuple[Codes, Codes]:
+        assert self.commuting is not None
+        places = self.ids.get_indexer(
+            find_ids(self.commuting._parts.locations.index, self.ids, "commuting")
+        )
+        homes, works = self.commuting._codes()
+        return places[homes], places[works]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TripChainEstimate:
+    """The fits of `routes`, `consumption` and `commuting`, and the `services` that they imply.
+
+    `routes` and `consumption` are by sector; a sector without known routes has no route fit.
+    `notes` says where each sector's routes come from. The errors of a step take the earlier ones
+    as known: see `bootstrap`.
+    """
+
+    routes: dict[str, Fit]
+    consumption: dict[str, Fit]
+    commuting: Fit | None
+    services: dict[str, Service]
+    notes: tuple[str, ...]
+    _inputs: TripInputs
+
+    def coef(self) -> pd.Series:
+        """Each sector's decays and route weights, and the decay of commuting."""
+        values: dict[tuple[str, str], float] = {}
+        for name, service in self.services.items():
+            own = {
+                "decay": service.decay,
+                "route_decay": service.route_decay,
+                **service.route_weights,
+            }
+            values |= {(name, key): value for key, value in own.items()}
+        if self.commuting is not None:
+            values["commuting", "decay"] = -self.commuting.coef()["time"]
+        return pd.Series(values, name="Estimate")
+
+    def bootstrap(
+        self,
+        by: str = "homes",
+        *,
+        reps: int = 200,
+        seed: int | None = None,
+        **running: Unpack[Running],
+    ) -> pd.DataFrame:
+        """`coef` for each replication of all steps. It resamples "homes", or single "trips" and
+        commuters, which overstates the precision if people make several trips.
+        """
+        require_limited("draws", "reps", reps, 2)
+        require_choice("by", by, ["homes", "trips"])
+        job = partial(_replicated, self._inputs, by, len(self.coef()))
+        with running_as(running):
+            rows = replicate(
+                job,
+                reps,
+                seed,
+                "Bootstrap",
+                100 * sum(f.nobs for f in self._later_steps().values()),
+            )
+        kept = identified(rows, "replications", "There are too few homes or trips.")
+        return pd.DataFrame(np.array(rows)[kept], columns=self.coef().index)
+
+    def from_home(self) -> "TripChainEstimate":
+        """The estimate if every trip were a round trip from home (Section D.5)."""
+        return _estimate(replace(self._inputs, weights=_FROM_HOME, route_decay=1.0))
+
+    def compare(self, other: "TripChainEstimate | None" = None) -> pd.DataFrame:
+        """Decay, AIC and BIC of each later step, against `other`; by default `from_home()`."""
+        if not isinstance(other, TripChainEstimate | None):
+            raise OptionError("other must be a result of gv.estimate_trip_chains.")
+        tables = {}
+        for label, estimate in (("this", self), ("other", other or self.from_home())):
+            inputs, rows = estimate._inputs, {}
+            for name, fit in estimate._later_steps().items():
+                # Routes chosen to fit the destinations are parameters of that step.
+                chosen = (
+                    name in estimate.services
+                    and name not in estimate.routes
+                    and inputs.weights is None
+                )
+                extra = chosen * (2 if inputs.route_decay else 3)
+                rows[name] = (
+                    -fit.coef()["time"],
+                    fit.aic + 2 * extra,
+                    fit.bic + np.log(fit.nobs) * extra,
+                )
+            tables[label] = pd.DataFrame(rows, ["decay", "aic", "bic"]).T
+        return pd.concat(
+            tables if other else dict(zip(("chains", "from home"), tables.values(), strict=True)),
+            axis=1,
+        )
+
+    def binned(self, bins: int = 10) -> dict[str, Fit]:
+        """The later steps with quantile bins of time, for `gv.plot.binned` (Section D.3)."""
+        require_limited("bins", "bins", bins)
+        term, inputs = f"bins(time, {bins})", self._inputs
+        fits = {
+            name: Choices(inputs.sector(name), inputs.times, inputs.ids).fit(
+                np.asarray(s.route_weights), s.route_decay, term
+            )
+            for name, s in self.services.items()
+        }
+        if self.commuting is not None:
+            formula = self.commuting.formula.replace("time", term)
+            fits["commuting"] = ppml(formula, self.commuting._state.data, offset="access")
+        return fits
+
+    def consumption_access(self, effects: str = "destination") -> pd.Series:
+        """By home and workplace, with geometric mean one, for the pairs with trips or commuting.
+
+        It is built from the "destination" effects (D.8), or read off the "origin" ones (D.9),
+        which exist only for pairs with trips in every sector.
+        """
+        require_choice("effects", effects, ["destination", "origin"])
+        inputs, size = self._inputs, len(self._inputs.ids)
+        keys = np.unique(inputs.trips["home"] * size + inputs.trips["work"])
+        if inputs.commuting is not None:
+            keys = np.union1d(keys, np.ravel_multi_index(inputs.commuting_ends(), (size, size)))
+        homes, works = np.divmod(keys, size)
+        index = pd.MultiIndex.from_arrays([inputs.ids[homes], inputs.ids[works]], names=TRIPLET[:2])
+        if effects == "destination":
+            return pd.Series(
+                normalised(_log_access(self.services, inputs, homes, works)), index, name="access"
+            )
+        logs = np.zeros(len(keys))
+        for name, fit in self.consumption.items():
+            trips = inputs.sector(name)
+            totals = (
+                trips["trips"].groupby(trips["home"] * size + trips["work"]).sum().reindex(keys)
+            )
+            sums = np.log(totals.to_numpy()) - fit.fixef()["home^work"].reindex(index).to_numpy()
+            logs += inputs.shares[name] / inputs.service_elasticity * sums
+        return pd.Series(normalised(logs), index, name="access")
+
+    def travel_access(self, effects: str = "destination") -> pd.Series:
+        """By home, with geometric mean one: from the "destination" effects (D.11) or the "origin"
+        ones (D.12).
+        """
+        require_choice("effects", effects, ["destination", "origin"])
+        if (fit := self.commuting) is None:
+            raise OptionError("Travel access needs an estimate with commuting flows.")
+        rows, values = fit._state.data.to_frame(), fit.fixef()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if effects == "origin":
+                logs = np.log(rows.groupby("origin")["flow"].sum()) - values["origin"]
+            else:
+                index = (
+                    rows["destination"].map(values["destination"])
+                    + rows["access"]
+                    + fit.coef()["time"] * rows["time"]
+                )
+                logs = np.log(np.exp(index).groupby(rows["origin"]).sum())
+        return pd.Series(
+            normalised(logs.to_numpy() / self._inputs.epsilon), logs.index, name="travel_access"
+        )
+
+    def _redrawn(self, draw: Draw) -> "TripChainEstimate":
+        """Each step is estimated again on the draws of the earlier ones, and then drawn itself."""
+        given = draw.given(self.coef())
+
+        def routes(name: str) -> tuple[Floats, float]:
+            if given is not None:
+                return given[name][list(ROUTES)].to_numpy(), given[name, "route_decay"]
+            if name in self.routes:
+                return route_parameters(self.routes[name], draw.coef(self.routes[name]))
+            return np.asarray(self.services[name].route_weights), self.services[name].route_decay
+
+        def redraw(name: str, fit: Fit) -> Fit:
+            return draw.fit(
+                fit, None if given is None else pd.Series({"time": -given[name, "decay"]})
+            )
+
+        return _estimate(self._inputs, routes, redraw)
+
+    def _later_steps(self) -> dict[str, Fit]:
+        return self.consumption | ({} if self.commuting is None else {"commuting": self.commuting})
+
+    def __repr__(self) -> str:
+        return "\n".join([self.coef().unstack(sort=False).to_string(na_rep=""), *self.notes])
+
+
+def estimate_trip_chains(
+    trips: Any,
+    commuting: Flows | None = None,
+    *,
+    times: pd.DataFrame,
+    shares: Mapping[Any, float] | float,
+    route_weights: Mapping[str, float] | None = None,
+    route_decay: float | None = None,
+    epsilon: float = 6.0,
+    service_elasticity: float = 6.0,
+) -> TripChainEstimate:
+    """Estimate the choices of route, destination and workplace, each feeding the next.
+
+    Args:
+        trips: A data frame with `home`, `work`, `destination` and the count `trips`; also `sector`
+            if there are several, and `route` (HH, WW, HW, WH or missing) if any is known.
+        commuting: Flows from home to work. Without them, the third step is left out.
+        times: One-way travel times between all locations, as a labelled matrix.
+        shares: Each sector's share of spending; a number if there is one sector.
+        route_weights, route_decay: Accept these in place of the first step. Otherwise, a sector
+            without known routes gets those that best fit its destinations.
+        epsilon: The elasticity of commuters to wages, theta W.
+        service_elasticity: That of visits to prices, theta S.
+    """
+    for name, value in (("epsilon", epsilon), ("service_elasticity", service_elasticity)):
+        require_between(name, value, 0)
+    if route_decay is not None or route_weights is not None:
+        require_between("route_decay", route_decay, 0)
+    values, ids = square_times(times)
+    frame = numbered_trips(trips, tuple(TRIPLET), ids)
+    frame["sector"] = as_ids(frame["sector"]).astype("str") if "sector" in frame else "services"
+    frame["route"] = as_ids(frame["route"]).astype("str") if "route" in frame else None
+    if unknown := set(frame["route"].dropna()) - set(ROUTES):
+        raise DataError(f"A route is one of {listing(ROUTES)} or missing, not {listing(unknown)}.")
+    if frame["sector"].hasnans:
+        raise DataError(
+            f"The sector is missing in {frame['sector'].isna().sum():,} rows of the trips."
+        )
+    if route_weights is None and route_decay is not None and frame["route"].notna().any():
+        raise OptionError(
+            "Known routes identify route_decay. Leave it out, or give route_weights too."
+        )
+    sectors = frame["sector"].unique()
+    named = (
+        {id_text(k): v for k, v in shares.items()}
+        if isinstance(shares, Mapping | pd.Series)
+        else {sectors[0]: shares}
+    )
+    if set(named) != set(sectors) or {"commuting", "traded"} & set(named):
+        raise OptionError(
+            f"shares needs just the trips' sectors, {listing(sectors, 10)}, none called commuting "
+            "or traded."
+        )
+    for name, share in named.items():
+        require_between(f"The share of {name}", share, 0, 1)
+    if commuting is not None:
+        require_flows(commuting)._require_one_period("The estimate")
+    weights = (
+        None if route_weights is None else weights_by_name(route_weights, ROUTES, "route_weights")
+    )
+    return _estimate(
+        TripInputs(
+            frame, commuting, values, ids, named, weights, route_decay, epsilon, service_elasticity
+        )
+    )
+
+
+def _estimate(
+    inputs: TripInputs,
+    drawn_routes: Callable[[str], tuple[Floats, float]] | None = None,
+    redraw: Callable[[str, Fit], Fit] = lambda _, fit: fit,
+) -> TripChainEstimate:
+    routes, consumption, services, notes = {}, {}, {}, []
+    for name, share in inputs.shares.items():
+        if (trips := inputs.sector(name)).empty:
+            raise DataError(f"The sector {name!r} has no trips.")
+        choices, known = Choices(trips, inputs.times, inputs.ids), trips.dropna(subset="route")
+        if drawn_routes is not None:
+            (weights, decay), source = drawn_routes(name), "drawn"
+        elif inputs.weights is not None and inputs.route_decay:
+            weights, decay, source = inputs.weights, inputs.route_decay, "as given"
+        elif len(known):
+            routes[name] = fit_routes(known, inputs.times, inputs.ids)
+            weights, decay = route_parameters(routes[name], routes[name].coef())
+            source = f"estimated from {known['trips'].sum():,.0f} trips with known routes"
+        else:
+            weights, decay = choices.likeliest_routes(inputs.route_decay)
+            source = "not observed, and estimated from the destinations"
+        notes.append(f"The route weights of {name} are {source}.")
+        if "time" not in (fit := choices.fit(weights, decay)).coef():
+            raise DataError(f"The trips of {name!r} are too few to identify the effect of time.")
+        consumption[name] = fit = redraw(name, fit)
+        effects = fit.fixef()["destination"]
+        pull = np.exp(effects - effects.max()).reindex(inputs.ids, fill_value=0.0)
+        services[name] = Service(
+            share, pull, -float(fit.coef()["time"]), float(decay), pd.Series(weights, ROUTES)
+        )
+    commuting = None
+    if inputs.commuting is not None:
+        homes, works = inputs.commuting_ends()
+        access = inputs.epsilon * _log_access(services, inputs, homes, works)
+        flows = inputs.commuting.assign(
+            time=lambda _: inputs.times[homes, works] + inputs.times[works, homes],
+            access=lambda _: access - access.max(),
+        )
+        commuting = redraw(
+            "commuting", ppml("flow ~ time | origin + destination", flows, offset="access")
+        )
+    return TripChainEstimate(routes, consumption, commuting, services, tuple(notes), inputs)
+
+
+def _log_access(
+    services: dict[str, Service], inputs: TripInputs, homes: Codes, works: Codes
+) -> Floats:
+    sums = [each.share * log_sums(each, inputs.times, homes, works) for each in services.values()]
+    return np.sum(sums, axis=0) / inputs.service_elasticity
+
+
+def _replicated(inputs: TripInputs, by: str, count: int, rng: np.random.Generator) -> Any:
+    try:
+        return _estimate(_resampled(inputs, by, rng)).coef()
+    except DataError:
+        return np.full(count, np.nan)
+
+
+def _resampled(inputs: TripInputs, by: str, rng: np.random.Generator) -> TripInputs:
+    """Every step has effects within homes, so scaling a home's counts weights it."""
+    times = rng.multinomial(len(inputs.ids), np.full(len(inputs.ids), 1 / len(inputs.ids)))
+
+    def redraw(counts: Floats, homes: Codes) -> np.ndarray:
+        return counts * times[homes] if by == "homes" else rng.poisson(counts) * 1.0
+
+    trips = inputs.trips.assign(
+        trips=redraw(inputs.trips["trips"].to_numpy(), inputs.trips["home"].to_numpy())
+    )
+    commuting = inputs.commuting and inputs.commuting.assign(
+        flow=lambda rows: redraw(rows.flow.to_numpy(), inputs.commuting_ends()[0])
+    )
+    return replace(inputs, trips=trips[trips["trips"] > 0], commuting=commuting)

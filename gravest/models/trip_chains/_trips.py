@@ -1,0 +1,62 @@
+"""Counts of trips and travel times, checked and numbered."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gravest._base._errors import DataError, OptionError, listing
+from gravest.data._frames import to_pandas
+from gravest.data.parse._ids import as_ids, find_positions
+from gravest.data.places._matrices import read_matrix, square_values
+from gravest.data.places._pair_matrix import is_matrix
+from gravest.estimation.sample._design import missing_rows, numeric_column
+from gravest.numerics._types import Codes, Floats
+
+
+def square_times(times: Any, ids: pd.Index | None = None) -> tuple[Floats, pd.Index]:
+    """One-way times among `ids`, by default the matrix's rows."""
+    if not is_matrix(times):
+        raise DataError("times must be a labelled DataFrame, with origins in its rows.")
+    matrix = read_matrix(times)
+    ids = matrix.index.rename("id") if ids is None else ids
+    values = square_values(matrix, ids, "times")
+    if (invalid := ~(np.isfinite(values) & (values >= 0))).any():
+        start, end = np.argwhere(invalid)[0]
+        raise DataError(
+            f"times must be finite and not negative, but is {values[start, end]} from "
+            f"{ids[start]} to {ids[end]}."
+        )
+    return values, ids
+
+
+def numbered_trips(trips: Any, ends: tuple[str, ...], ids: pd.Index) -> pd.DataFrame:
+    """The rows with trips, their `ends` as positions among `ids`."""
+    frame = to_pandas(trips)
+    if (gaps := missing_rows(frame, [*ends, "trips"])).any():
+        raise DataError(
+            f"Row {frame.index[gaps][0]} of the trips lacks one of {listing([*ends, 'trips'])}."
+        )
+    counts = numeric_column(frame, "trips")
+    if not (np.isfinite(counts) & (counts >= 0)).all() or not counts.any():
+        raise DataError("The column 'trips' must hold counts, none negative and not all zero.")
+    columns = {end: positions_by_row(frame[end], ids, f"The trips' {end}") for end in ends}
+    return frame.assign(**columns, trips=counts)[counts > 0].reset_index(drop=True)
+
+
+def positions_by_row(column: pd.Series, ids: pd.Index, what: str) -> Codes:
+    labels = as_ids(column)
+    if (labels.codes < 0).any():
+        raise DataError(f"{what} is empty in some rows.")
+    return find_positions(labels.categories, ids, what)[labels.codes]
+
+
+def weights_by_name(weights: Any, names: tuple[str, ...], what: str) -> Floats:
+    """Shares that sum to one. Names that are not listed get none."""
+    if not isinstance(weights, Mapping | pd.Series) or not set(weights.keys()) <= set(names):
+        raise OptionError(f"{what} must be a mapping with keys among {listing(names)}.")
+    values = np.array([weights.get(name, 0.0) for name in names], dtype=np.float64)
+    if not (np.isfinite(values) & (values >= 0)).all() or not values.any():
+        raise OptionError(f"{what} must not be negative, nor all zero.")
+    return values / values.sum()

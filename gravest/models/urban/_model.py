@@ -1,0 +1,383 @@
+"""A city of commuters, after Bamba's "Comparative-Static Heuristics in Spatial Models"."""
+
+from collections.abc import Mapping
+from typing import Any, Self, Unpack
+
+import numpy as np
+import pandas as pd
+
+from gravest._base._errors import (
+    UNSTABLE,
+    DataError,
+    OptionError,
+    require_between,
+    require_choice,
+    warn,
+)
+from gravest.data.flows._flows import Flows
+from gravest.data.parse._ids import align_series
+from gravest.data.places._network import Network
+from gravest.data.places._pair_matrix import is_matrix
+from gravest.equilibrium._baseline import Baseline
+from gravest.equilibrium._model import Outcome
+from gravest.equilibrium._open_city import Scale
+from gravest.equilibrium._pair_model import PairModel
+from gravest.equilibrium._recipe import recorded
+from gravest.equilibrium._result import Counterfactual
+from gravest.equilibrium._shocks import Shock
+from gravest.equilibrium._uncertainty import Solving
+from gravest.estimation.fit._fit import Fit
+from gravest.inversion._gravity import normalised, urban_amenity, urban_productivity
+from gravest.models.system._model import ElasticitySystem
+from gravest.numerics._types import Floats
+
+from . import _links as _urban_links
+from . import _statics as _urban_statics
+from ._equations import UrbanEquations, UrbanParameters, floor_spending, own_response
+
+
+class UrbanCommuting(PairModel):
+    """People choose a home and a workplace: `flow ∝ (amenity * wage / (rent^h * cost))^epsilon`.
+
+        city = gv.UrbanCommuting(flows, epsilon=6.83, agglomeration=-0.12, amenity_spillover=-0.1)
+        city.counterfactual(commuting_cost=ratios).welfare
+
+    Args:
+        source: `Flows` for the observed shares as baseline, or a `Fit` for the fitted ones.
+        epsilon: The elasticity of a flow to its cost. A fit on `log(commuting_cost)` gives it.
+        agglomeration: The elasticity of productivity to a location's jobs.
+        amenity_spillover: The elasticity of its amenity to its residents.
+        goods_share, labor_share: What households and firms do not spend on floor space.
+        floor_market: Whether homes and firms compete for it ("shared") or not ("separate").
+        housing_supply: Its supply elasticity.
+        city: "closed" fixes the population, and "open" the level of welfare.
+        commuting_cost: A labelled matrix or a column of the flows, needed only to invert. A fit
+            with origin and destination effects implies it.
+        wages, rents: Series, or columns of the locations. Without them, wages are inverted, and
+            rents are those at which all locations have the same supply of floor space.
+        period: The baseline, in a panel.
+    """
+
+    _location_shocks = ("productivity", "amenity", "floor_space")
+    _cost_shock = "commuting_cost"
+    _shocks = (*_location_shocks, _cost_shock, "covariates")
+    _parameters: UrbanParameters
+
+    @recorded
+    def __init__(
+        self,
+        source: Flows | Fit,
+        *,
+        epsilon: float | None = None,
+        agglomeration: float = 0.0,
+        amenity_spillover: float = 0.0,
+        goods_share: float = 1.0,
+        labor_share: float = 1.0,
+        floor_market: str = "shared",
+        housing_supply: float = 0.0,
+        city: str = "closed",
+        commuting_cost: Any = None,
+        wages: Any = None,
+        rents: Any = None,
+        period: Any = None,
+    ) -> None:
+        epsilon = self._cost_slope(source) if epsilon is None else epsilon
+        self._parameters = p = UrbanParameters(
+            epsilon,
+            agglomeration,
+            amenity_spillover,
+            goods_share,
+            labor_share,
+            housing_supply,
+            floor_market,
+            city,
+        )
+        _check(p)
+        if rents is not None and not p.has_floor_space:
+            raise OptionError("rents need floor space: set goods_share or labor_share below one.")
+        baseline = Baseline.of(source, period).without_pair_effects()
+        self._baseline = baseline = baseline.with_costs(commuting_cost, epsilon, "commuting_cost")
+        homes, jobs = (total > 0 for total in baseline.totals)
+        baseline.warn_of_missing_own_pairs()
+        self._observed_wages = wages is not None
+        self._wages = None if wages is None else baseline.by_location(wages, "wages", jobs)
+        if wages is None and p.has_floor_space and baseline.ease is not None:
+            self._wages = normalised(baseline.terms[1] / epsilon)
+        if self._wages is None and goods_share < 1:
+            raise OptionError(
+                "Spending on housing depends on wages: give wages, or commuting_cost to invert "
+                "them."
+            )
+        self._rents = self._baseline_rents(
+            None if rents is None else baseline.by_location(rents, "rents", homes | jobs)
+        )
+
+    @classmethod
+    @recorded
+    def from_totals(
+        cls,
+        residents: Any,
+        employment: Any,
+        commuting_cost: Any,
+        *,
+        epsilon: float,
+        locations: Any = None,
+        **parameters: Any,
+    ) -> Self:
+        """The city whose flows follow from residents, jobs and costs alone, by matrix scaling.
+
+        An infinite cost marks an impassable pair. Jobs are rescaled to the number of residents.
+        """
+        require_between("epsilon", epsilon, 0)
+        if not is_matrix(commuting_cost):
+            raise DataError("commuting_cost must be a labelled DataFrame, with homes in its rows.")
+        empty = Baseline.empty(commuting_cost, locations)
+        empty = empty.with_costs(commuting_cost, epsilon, "commuting_cost")
+        homes, work = (
+            align_series(v, empty.ids, name).to_numpy()
+            for v, name in ((residents, "residents"), (employment, "employment"))
+        )
+        if not ((homes >= 0) & (work >= 0)).all() or not (homes.any() and work.any()):
+            raise DataError(
+                "residents and employment must be given for every location, and not be negative."
+            )
+        if not np.isclose(homes.sum(), work.sum(), rtol=1e-9):
+            warn(
+                f"Jobs are multiplied by {homes.sum() / work.sum():.6g}, to be as many as "
+                "residents."
+            )
+        assert empty.ease is not None
+        pairs = empty.pairs
+        rows, columns, _ = pairs.balance(empty.ease, (homes, work * homes.sum() / work.sum()))
+        flows = empty.moved(
+            pairs.spread(0, rows) + empty.ease + pairs.spread(1, columns), 0.0, None
+        ).flows
+        return cls(flows, epsilon=epsilon, commuting_cost=commuting_cost, **parameters)
+
+    @property
+    def fundamentals(self) -> pd.DataFrame:
+        """Wages, and the productivity, amenity and floor space that rationalise the baseline.
+
+        What is inverted has geometric mean one, and is net of spillovers. With both wages and
+        costs, `workplace_amenity` is what draws workers beyond the wage.
+        """
+        p, baseline = self._parameters, self._baseline
+        if self._wages is None and baseline.ease is None:
+            raise OptionError(
+                "The inversion needs commuting_cost or wages, or a fit with origin and destination "
+                "effects."
+            )
+        wages = normalised(baseline.terms[1] / p.epsilon) if self._wages is None else self._wages
+        (residents, jobs), rents = baseline.totals, self._rents or (np.ones(len(wages)),) * 2
+        table = {"residents": residents, "employment": jobs, "wage": wages}
+        table["productivity"] = urban_productivity(
+            wages, rents[1], jobs, p.agglomeration, p.labor_share
+        )
+        if baseline.ease is not None:
+            origin, destination = (term / p.epsilon for term in baseline.terms)
+            table["amenity"] = urban_amenity(
+                origin, rents[0], residents, p.amenity_spillover, p.goods_share
+            )
+            if self._observed_wages:
+                table["workplace_amenity"] = normalised(destination - np.log(wages))
+        if self._rents is not None:
+            for (name, use), spent in zip(self._rent_names.items(), self._spending(), strict=True):
+                table[name] = rents[use]
+                with np.errstate(divide="ignore"):
+                    supply = np.log(spent) - (1 + p.housing_supply) * np.log(rents[use])
+                table[name.replace("rent", "floor_space")] = normalised(supply)
+        return pd.DataFrame(table, baseline.ids)
+
+    def counterfactual(
+        self,
+        *,
+        productivity: Any = None,
+        amenity: Any = None,
+        floor_space: Any = None,
+        commuting_cost: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+        **options: Unpack[Solving],
+    ) -> Counterfactual[Self]:
+        """The new equilibrium. Each shock is a ratio of new to old.
+
+        The first three are a number, or a mapping or Series by location. `commuting_cost` is a
+        labelled matrix, `{(home, work): ratio}`, or one number for all pairs of distinct
+        locations; infinity closes a pair. `covariates` gives new values to a fit's regressors.
+        `options`, such as `draws` for error bands, are those of `counterfactuals`.
+        """
+        shocks = {"productivity": productivity, "amenity": amenity, "floor_space": floor_space}
+        shocks |= {"commuting_cost": commuting_cost, "covariates": covariates}
+        return self._one(shocks, options)
+
+    @property
+    def system(self) -> ElasticitySystem:
+        """The model as an `ElasticitySystem` in residents and employment, each up to a constant.
+
+        It gives the spectral radius and the uniqueness condition. This and the comparative
+        statics below need `goods_share=1`: with housing, the model is not of that form.
+        """
+        return _urban_statics.system(self)
+
+    def effects(self, variable: str = "residents", **shocks: Any) -> pd.DataFrame:
+        """Log changes of "residents" or "employment" in four ways: the `direct` effect and the
+        `full` one to first order, and both exactly. All are in levels, for this city.
+        """
+        return _urban_statics.effects(self, variable, shocks)
+
+    def effects_by_degree(
+        self, variable: str = "residents", degrees: int = 6, **shocks: Any
+    ) -> pd.DataFrame:
+        """The first-order effect, split by degrees of separation from the shock."""
+        return _urban_statics.effects_by_degree(self, variable, degrees, shocks)
+
+    def link_effects(self, *, symmetric: bool = True) -> pd.DataFrame:
+        """For every pair with commuters, the elasticities to a fall in its cost.
+
+        If `symmetric`, both directions improve and the effect is on the origin's residents over
+        the destination's (Theorem 6). If not, it is on the origin's normalised residents (Theorem
+        5), and `level` is the effect on their number. `bound` limits `|full - direct|`,
+        `general_bound` is Theorem 1's looser limit, and `certain` says that `bound` fixes the sign.
+        """
+        return _urban_statics.link_effects(self, symmetric)
+
+    def rank_links(
+        self, *, improvement: float = 0.01, symmetric: bool = True, exact_top: int = 0
+    ) -> pd.DataFrame:
+        """All links between distinct locations, by the gain from cutting their cost by a share.
+
+        `welfare` is the first-order ratio in the closed city, and `population` that in the open
+        one. The best `exact_top` links are also solved in full.
+        """
+        return _urban_links.rank_links(self, improvement, symmetric, exact_top)
+
+    def line_effects(
+        self,
+        network: Network,
+        *,
+        add: Mapping[str, Any] | None = None,
+        decay: float | None = None,
+        hours: float | None = None,
+    ) -> pd.DataFrame:
+        """Close each line of a network in turn, or open each of `add={name: links}`.
+
+        `decay` or `hours` turns minutes into costs, as in `Network.shock`.
+        """
+        return _urban_links.line_effects(self, network, add, decay, hours)
+
+    @property
+    def _unknowns(self) -> int:
+        return 2 * len(self._baseline.ids)
+
+    @property
+    def _cost_elasticity(self) -> float:
+        return self._parameters.epsilon
+
+    @property
+    def _rent_names(self) -> dict[str, int]:
+        """The rents to report, and whether each is that of homes (0) or of firms (1)."""
+        p = self._parameters
+        uses = [use for use, share in enumerate((p.goods_share, p.labor_share)) if share < 1]
+        if len(uses) == 2 and not p.is_shared:
+            return {"rent": 0, "commercial_rent": 1}
+        return {"rent": uses[0]} if uses else {}
+
+    def _spending(self) -> list[Floats]:
+        """The spending on floor space behind each reported rent."""
+        assert self._wages is not None
+        uses = floor_spending(self._parameters, self._baseline, self._wages)
+        return (
+            [uses[0] + uses[1]]
+            if self._parameters.is_shared
+            else [uses[use] for use in self._rent_names.values()]
+        )
+
+    def _baseline_rents(self, observed: Floats | None) -> tuple[Floats, Floats] | None:
+        if not self._parameters.has_floor_space or self._wages is None:
+            return None
+        if observed is not None:
+            return observed, observed
+        with np.errstate(divide="ignore"):
+            rents = [
+                normalised(np.log(spent) / (1 + self._parameters.housing_supply))
+                for spent in self._spending()
+            ]
+        return rents[0], rents[-1]
+
+    def _read(self, given: Mapping[str, Any]) -> Shock:
+        shock = super()._read(given)
+        if shock.by_location["floor_space"].any() and not self._parameters.has_floor_space:
+            raise OptionError(
+                "This city has no floor space: set goods_share or labor_share below one."
+            )
+        return shock
+
+    def _equations(self, ease: Floats | float, shocks: dict[str, Floats]) -> UrbanEquations:
+        return UrbanEquations(self._parameters, self._baseline, self._wages, ease, shocks)
+
+    def _result(
+        self, equations: UrbanEquations, point: Floats, member: int, shock: Shock
+    ) -> Outcome:
+        p, baseline = self._parameters, self._baseline
+        state = equations.state(point[None], np.array([member]))
+        (origin, destination), welfare = np.split(point, 2), float(state.welfare[0])
+        scale = Scale.of(p)
+        size = scale.growth(welfare)
+        wages = np.where(
+            equations.kernel.filled[1], destination / p.epsilon + scale.wage * size, np.nan
+        )
+        rents = [np.exp(rent[0] + scale.rent * size) for rent in state.rents]
+        homes, jobs = (np.where(total > 0, 1, np.nan) for total in baseline.totals)
+        changes = {
+            "residents": homes * np.exp(state.residents[0] + size),
+            "employment": jobs * np.exp(state.jobs[0] + size),
+            "wage": np.exp(wages),
+        }
+        for name, use in self._rent_names.items():
+            changes[name] = rents[use] * (
+                np.fmin(homes, jobs) if p.is_shared else (homes, jobs)[use]
+            )
+        ease = 0.0 if shock.ease is None else shock.ease
+        flow = baseline.scaled(
+            baseline.flow, ease, origin + size - p.epsilon * welfare, destination
+        )
+        model = self._with(
+            baseline=baseline.with_flow(flow, ease, shock.covariates),
+            wages=None if self._wages is None else self._wages * changes["wage"],
+            rents=self._rents
+            and tuple(old * new for old, new in zip(self._rents, rents, strict=True)),
+        )
+        ratio = 1.0 if p.city == "open" else float(np.exp(welfare))
+        return Outcome(
+            pd.DataFrame(changes, baseline.ids),
+            ratio,
+            model,
+            {"population": float(np.exp(size))},
+        )
+
+    def _likely_cause(self) -> str:
+        return (
+            "Spillovers that are strong beside the dispersion forces can leave several equilibria "
+            "or none; check agglomeration and amenity_spillover against 1 / epsilon."
+        )
+
+
+def _check(p: UrbanParameters) -> None:
+    require_between("epsilon", p.epsilon, 0)
+    for name in ("agglomeration", "amenity_spillover"):
+        require_between(name, getattr(p, name), -np.inf)
+    for name in ("goods_share", "labor_share"):
+        require_between(name, getattr(p, name), 0, 1, closed="high")
+    require_between("housing_supply", p.housing_supply, 0, closed="low")
+    require_choice("floor_market", p.floor_market, ["shared", "separate"])
+    Scale.of(p)
+    own = np.diag(own_response(p, (1.0, 0.0)))
+    if np.abs(own).min() < 1e-9:
+        raise OptionError(
+            "A spillover exactly cancels the dispersion forces, so sizes are not determined."
+        )
+    dispersion = own * [1, p.wage_pass_through]
+    if dispersion.min() < 0 or dispersion.sum() <= 1:
+        warn(
+            "Spillovers outweigh the dispersion forces, so the baseline may be an "
+            f"{UNSTABLE}, at which effects can have the wrong sign. Lower them, or add floor space."
+        )

@@ -1,0 +1,1 @@
+"""Layouts of rows, and the absorbers that project on their fixed effects."""

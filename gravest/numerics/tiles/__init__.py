@@ -1,0 +1,1 @@
+"""Matrices over all pairs that are computed a tile at a time."""
