@@ -17,6 +17,7 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python .ci/no_cycles.py
 
 api: $(VENV)/.package
 	$(BIN)/python -m docs.write_api

@@ -10,12 +10,11 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing, warn
 from gravest._base._memory import require_memory
-from gravest.data.flows._flows import ENDS, Flows
-from gravest.data.flows._forms import no_flows
+from gravest.data.flows._flows import Flows, table_of
+from gravest.data.flows._table import ENDS, FlowTable
 from gravest.data.parse._ids import find_positions, positive_by_location
 from gravest.data.places._pair_matrix import is_matrix, values_by_pair
-from gravest.estimation.fit._fit import Fit
-from gravest.estimation.fit._tiled_state import TiledState
+from gravest.estimation.fit._fit import Fit, predictor_of, state_of
 from gravest.estimation.sample._design import numeric_column
 from gravest.numerics._types import Codes, Floats
 
@@ -34,52 +33,33 @@ class Baseline:
     covariates: pd.DataFrame | None = None
     start: tuple[Floats, Floats] | None = None
 
-    @classmethod
-    def of(cls, source: Any, period: Any) -> "Baseline":
-        from ._fitted_baseline import fitted_baseline
-        from ._tiled_baseline import TiledBaseline
-
-        if isinstance(source, Fit):
-            if not isinstance(state := source._state, TiledState):
-                return fitted_baseline(source, period)
-            if period is not None:
-                state.data._find_periods(period)
-            return TiledBaseline.fitted(source, state.mean())
-        if not isinstance(source, Flows):
-            raise OptionError(f"A model starts from Flows or a Fit, not {type(source).__name__}.")
-        flows = source if period is None else source.filter(periods=period)
-        if len(flows.periods) > 1:
-            raise OptionError(
-                f"Choose the baseline with period=, from {listing(flows.periods, 30)}."
-            )
-        baseline = (TiledBaseline if flows.tiled else cls)(flows)
-        if not baseline.totals[0].any():
-            raise DataError("All flows are zero.")
-        return baseline
-
-    @classmethod
-    def empty(cls, matrix: Any, locations: Any) -> "Baseline":
-        """No flow on any pair of a labelled matrix, in the form that suits it."""
-        from ._tiled_baseline import TiledBaseline
-
-        flows = no_flows(matrix.index, matrix.columns, locations)
-        return (TiledBaseline if flows.tiled else cls)(flows)
+    @property
+    def table(self) -> FlowTable:
+        return table_of(self.flows)
 
     @property
     def ids(self) -> pd.Index:
-        return self.flows._parts.locations.index
+        return self.table.ids
 
     @cached_property
     def pairs(self) -> Any:
-        return self.flows._pairs
+        return self.table.pairs
 
     @property
     def ends(self) -> tuple[Codes, Codes]:
+        """Each pair's origin and destination, for work that needs the pairs in memory."""
+        if self.table.tiled:
+            raise OptionError(
+                f"This needs all {len(self.flows):,} pairs in memory, and they exceed the memory "
+                "budget. Tile by tile, the commuting models give their fundamentals and "
+                "counterfactuals. Keep fewer pairs, or read them again within "
+                "gv.resources(memory=...)."
+            )
         return self.pairs.ends
 
     @cached_property
     def flow(self) -> Any:
-        return self.flows._values("flow")
+        return self.table.values("flow")
 
     @cached_property
     def logs(self) -> Any:
@@ -152,11 +132,11 @@ class Baseline:
         if not isinstance(costs, str):
             values = self.matrix_values(costs, name)
         elif self.covariates is None:
-            values = self.flows._values(costs)
+            values = self.table.values(costs)
         else:
             values = numeric_column(self.covariates, costs)
         invalid = ~(values > 0) | (np.isinf(values) & (self.logs > -np.inf))
-        if found := self.flows._first(invalid, values):
+        if found := self.table.first(invalid, values):
             raise DataError(
                 f"{name} must be positive, and finite where there is a flow. It is "
                 f"{found.value} from {found.first}."
@@ -165,18 +145,18 @@ class Baseline:
         return replace(self, ease=self.pairs.masked(ease, -np.inf), start=None)
 
     def matrix_values(self, matrix: Any, name: str) -> Any:
-        frame = self.flows._frame
+        frame = self.table.frame
         return values_by_pair(matrix, frame["origin"].array, frame["destination"].array, name)
 
     def by_location(self, values: Any, name: str, needed: np.ndarray) -> Floats:
-        return positive_by_location(values, self.flows._parts.locations, name, needed)
+        return positive_by_location(values, self.table.locations, name, needed)
 
     def fit_that_uses(self, changes: Any) -> Fit:
         if self.fit is None:
             raise OptionError("covariates= needs a model that was built from a fit.")
         if not isinstance(changes, Mapping):
             raise OptionError("covariates is a mapping from columns to their new values.")
-        specification = self.fit._state.specification
+        specification = state_of(self.fit).specification
         terms = specification.parsed.exogenous.columns + specification.parsed.endogenous.columns
         for name in changes:
             if name not in (used := [*terms, *specification.offset_columns]):
@@ -190,7 +170,7 @@ class Baseline:
         fit, rows = self.fit_that_uses(changes), self.covariates
         assert rows is not None
         frame = rows.copy(deep=False)
-        if isinstance(fit._state.data, Flows):
+        if isinstance(state_of(fit).data, Flows):
             rows = rows.astype(dict.fromkeys(ENDS, "str"))
         for name, value in changes.items():
             if is_matrix(value):
@@ -203,14 +183,14 @@ class Baseline:
                     "baseline's rows, which are not in the order of your data."
                 )
             frame[name] = value
-        change = fit._predictor.index_change(self.covariates, frame)
+        change = predictor_of(fit).index_change(self.covariates, frame)
         self.require_determined(np.isnan(change))
         if changes and not np.nan_to_num(change).any():
             warn("These covariates change no pair. In a function of Flows' rows, ids are text.")
         return np.nan_to_num(change), {name: frame[name] for name in changes}
 
     def require_determined(self, unknown: Any) -> None:
-        if found := self.flows._first(unknown & (self.logs > -np.inf)):
+        if found := self.table.first(unknown & (self.logs > -np.inf)):
             raise DataError(
                 f"The fit does not determine the effect of this change on {found.pairs}, such as "
                 f"{found.first}: a value is missing, or its term was omitted."
@@ -230,7 +210,7 @@ class Baseline:
         elif self.covariates is not None and name in self.covariates:
             old = numeric_column(self.covariates, name)
         elif name in self.flows.columns:
-            old = self.flows._values(name)
+            old = self.table.values(name)
         else:
             return changed
         return {**(changed or {}), name: old * ratios}
@@ -244,7 +224,7 @@ class Baseline:
         columns = {name: values for name, values in changed.items() if name in self.flows.columns}
         return replace(
             self,
-            flows=self.flows._with_columns(columns | {"flow": flow}),
+            flows=Flows(self.table.with_columns(columns | {"flow": flow})),
             ease=None if self.ease is None else self.ease + ease_change,
             covariates=None
             if rows is None

@@ -4,8 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self, Unpack
+from typing import Any, NamedTuple, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,7 @@ from gravest.numerics._types import Floats
 
 from ._recipe import Recipe
 from ._result import Counterfactual
+from ._shocks import shocks_of
 from ._uncertainty import Solving, plan_variants, with_bands
 
 
@@ -51,8 +51,8 @@ class Problem(NamedTuple):
 
 
 class Model(Immutable, ABC):
-    # The keywords of `counterfactual` that make up a scenario.
-    _shocks: ClassVar[tuple[str, ...]]
+    """Its shocks are the keywords of its `counterfactual`; see `shocks_of`."""
+
     _recipe: Recipe
 
     @property
@@ -88,7 +88,7 @@ class Model(Immutable, ABC):
         if unknown := set(options) - set(Solving.__annotations__):
             raise OptionError(
                 f"There is no shock or option {listing(unknown)}. The shocks are "
-                f"{listing(self._shocks, 10)}."
+                f"{listing(shocks_of(type(self)), 10)}."
             )
         if not isinstance(scenarios, Mapping):
             raise OptionError("scenarios is a mapping from names to their shocks.")
@@ -97,8 +97,15 @@ class Model(Immutable, ABC):
             results = self._solve_scenarios(scenarios)
             for name, result in results.items():
                 step = self._recipe.then("counterfactual", scenarios[name])
-                results[name] = replace(result, model=result.model._with(recipe=step))
-            return results if variants is None else with_bands(self, scenarios, results, variants)
+                model: Self = result.model
+                results[name] = replace(result, model=model._with(recipe=step))
+            return (
+                results
+                if variants is None
+                else with_bands(
+                    self, self._recipe, self._bytes_to_build, scenarios, results, variants
+                )
+            )
 
     def __repr__(self) -> str:
         parameters = ", ".join(
@@ -130,17 +137,20 @@ class Model(Immutable, ABC):
         """The names of the scenarios that are solved together."""
         return [[name] for name in shocks]
 
-    def _one(self, shocks: dict[str, Any], options: Solving) -> Counterfactual[Self]:
-        return self.counterfactuals({None: shocks}, **options)[None]
+    def _one(self, arguments: Mapping[str, Any]) -> Counterfactual[Self]:
+        """The whole body of a `counterfactual` is `return self._one(locals())`."""
+        shocks = {name: arguments[name] for name in shocks_of(type(self))}
+        return self.counterfactuals({None: shocks}, **arguments["options"])[None]
 
     def _read_shock(self, given: Any) -> Any:
         if not isinstance(given, Mapping):
             raise OptionError(
                 f"A scenario is a mapping such as {{'productivity': 1.1}}, not {given!r}."
             )
-        if unknown := set(given) - set(self._shocks):
+        if unknown := set(given) - set(shocks_of(type(self))):
             raise OptionError(
-                f"There is no shock {listing(unknown)}; there are {listing(self._shocks, 10)}."
+                f"There is no shock {listing(unknown)}; there are "
+                f"{listing(shocks_of(type(self)), 10)}."
             )
         return self._read(given)
 
@@ -151,7 +161,7 @@ class Model(Immutable, ABC):
         if len(batches) == 1:
             solved = [self._solve(batches[0])]
         else:
-            points = run_batches(partial(_points, self), batches, "Solving")
+            points = run_batches(self._points, batches, "Solving")
             solved = [
                 self._solve(batch, _fixed_point.FixedPoints(*found))
                 for batch, found in zip(batches, points, strict=True)
@@ -176,6 +186,11 @@ class Model(Immutable, ABC):
             results.append(Counterfactual(changes, welfare, model, residual, evaluations, totals))
         return results
 
+    def _points(self, shocks: Sequence[Any]) -> list[np.ndarray]:
+        problem = self._problem(shocks)
+        solved = _fixed_points(problem, problem.equations(1.0), len(shocks), self._likely_cause())
+        return [solved.points, solved.residuals, solved.evaluations]
+
 
 def _fixed_points(problem: Problem, whole: Any, count: int, cause: str) -> _fixed_point.FixedPoints:
     return _fixed_point.solve_fixed_points(
@@ -183,9 +198,3 @@ def _fixed_points(problem: Problem, whole: Any, count: int, cause: str) -> _fixe
         np.zeros((count, problem.unknowns)),
         cause,
     )
-
-
-def _points(model: Model, shocks: Sequence[Any]) -> list[np.ndarray]:
-    problem = model._problem(shocks)
-    solved = _fixed_points(problem, problem.equations(1.0), len(shocks), model._likely_cause())
-    return [solved.points, solved.residuals, solved.evaluations]

@@ -15,15 +15,13 @@ from gravest.numerics._types import Floats
 
 from ._baseline import Baseline
 from ._model import Model, Outcome, Problem
-from ._shocks import Shock, by_location, by_pair, part_of
+from ._shocks import Shock, ShockKind, by_location, by_pair, cost_shock_of, part_of, shocks_of_kind
 
 # Bounds the solver's history, which holds some thirty vectors for each member of a batch.
 _UNKNOWNS_IN_A_BATCH = 500_000
 
 
 class PairModel(Model):
-    _location_shocks: ClassVar[tuple[str, ...]]
-    _cost_shock: ClassVar[str]
     # The parameter that a fit on the log of that cost gives.
     _elasticity: ClassVar[str] = "epsilon"
     _baseline: Baseline
@@ -62,10 +60,11 @@ class PairModel(Model):
     @classmethod
     def _cost_slope(cls, source: Any) -> float:
         """Minus a fit's coefficient on the log cost, for a model that was given no elasticity."""
-        if (slope := elasticity_of(source, cls._cost_shock)) is not None:
+        cost = str(cost_shock_of(cls))
+        if (slope := elasticity_of(source, cost)) is not None:
             return slope
         raise OptionError(
-            f"Give {cls._elasticity}. Only a fit on log({cls._cost_shock}) identifies it; one on "
+            f"Give {cls._elasticity}. Only a fit on log({cost}) identifies it; one on "
             "distance identifies its product with the elasticity of costs to distance."
         )
 
@@ -74,15 +73,16 @@ class PairModel(Model):
         if given.get("covariates") is not None:
             change, covariates = baseline.changed_covariates(given["covariates"])
             parts.append(change)
-        if (costs := given.get(self._cost_shock)) is not None:
-            logs = by_pair(costs, baseline.ids, baseline.pairs, self._cost_shock, closed=np.inf)
+        if (cost := cost_shock_of(type(self))) and (costs := given.get(cost)) is not None:
+            logs = by_pair(costs, baseline.ids, baseline.pairs, cost, closed=np.inf)
             idle = not ((logs != 0) & (baseline.logs > -np.inf)).any()
             if idle and (logs.any() or (isinstance(costs, Mapping) and set(costs.values()) - {1})):
-                warn(f"{self._cost_shock} changes only pairs without flow, which stay without.")
+                warn(f"{cost} changes only pairs without flow, which stay without.")
             parts.append(-self._cost_elasticity * logs)
-            covariates = baseline.scaled_column(self._cost_shock, np.exp(logs), covariates)
+            covariates = baseline.scaled_column(cost, np.exp(logs), covariates)
         vectors = {
-            name: by_location(given.get(name), baseline.ids, name) for name in self._location_shocks
+            name: by_location(given.get(name), baseline.ids, name)
+            for name in shocks_of_kind(type(self), ShockKind.BY_LOCATION)
         }
         return Shock(vectors, sum(parts[1:], parts[0]) if parts else None, covariates)
 
@@ -107,3 +107,7 @@ class PairModel(Model):
             return self._result(whole, point, member, shocks[member])
 
         return Problem(equations, self._unknowns, outcome)
+
+
+def elasticity_keyword(model: type[PairModel]) -> str:
+    return model._elasticity

@@ -1,5 +1,6 @@
 """How a model came about, so that it can be built again from other estimates or parameters."""
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable, Mapping
@@ -10,10 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import OptionError, listing
-from gravest.estimation.fit._fit import Fit
-from gravest.estimation.inference._draws import Draw, Estimate
-from gravest.models.trip_chains._estimation import TripChainEstimate
-from gravest.models.trip_chains._estimation_steps import Service
+from gravest.estimation.fit._uncertain import Drawing, Uncertain, as_argument
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -31,21 +29,21 @@ class Recipe:
     steps: tuple[tuple[str, dict[str, Any]], ...] = ()
 
     def then(self, method: str, keywords: Mapping[str, Any]) -> "Recipe":
-        return replace(self, steps=(*self.steps, (method, _detached(keywords))))
+        return replace(self, steps=(*self.steps, (method, detached(keywords))))
 
     @property
-    def estimates(self) -> list[Any]:
+    def estimates(self) -> list[Uncertain]:
         """Everything among the arguments that has a sampling error."""
         values = [
             each
             for value in self.arguments.values()
             for each in (value.values() if isinstance(value, dict) else [value])
         ]
-        return [value for value in values if isinstance(value, Fit | TripChainEstimate | Estimate)]
+        return [value for value in values if isinstance(value, Uncertain)]
 
-    def make(self, draw: Draw | None, changed: Mapping[str, Any]) -> Any:
+    def make(self, draw: Drawing | None, changed: Mapping[str, Any]) -> Any:
         arguments = {
-            name: value if draw is None or name in changed else _redrawn(name, value, draw)
+            name: value if draw is None or name in changed else _value(name, value, draw)
             for name, value in self.arguments.items()
         }
         model = self.build(**arguments | dict(changed))
@@ -53,6 +51,10 @@ class Recipe:
             made = getattr(model, method)(**keywords)
             model = getattr(made, "model", made)
         return model
+
+
+def recipe_of(model: object) -> Recipe:
+    return vars(model)["_recipe"]
 
 
 def recorded(function: Function) -> Function:
@@ -74,10 +76,10 @@ def recorded(function: Function) -> Function:
                 f"{listing(keywords, 30)}."
             )
         signature.bind(owner, *positional, **named)
-        arguments = _detached(dict(zip(first, positional, strict=False)) | named)
+        arguments = detached(dict(zip(first, positional, strict=False)) | named)
         made = function(owner, **{name: _value(name, value) for name, value in arguments.items()})
         build = getattr(kind, function.__name__) if owner is kind else kind
-        (made if owner is kind else owner)._recipe = Recipe(build, arguments, keywords)
+        vars(made if owner is kind else owner)["_recipe"] = Recipe(build, arguments, keywords)
         return made
 
     return record  # type: ignore[return-value]
@@ -88,30 +90,18 @@ def _keywords(function: Callable[..., Any], only_options: bool = False) -> list[
     return [each.name for each in parameters if each.kind is not each.VAR_KEYWORD]
 
 
-def _value(name: str, value: Any, coef: Any = Fit.coef) -> Any:
-    if not isinstance(value, Estimate):
-        return value
-    if name not in (parameters := value._parameters(coef)):
-        raise OptionError(f"A {type(value).__name__} gives {listing(parameters)}, not {name!r}.")
-    return parameters[name]
+def _value(name: str, value: Any, draw: Drawing | None = None) -> Any:
+    if isinstance(value, dict) and draw is not None:
+        return {key: _value(name, each, draw) for key, each in value.items()}
+    return as_argument(value, name, draw) if isinstance(value, Uncertain) else value
 
 
-def _redrawn(name: str, value: Any, draw: Draw) -> Any:
-    if isinstance(value, Fit):
-        return draw.fit(value)
-    if isinstance(value, TripChainEstimate):
-        return value._redrawn(draw)
-    if isinstance(value, dict):
-        return {key: _redrawn(name, each, draw) for key, each in value.items()}
-    return _value(name, value, draw.coef)
-
-
-def _detached(value: Any) -> Any:
+def detached(value: Any) -> Any:
     """Out of reach of later changes to the caller's objects."""
     if isinstance(value, Mapping):
-        return {key: _detached(each) for key, each in value.items()}
+        return {key: detached(each) for key, each in value.items()}
     if isinstance(value, np.number):
         return value.item()
-    if isinstance(value, Service):
-        return Service(**_detached(vars(value)))
-    return value.copy(deep=False) if isinstance(value, pd.Series | pd.DataFrame) else value
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.copy(deep=False)
+    return copy.copy(value) if hasattr(type(value), "__copy__") else value

@@ -1,18 +1,60 @@
 """Read a shock: a ratio of new to old, as a number, by location or by pair."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from enum import Enum, auto
+from functools import cache
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing
 from gravest.data.parse._ids import find_ids, find_positions
-from gravest.data.places._pair_matrix import PairMatrix, is_matrix
+from gravest.data.places._pair_matrix import PairMatrix, is_matrix, tiles_of
 from gravest.numerics._pairs import Pairs
 from gravest.numerics._types import Codes, Floats
 from gravest.numerics.tiles._tiled import Cells, Constant, Patched, Stored, Tiled
+
+
+class ShockKind(Enum):
+    BY_LOCATION = auto()
+    # The cost of the model's own flows, and any other cost by pair.
+    COST = auto()
+    BY_PAIR = auto()
+    OTHER = auto()
+
+
+_OfPairs: TypeAlias = (
+    float | Mapping[tuple[Any, Any], float] | pd.Series | pd.DataFrame | PairMatrix | None
+)
+# The types that a model gives to the keywords of its `counterfactual`.
+LocationRatios = Annotated[float | Mapping[Any, float] | pd.Series | None, ShockKind.BY_LOCATION]
+CostRatios = Annotated[_OfPairs, ShockKind.COST]
+PairRatios = Annotated[_OfPairs, ShockKind.BY_PAIR]
+
+
+@cache
+def shocks_of(model: Any) -> dict[str, ShockKind]:
+    """A class of models declares its shocks once, as the keywords of its `counterfactual`."""
+    # The last is the model's own, which a user's subclass may wrap.
+    methods = [
+        vars(kind)["counterfactual"] for kind in model.__mro__ if "counterfactual" in vars(kind)
+    ]
+    return {
+        name: getattr(keyword.annotation, "__metadata__", [ShockKind.OTHER])[0]
+        for name, keyword in inspect.signature(methods[-1]).parameters.items()
+        if keyword.kind is keyword.KEYWORD_ONLY
+    }
+
+
+def shocks_of_kind(model: Any, kind: ShockKind) -> list[str]:
+    return [name for name, own in shocks_of(model).items() if own is kind]
+
+
+def cost_shock_of(model: Any) -> str | None:
+    return next(iter(shocks_of_kind(model, ShockKind.COST)), None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +133,7 @@ def by_pair(ratios: Any, ids: pd.Index, pairs: Pairs, name: str, closed: float) 
 
 def _values_of(matrix: Any) -> Tiled:
     if isinstance(matrix, PairMatrix):
-        return matrix._values
+        return tiles_of(matrix)
     if not all(pd.api.types.is_numeric_dtype(dtype) for dtype in matrix.dtypes):
         matrix = matrix.apply(pd.to_numeric, errors="coerce")
     return Stored(matrix.to_numpy(np.float64, na_value=np.nan, copy=True))

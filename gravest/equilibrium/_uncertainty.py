@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -26,17 +26,13 @@ from gravest._base._errors import (
 from gravest._base._memory import require_memory
 from gravest._base._random import streams
 from gravest._base._settings import Running, require_within
-from gravest.estimation.fit._fit import Fit
+from gravest.estimation.fit._uncertain import drawn_coefficients
 from gravest.estimation.inference._bootstrap import Bootstrap
 from gravest.estimation.inference._draws import Draw
-from gravest.models.trip_chains._estimation import TripChainEstimate
 
 from ._bands import Bands, warn_if_too_few
-from ._recipe import Recipe
+from ._recipe import Recipe, recipe_of
 from ._result import Counterfactual
-
-if TYPE_CHECKING:
-    from ._model import Model
 
 _BATCH = 4
 
@@ -48,6 +44,14 @@ class Solving(Running, total=False):
     sweep: Mapping[str, Sequence[Any] | Mapping[Any, Any]] | None
     level: float
     seed: int | None
+
+
+class Solvable(Protocol):
+    @property
+    def parameters(self) -> dict[str, Any]: ...
+
+    @property
+    def fundamentals(self) -> pd.DataFrame: ...
 
 
 class Variant(NamedTuple):
@@ -138,9 +142,7 @@ def _combinations(sweep: dict[str, list[tuple[Any, Any]]]) -> tuple[pd.DataFrame
 
 
 def _draws(recipe: Recipe, draws: Any, seed: int | None) -> tuple[list[Variant], str]:
-    estimates = [
-        each.coef() for each in recipe.estimates if isinstance(each, Fit | TripChainEstimate)
-    ]
+    estimates = [each for each in map(drawn_coefficients, recipe.estimates) if each is not None]
     if isinstance(draws, numbers.Integral):
         require_between("draws", draws, 1)
         if not recipe.estimates:
@@ -179,18 +181,20 @@ def _draws(recipe: Recipe, draws: Any, seed: int | None) -> tuple[list[Variant],
 
 
 def with_bands(
-    model: "Model",
+    model: Solvable,
+    recipe: Recipe,
+    bytes_to_build: float,
     scenarios: Mapping[Any, Mapping[str, Any]],
     results: dict[Any, Counterfactual[Any]],
     variants: Variants,
 ) -> dict[Any, Counterfactual[Any]]:
-    points = _quantities(model, results)
+    points = _quantities(model, recipe, results)
     sizes = [np.size(value) for value in points.values()]
     count, way_out = len(variants.each), "Use fewer draws or scenarios."
     require_memory(24 * count * sum(sizes), f"Keeping {count:,} solutions", way_out)
-    job = partial(_solve_variants, model._recipe, dict(scenarios), points)
+    job = partial(_solve_variants, recipe, dict(scenarios), points)
     batches = in_batches(variants.each, _BATCH)
-    solved = list(run_batches(job, batches, "Bands", bytes_each=model._bytes_to_build))
+    solved = list(run_batches(job, batches, "Bands", bytes_each=bytes_to_build))
     values, errors = (np.concatenate(part) for part in zip(*solved, strict=True))
     kept = _require_most(variants, errors)
     parts = np.split(values[kept], np.cumsum(sizes)[:-1], axis=1)
@@ -261,9 +265,11 @@ def _require_most(variants: Variants, errors: np.ndarray) -> np.ndarray:
     return ~failed
 
 
-def _quantities(model: "Model", results: dict[Any, Counterfactual[Any]]) -> dict[tuple, Any]:
+def _quantities(
+    model: Solvable, recipe: Recipe, results: dict[Any, Counterfactual[Any]]
+) -> dict[tuple, Any]:
     """All that gets a band, by its name and, if it has one, its scenario."""
-    fit: Any = model._recipe.arguments.get("source")
+    fit: Any = recipe.arguments.get("source")
     inputs = (
         {"_".join(k) if isinstance(k, tuple) else k: v for k, v in fit.coef().items()}
         if hasattr(fit, "coef")
@@ -300,7 +306,7 @@ def _solve_variants(
             # The point estimate has given its warnings; a swept value may have others.
             with collecting() as messages:
                 model = recipe.make(draw, variant.parameters)
-                found = _quantities(model, model._solve_scenarios(scenarios))
+                found = _quantities(model, recipe_of(model), model.counterfactuals(scenarios))
         except GravestError as error:
             errors[row] = str(error)
             continue

@@ -8,8 +8,8 @@ import pandas as pd
 from gravest._base._errors import require_choice, require_keywords, warn
 from gravest._base._settings import Running, resources
 from gravest.data._frames import to_pandas
-from gravest.data.flows._flows import Flows
-from gravest.data.flows._tiled_flows import TiledFlows
+from gravest.data.flows._flows import Flows, table_of
+from gravest.data.flows._tiled_table import TiledTable
 from gravest.estimation.fit._fit import Fit
 from gravest.estimation.fit._state import FitState
 from gravest.estimation.fit._tiled_state import estimate_tiles
@@ -131,12 +131,16 @@ def specify(estimator: str, formula: str, data: Any, options: Options) -> Specif
 
 
 def fit_specification(specification: Specification, data: Any, quiet: bool = False) -> Fit:
-    if isinstance(data, TiledFlows) and not data._fits:
-        state, statistics = estimate_tiles(specification, data)
+    if (
+        isinstance(data, Flows)
+        and isinstance(table := table_of(data), TiledTable)
+        and not table.fits
+    ):
+        state, statistics = estimate_tiles(specification, table)
         fit = Fit(state)
         fit._statistics = statistics
     else:
-        data = data._in_memory() if isinstance(data, Flows) else to_pandas(data)
+        data = Flows(table_of(data).in_memory()) if isinstance(data, Flows) else to_pandas(data)
         fit = Fit(FitState(specification, data, estimate(specification, data)))
     for note in () if quiet else fit.notes:
         warn(note)

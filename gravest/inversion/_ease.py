@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gravest._base._errors import require_between
-from gravest.data.flows._flows import Flows, require_flows
+from gravest.data.flows._flows import Flows, require_flows, table_of
 from gravest.data.parse._ids import positive_by_location
 from gravest.estimation._estimators import ols
 from gravest.estimation.fit._fit import Fit
@@ -21,8 +21,12 @@ def invert_ease(
     """
     require_between("epsilon", epsilon, 0)
     require_between("congestion", congestion, -1)
-    require_flows(flows)._require_one_period("The inversion")
-    places, pairs, flow = flows._parts.locations, flows._pairs, flows._values("flow")
+    table_of(flows).require_one_period("The inversion")
+    places, pairs, flow = (
+        table_of(flows).locations,
+        table_of(flows).pairs,
+        table_of(flows).values("flow"),
+    )
     living, paid = (
         np.log(np.nan_to_num(positive_by_location(values, places, name, total > 0), nan=1.0))
         for values, name, total in zip(
@@ -33,7 +37,7 @@ def invert_ease(
         logs = (1 + congestion) * np.log(flow)
     logs = logs + epsilon * (pairs.spread(0, living) - pairs.spread(1, paid))
     mean = pairs.sum_by(0, np.where(flow > 0, logs, 0.0)).sum() / pairs.sum_by(0, flow > 0).sum()
-    return flows._with_columns({"ease": np.exp(logs + -mean)})
+    return Flows(table_of(flows).with_columns({"ease": np.exp(logs + -mean)}))
 
 
 def decompose_ease(ease: Flows) -> Fit:

@@ -7,7 +7,8 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing, require_between
 from gravest._base._memory import require_memory
-from gravest.data.flows._flows import Flows, all_pairs_fit, require_flows
+from gravest.data.flows._flows import Flows, require_flows, table_of
+from gravest.data.flows._table import all_pairs_fit
 from gravest.data.parse._ids import (
     align_series,
     column_or_series,
@@ -16,7 +17,7 @@ from gravest.data.parse._ids import (
     positions_of,
     positive_by_location,
 )
-from gravest.data.places._pair_matrix import PairMatrix, is_matrix, tiled_values
+from gravest.data.places._pair_matrix import PairMatrix, is_matrix, tiled_values, tiles_of
 from gravest.estimation.fit._fit import Fit
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics._types import Floats
@@ -40,7 +41,9 @@ def trade_costs(flows: Flows, gravity: Fit | float, *, sigma: float) -> Any:
         gravity = -decay
     require_between("The coefficient on log distance", gravity, -np.inf, 0)
     distances = require_flows(flows).distances()
-    own = distances._values.diagonal() if isinstance(distances, PairMatrix) else np.diag(distances)
+    own = (
+        tiles_of(distances).diagonal() if isinstance(distances, PairMatrix) else np.diag(distances)
+    )
     if not (own > 0).all():
         raise DataError("Trade within a location needs a distance: give areas or own_distance.")
     return distances ** (gravity / (1 - sigma))
@@ -105,8 +108,12 @@ def checked_deficits(deficits: Any, ids: pd.Index, income: Floats) -> Floats:
 
 def incomes(flows: Flows, wages: Any) -> tuple[Floats, np.ndarray, np.ndarray]:
     """Wages, and what they sum to by workplace and by home."""
-    require_flows(flows)._require_one_period("The inversion")
-    places, pairs, flow = flows._parts.locations, flows._pairs, flows._values("flow")
+    table_of(flows).require_one_period("The inversion")
+    places, pairs, flow = (
+        table_of(flows).locations,
+        table_of(flows).pairs,
+        table_of(flows).values("flow"),
+    )
     paid = positive_by_location(wages, places, "wages", pairs.sum_by(1, flow) > 0)
     income, bill = earnings(pairs, flow, paid)
     return paid, bill, income
@@ -126,7 +133,7 @@ def invert_productivity(
     and prices have geometric mean one.
     """
     require_between("sigma", sigma, 1)
-    (paid, bill, income), ids = incomes(flows, wages), flows._parts.locations.index
+    (paid, bill, income), ids = incomes(flows, wages), table_of(flows).ids
     kernel = trade_kernel(trade_cost, ids, sigma)
     sellers = seller_terms(kernel, bill, income + checked_deficits(deficits, ids, income))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -147,7 +154,7 @@ def apportion_deficits(flows: Flows, *, wages: Any, trade: Flows, regions: Any) 
         trade: Flows of goods between the regions, those within each included.
         regions: `{location: region}`, or a column of the locations.
     """
-    (_, bill, income), places = incomes(flows, wages), flows._parts.locations
+    (_, bill, income), places = incomes(flows, wages), table_of(flows).locations
     regions = column_or_series(regions, places)
     labels = regions.iloc[positions_of(regions.index, places.index, "regions")].map(id_text)
     sales = require_flows(trade).to_matrix().fillna(0)

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from gravest.data.flows._tiled_flows import TiledFlows
+import gravest as gv
+from gravest.data.flows._flows import table_of
+from gravest.data.flows._tiled_table import TiledTable
 from gravest.numerics.tiles import _passes
 from tests.tiled.cities import both
 
@@ -24,7 +26,8 @@ def test_the_counts_are_those_of_the_stored_form(options, monkeypatch):
 
 def test_counts_that_would_need_a_pass_are_left_out(monkeypatch):
     near, every = both(max_distance=12)[1], both()[1]
-    uncounted = TiledFlows(near._parts, replace(near._tiles), near._columns)
-    smooth = every._with_columns({"flow": 1 / every._values("distance")})
+    table, whole = table_of(near), table_of(every)
+    uncounted = gv.Flows(TiledTable(table.parts, replace(table.pairs), table.stored))
+    smooth = gv.Flows(whole.with_columns({"flow": 1 / whole.values("distance")}))
     assert first_line(uncounted, monkeypatch).startswith("Flows: up to 4,900 pairs among 70 ")
     assert first_line(smooth, monkeypatch).startswith("Flows: 4,900 pairs among 70 locations. ")

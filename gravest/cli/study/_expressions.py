@@ -6,7 +6,8 @@ import pandas as pd
 from gravest._base._errors import unknown_column
 from gravest.data.expressions._readers import at_one_end, frame_reader, numbers_from
 from gravest.data.expressions._values import Numbers, Value
-from gravest.data.flows._flows import ENDS, Flows
+from gravest.data.flows._flows import Flows, table_of
+from gravest.data.flows._table import ENDS
 from gravest.data.places._pair_matrix import PairMatrix
 from gravest.numerics.tiles._tiled import Constant, Tiled
 
@@ -21,7 +22,7 @@ def on_pairs(text: str, flows: Flows) -> PairMatrix:
     """Its names are the flows' columns, and the locations' with `origin_` or `destination_` before
     them. `distance` is known for all pairs; other columns, for those that the flows hold.
     """
-    places, ids = flows._parts.locations, flows._parts.locations.index
+    places, ids = table_of(flows).locations, table_of(flows).ids
     ends = {end: (ids.array, axis) for axis, end in enumerate(ENDS)}
     ends |= {
         f"{end}_{name}": (values.array, axis)
@@ -34,7 +35,9 @@ def on_pairs(text: str, flows: Flows) -> PairMatrix:
             return at_one_end(name, *ends[name])
         if name not in (*flows.columns, "distance"):
             raise unknown_column(name, [*flows.columns, *ends], "The table of pairs")
-        return Numbers(flows._distances() if name == "distance" else flows._square(name))
+        return Numbers(
+            table_of(flows).distances() if name == "distance" else table_of(flows).square(name)
+        )
 
     values = numbers_from(text, read, "pair")
     if not isinstance(values, Tiled):

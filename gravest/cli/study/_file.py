@@ -13,8 +13,9 @@ from gravest._base._progress import with_progress
 from gravest._base._settings import limits_in_force, require_within
 from gravest.cli._estimate import estimate, estimator_for, vcov_from
 from gravest.cli._reading import read
-from gravest.equilibrium._fitted_baseline import require_flow_outcome
-from gravest.equilibrium._pair_model import PairModel
+from gravest.equilibrium._pair_model import PairModel, elasticity_keyword
+from gravest.equilibrium._shocks import cost_shock_of, shocks_of
+from gravest.equilibrium._sources import require_flow_outcome
 from gravest.equilibrium._uncertainty import require_few_solutions
 from gravest.estimation._estimators import specify
 from gravest.estimation.formula._formula import parse_formula
@@ -205,11 +206,11 @@ def _model(table: Any, estimates: dict[str, Any], values: Values) -> dict[str, A
         estimator = estimator_for(estimates[given["from"]].get("estimator", "auto"), formula)
         with at("model.from"):
             require_flow_outcome(parse_formula(formula), estimator in ("ppml", "gamma"))
-    if issubclass(kind, PairModel) and kind._elasticity not in given:
-        term = f"log({kind._cost_shock})"
+    if issubclass(kind, PairModel) and elasticity_keyword(kind) not in given:
+        term = f"log({cost_shock_of(kind)})"
         if term not in re.sub(r"[\s`]", "", formula):
             raise StudyError(
-                f"model.{kind._elasticity} is missing. Only an estimate on {term} gives it."
+                f"model.{elasticity_keyword(kind)} is missing. Only an estimate on {term} gives it."
             )
     return given
 
@@ -265,7 +266,7 @@ def _check_scenarios(study: Study) -> None:
         raise StudyError("model is missing, and scenarios need one.")
     stems: dict[str, str] = {}
     for name, table in study.scenarios.items():
-        key, shocks = key_of("scenarios", name), getattr(gv, study.values.kind)._shocks
+        key, shocks = key_of("scenarios", name), shocks_of(getattr(gv, study.values.kind))
         if not checked(table, key, dict.fromkeys(shocks, Any)):
             raise StudyError(f"{key} has no shock. The keys here are {', '.join(shocks)}.")
         if stems.setdefault(file_stem(name), name) != name:

@@ -13,9 +13,12 @@ import gravest as gv
 from gravest._base._errors import collecting
 from gravest.cli._estimate import default_formula
 from gravest.cli._reading import read
+from gravest.data.flows._flows import Flows, table_of
 from gravest.data.parse._grids import header_key
 from gravest.data.parse._ids import as_ids, direction_of
 from gravest.data.parse._tables import load_table
+from gravest.equilibrium._pair_model import elasticity_keyword
+from gravest.equilibrium._shocks import cost_shock_of
 
 from ._file import FILE_OPTIONS, OF_LOCATIONS
 
@@ -86,14 +89,14 @@ def _model(flows: Any, options: dict[str, Any], target: Path) -> str:
     kind: Any = gv.StructuralTrade if is_trade else gv.UrbanCommuting
     boom, period = "1.05  # Or by id: { some-id = 1.05 }", ""
     if flows is not None:
-        largest = flows._latest().by_location()["employment"].idxmax()
+        largest = Flows(table_of(flows).latest()).by_location()["employment"].idxmax()
         boom = f"{{ {_toml(largest, target)} = 1.05 }}"
         period = f"\n# period = {_toml(flows.periods[-1], target)}" if flows.periods[1:] else ""
     return _MODEL.format(
         kind=kind.__name__,
-        name=kind._elasticity,
-        elasticity=f"{kind._elasticity} = 5.0",
-        cost=f"{kind._cost_shock} = 0.95",
+        name=elasticity_keyword(kind),
+        elasticity=f"{elasticity_keyword(kind)} = 5.0",
+        cost=f"{cost_shock_of(kind)} = 0.95",
         boom=boom,
         period=period,
     )
@@ -150,7 +153,9 @@ def _try(options: dict[str, Any], guessed: dict[str, Any]) -> tuple[Any, str]:
         return None, str(error)
     if (
         "distance" in flows.columns
-        and pd.isna(flows._latest()._pairs.own(flows._latest()._values("distance"))).all()
+        and pd.isna(
+            table_of(flows).latest().pairs.own(table_of(flows).latest().values("distance"))
+        ).all()
         and "own" not in options
         and len(flows.filter(own=False)) < len(flows)
     ):

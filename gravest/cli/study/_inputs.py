@@ -12,9 +12,11 @@ from gravest._base._errors import collecting, counted, unknown_column, warn
 from gravest.cli._estimate import estimator_for, vcov_from, with_location_columns
 from gravest.data.expressions._parser import parse_expression
 from gravest.data.expressions._signatures import ROW_FUNCTIONS
-from gravest.data.flows._flows import require_distances
-from gravest.equilibrium._baseline import Baseline
-from gravest.equilibrium._shocks import by_location, by_pair
+from gravest.data.flows._flows import table_of
+from gravest.data.flows._table import require_distances
+from gravest.data.places._pair_matrix import tiles_of
+from gravest.equilibrium._shocks import by_location, by_pair, cost_shock_of
+from gravest.equilibrium._sources import baseline_of
 from gravest.estimation._estimators import specify
 from gravest.estimation.formula._formula import parse_formula, parse_interactions
 from gravest.estimation.sample._design import build_design
@@ -50,7 +52,7 @@ def _try_terms(flows: gv.Flows, options: dict[str, Any], key: str) -> None:
     for name in ("weights", "offset", "exposure"):
         with at(f"{key}.{name}"):
             if name in options:
-                flows._values(options[name])
+                table_of(flows).values(options[name])
     estimator = estimator_for(options.get("estimator", "auto"), options["formula"])
     with at(f"{key}.formula"), collecting():
         rows = flows.filter(positive=True) if options.get("positive") else flows
@@ -78,7 +80,7 @@ def _requiring(flows: gv.Flows, columns: list[str], key: str) -> gv.Flows:
     with at(key):
         flows = with_location_columns(flows, columns)
         if "distance" in columns:
-            require_distances(flows, own=False)
+            require_distances(table_of(flows), own=False)
         for column in columns:
             if column not in flows.columns:
                 raise unknown_column(column, flows.columns, "The data")
@@ -91,7 +93,7 @@ def model_inputs(study: Study, flows: gv.Flows) -> tuple[dict[str, Any], dict[st
     values, by_group = study.values, study.values.kind == "TaxSorting"
     with at("flows.period" if by_group else "model.period"):
         if by_group:
-            flows._find_periods(GROUPS)
+            table_of(flows).find_periods(GROUPS)
         elif len(flows.periods) > 1 and "period" not in study.model:
             raise gv.OptionError(f"it is missing. Choose the baseline from {flows.periods}.")
         period = GROUPS[0] if by_group else study.model.get("period")
@@ -123,9 +125,9 @@ def _label(written: Any) -> Any:
 
 def _parameter(study: Study, name: str, written: Any, key: str) -> Any:
     value, flows = study.values.read(name, written, key), study.values.flows
-    if study.values.kind == "TaxSorting":
+    if study.values.kind == "TaxSorting" or flows is None:
         return value
-    baseline = Baseline.of(flows, None)
+    baseline = baseline_of(flows)
     with at(key):
         if name in ("wages", "rents", "land"):
             used = baseline.totals[1] if name == "wages" else np.maximum(*baseline.totals)
@@ -146,10 +148,10 @@ def _check_reach(shock: str, written: Any, value: Any, key: str) -> None:
     if not isinstance(written, str) or shock not in (*RATIOS_BY_LOCATION, *COSTS):
         return
     changed = value != 1
-    if not (changed._values if shock in COSTS else changed).any():
+    if not (tiles_of(changed) if shock in COSTS else changed).any():
         raise gv.DataError("it changes nothing. Ids are text, so write them in quotes.")
     tells_ends_apart = {"origin", "destination"} <= set(parse_expression(written).columns)
-    if shock in COSTS and not tells_ends_apart and (own := changed._values.diagonal().sum()):
+    if shock in COSTS and not tells_ends_apart and (own := tiles_of(changed).diagonal().sum()):
         warn(
             f"{key} also changes the cost within {counted(int(own), 'location')}, which a number "
             "leaves alone. To do likewise, add & (origin != destination) to its condition."
@@ -163,9 +165,13 @@ def _check_shock(study: Study, flows: gv.Flows, shock: str, value: Any) -> None:
     elif shock == "times":
         square_times(value, ids)
     elif shock in COSTS:
-        of_flows = shock == getattr(gv, study.values.kind)._cost_shock
+        of_flows = shock == cost_shock_of(getattr(gv, study.values.kind))
         by_pair(
-            value, ids, flows._pairs if of_flows else TiledPairs.every(len(ids)), "it", float("inf")
+            value,
+            ids,
+            table_of(flows).pairs if of_flows else TiledPairs.every(len(ids)),
+            "it",
+            float("inf"),
         )
     elif shock == "covariates":
         options = study.estimates[study.model["from"]]

@@ -1,7 +1,7 @@
 """Add flows up over places, or over periods."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,24 +15,22 @@ from gravest.data.places._distance import has_coordinates, is_spherical, points_
 from gravest.numerics._types import Floats
 
 from ._assemble import BYTES_PER_PAIR, add_distances
-
-if TYPE_CHECKING:
-    from ._flows import Flows
+from ._table import FlowTable
 
 
 def aggregate(
-    flows: "Flows",
+    flows: FlowTable,
     crosswalk: Any,
     source: IdColumns | None,
     target: IdColumns | None,
     weight: str | None,
     summed: Sequence[str],
     unlocated: str,
-) -> "Flows":
+) -> FlowTable:
     require_choice("unlocated", unlocated, ["error", "drop"])
     shares, zones, notes = read_crosswalk(flows, crosswalk, source, target, weight)
-    old = flows._parts.locations
-    (origins, destinations), flow = flows._codes(), flows._numbers("flow")
+    old = flows.locations
+    (origins, destinations), flow = flows.codes(), flows.numbers("flow")
     if (outside := shares.sum(axis=1) == 0).any():
         share = flow[outside[origins] | outside[destinations]].sum() / flow.sum()
         names, count = listing(old.index[outside]), counted(int(outside.sum()), "location")
@@ -51,8 +49,8 @@ def aggregate(
     summed = ["flow", *id_column_names(summed)]
     own = {"origin", "destination", *summed, flows.period, *["distance"] * has_coordinates(places)}
     others = [name for name in flows.columns if name not in own]
-    averaged = [name for name in others if pd.api.types.is_numeric_dtype(flows._frame[name])]
-    groups = flows._frame.groupby(flows.period).indices if flows.period else {None: slice(None)}
+    averaged = [name for name in others if pd.api.types.is_numeric_dtype(flows.frame[name])]
+    groups = flows.frame.groupby(flows.period).indices if flows.period else {None: slice(None)}
     parts, partial = [], 0
     for period, rows in groups.items():
         ends, mass = (
@@ -69,9 +67,9 @@ def aggregate(
         }
         part |= {flows.period: period} if flows.period else {}
         for name in summed:
-            part[name] = _to_zones(flows._numbers(name)[rows], ends, shares)[held.coords]
+            part[name] = _to_zones(flows.numbers(name)[rows], ends, shares)[held.coords]
         for name in averaged:
-            values = flows._numbers(name)[rows]
+            values = flows.numbers(name)[rows]
             known = np.where(np.isnan(values), 0, mass)
             total, count = (
                 _to_zones(each, ends, shares)[held.coords]
@@ -91,7 +89,7 @@ def aggregate(
     notes += _left_out(set(others) - set(averaged))
     notes += add_distances(frame, places, None) if has_coordinates(places) else []
     unit = "km" if is_spherical(places) else None
-    return flows._with(frame, *notes, locations=places, distance_unit=unit)
+    return flows.with_rows(frame, *notes, locations=places, distance_unit=unit)
 
 
 def _to_zones(values: Floats, ends: tuple[np.ndarray, np.ndarray], shares: Any) -> Any:
@@ -101,14 +99,14 @@ def _to_zones(values: Floats, ends: tuple[np.ndarray, np.ndarray], shares: Any) 
 
 
 def read_crosswalk(
-    flows: "Flows",
+    flows: FlowTable,
     crosswalk: Any,
     source: IdColumns | None,
     target: IdColumns | None,
     weight: str | None,
 ) -> tuple[Any, pd.Index, list[str]]:
     """The share of each location that goes to each zone, the zones, and notes."""
-    places = flows._parts.locations
+    places = flows.locations
     if isinstance(crosswalk, str) and crosswalk in places:
         crosswalk = places[crosswalk]
     if isinstance(crosswalk, Mapping | pd.Series):
@@ -165,10 +163,10 @@ def _zone_table(old: pd.DataFrame, shares: Any, size: Floats, zones: pd.Index) -
     return places
 
 
-def pool(flows: "Flows", periods: Any, how: str) -> "Flows":
+def pool(flows: FlowTable, periods: Any, how: str) -> FlowTable:
     require_choice("how", how, ["sum", "mean"])
-    chosen = flows._find_periods(flows.periods if periods is None else periods)
-    frame = flows._frame[flows._frame[flows.period].isin(chosen)].drop(columns=flows.period)
+    chosen = flows.find_periods(flows.periods if periods is None else periods)
+    frame = flows.frame[flows.frame[flows.period].isin(chosen)].drop(columns=flows.period)
     groups = frame.groupby(["origin", "destination"], observed=True)
     others = [name for name in frame.columns if name not in ("origin", "destination", "flow")]
     varying = [name for name in others if groups[name].nunique().max() > 1]
@@ -189,7 +187,7 @@ def pool(flows: "Flows", periods: Any, how: str) -> "Flows":
             f"Left out {counted(int((~complete).sum()), 'pair')} not observed in every period."
         )
         warn(notes[-1])
-    return flows._with(
+    return flows.with_rows(
         groups.agg({"flow": how, **rules})[complete].reset_index(), *notes, period=None
     )
 

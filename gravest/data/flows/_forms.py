@@ -14,10 +14,11 @@ from gravest.numerics._pairs import TiledPairs
 from gravest.numerics.tiles._tiled import Cells, Patched
 
 from ._assemble import BYTES_PER_PAIR, Assembled, Completion, complete, completion_notes
-from ._flows import ENDS, Flows
+from ._flows import Flows
 from ._gather import Listed, Rules, gather
 from ._listing import FEWER_PAIRS, Listing
-from ._tiled_flows import TiledFlows, limited, with_own
+from ._table import ENDS, FlowTable
+from ._tiled_table import TiledTable, limited, with_own
 
 
 def make_flows(
@@ -31,8 +32,8 @@ def make_flows(
     listed = gather(listings, locations, period, rules)
     can_tile = rules.absent == "zero" and period is None and "distance" not in listed.pairs
     if can_tile and listed.count(rules) * BYTES_PER_PAIR > memory_budget():
-        return _tile(listed, rules)
-    return Flows(complete(listed, rules))
+        return Flows(_tile(listed, rules))
+    return Flows(FlowTable(complete(listed, rules)))
 
 
 def _require_few_pairs(origins: int, destinations: int) -> None:
@@ -55,11 +56,11 @@ def no_flows(origins: pd.Index, destinations: pd.Index, locations: Any) -> Flows
     sides = [np.unique(listed.pairs[end].array.codes) for end in ENDS]
     with collecting():
         flows = _tile(listed._replace(sides=(sides[0], sides[1])), Rules())
-    flows._parts = flows._parts._replace(notes=flows.notes[-1:])
-    return flows
+    flows.parts = flows.parts._replace(notes=flows.notes[-1:])
+    return Flows(flows)
 
 
-def _tile(listed: Listed, rules: Rules) -> TiledFlows:
+def _tile(listed: Listed, rules: Rules) -> TiledTable:
     """What `complete` makes of one period, without forming the pairs that are not listed."""
     # A pass visits every pair, also under `max_distance`.
     _require_few_pairs(*map(len, listed.sides))
@@ -103,4 +104,4 @@ def _tile(listed: Listed, rules: Rules) -> TiledFlows:
     )
     unit = "km" if is_spherical(places) else None
     parts = Assembled(pd.DataFrame(), places, None, tuple(notes), completion.added, unit)
-    return TiledFlows(parts, pairs, columns)._restricted(pairs)
+    return TiledTable(parts, pairs, columns).restricted(pairs)

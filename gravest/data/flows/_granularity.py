@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,7 @@ from gravest.data.parse._numbers import are_whole
 from gravest.data.parse._periods import period_text
 
 from ._assemble import is_own
-
-if TYPE_CHECKING:
-    from ._flows import Flows
+from ._table import FlowTable
 
 STATISTIC_LABELS = {
     "locations": "Locations",
@@ -34,7 +32,7 @@ _FEW = 5
 _SMALL_SHARE, _ASYMMETRIC_SHARE = 0.25, 0.2
 
 
-def describe(flows: "Flows", sampling_rate: float) -> pd.DataFrame:
+def describe(flows: FlowTable, sampling_rate: float) -> pd.DataFrame:
     if not 0 < sampling_rate <= 1:
         raise OptionError(f"sampling_rate is a share such as 0.05, not {sampling_rate!r}.")
     parts = {period: flows.filter(periods=period) for period in flows.periods} or {"value": flows}
@@ -43,9 +41,9 @@ def describe(flows: "Flows", sampling_rate: float) -> pd.DataFrame:
     return table.rename_axis(index="statistic", columns=flows.period)
 
 
-def _statistics(flows: "Flows", sampling_rate: float) -> dict[str, float]:
-    pairs, flows = len(flows), flows._active()
-    flow, own, back = flows._numbers("flow"), is_own(flows._frame), flows._reverse_rows()
+def _statistics(flows: FlowTable, sampling_rate: float) -> dict[str, float]:
+    pairs, flows = len(flows), flows.active()
+    flow, own, back = flows.numbers("flow"), is_own(flows.frame), flows.reverse_rows()
     positive = flow[flow > 0]
     # Counts of people are whole numbers; values of trade have no smallest unit.
     people = np.maximum(np.round(positive * sampling_rate), 1)
@@ -56,7 +54,7 @@ def _statistics(flows: "Flows", sampling_rate: float) -> dict[str, float]:
         return float(part / whole) if whole else np.nan
 
     return {
-        "locations": len(flows._parts.locations),
+        "locations": len(flows.locations),
         "pairs": pairs,
         "total_flow": flow.sum(),
         "mean_flow": flow.sum() / pairs,
@@ -87,11 +85,11 @@ def _verdict(statistics: pd.Series) -> str | None:
     )
 
 
-def transitions(flows: "Flows", before: Any, after: Any, bins: Sequence[float]) -> pd.DataFrame:
+def transitions(flows: FlowTable, before: Any, after: Any, bins: Sequence[float]) -> pd.DataFrame:
     require_within("bins", len(bins), f"There are {len(bins):,} bins")
-    first, second = flows._two_periods(before, after)
+    first, second = flows.two_periods(before, after)
     edges = np.unique(np.asarray([0, *bins], dtype=np.float64))
-    both = first._frame.merge(second._frame, on=["origin", "destination"])[["flow_x", "flow_y"]]
+    both = first.frame.merge(second.frame, on=["origin", "destination"])[["flow_x", "flow_y"]]
     if both.empty:
         raise DataError("No pair is observed in both periods.")
     whole = bool((both == both.round()).all(axis=None) and (edges == edges.round()).all())

@@ -1,6 +1,6 @@
 """How open places are to commuting, after the appendix of Monte, Redding and Rossi-Hansberg."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,36 +13,33 @@ from gravest.data.places._pair_matrix import labelled
 from gravest.data.places._scratch import transposed
 from gravest.numerics._types import Floats
 
-if TYPE_CHECKING:
-    from ._flows import Flows
+from ._table import FlowTable
 
 TERMS = ("own_residents", "own_shares", "other_residents", "other_shares")
 
 
-def _margins(flows: "Flows") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _margins(flows: FlowTable) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Residents, employment and the own flow of each location."""
-    pairs, flow = flows._pairs, flows._values("flow")
+    pairs, flow = flows.pairs, flows.values("flow")
     return *pairs.sums(flow), np.nan_to_num(pairs.own(flow))
 
 
-def has_own_pairs(flows: "Flows") -> bool:
-    return not np.isnan(flows._pairs.own(flows._values("flow"))).all()
+def has_own_pairs(flows: FlowTable) -> bool:
+    return not np.isnan(flows.pairs.own(flows.values("flow"))).all()
 
 
-def _require_own_pairs(flows: "Flows", subject: str) -> None:
+def _require_own_pairs(flows: FlowTable, subject: str) -> None:
     if not has_own_pairs(flows):
         raise DataError(
             f"{subject} needs the flows of locations to themselves, and these have none."
         )
 
 
-def by_location(flows: "Flows") -> pd.DataFrame:
+def by_location(flows: FlowTable) -> pd.DataFrame:
     if len(flows.periods) > 1:
         tables = {period: by_location(flows.filter(periods=period)) for period in flows.periods}
         return pd.concat(tables, names=[flows.period])
-    residents, employment, own = (
-        pd.Series(each, flows._parts.locations.index) for each in _margins(flows)
-    )
+    residents, employment, own = (pd.Series(each, flows.ids) for each in _margins(flows))
     leaving, arriving = residents - own, employment - own
     own = own if has_own_pairs(flows) else own * np.nan
     return pd.DataFrame(
@@ -57,25 +54,25 @@ def by_location(flows: "Flows") -> pd.DataFrame:
     )
 
 
-def head_ries(flows: "Flows") -> pd.DataFrame:
+def head_ries(flows: FlowTable) -> pd.DataFrame:
     _require_own_pairs(flows, "The Head-Ries index")
-    values: Any = flows._square("flow") if flows.tiled else flows.to_matrix().to_numpy()
+    values: Any = flows.square("flow") if flows.tiled else flows.to_matrix().to_numpy()
     own, back = values.diagonal(), transposed(values) if flows.tiled else values.T
     own = np.where(own > 0, own, np.nan)
-    return labelled(np.sqrt(values * back / own[:, None] / own), flows._parts.locations.index)
+    return labelled(np.sqrt(values * back / own[:, None] / own), flows.ids)
 
 
-def neighbors(flows: "Flows", values: Any, within: float, weights: Any) -> pd.Series:
-    flows._require_one_period("A sum over neighbours")
-    places = flows._parts.locations
+def neighbors(flows: FlowTable, values: Any, within: float, weights: Any) -> pd.Series:
+    flows.require_one_period("A sum over neighbours")
+    places = flows.locations
     if has_coordinates(places):
         require_memory(
             64 * count_pairs_within(places, within), "That many neighbours", "Lower within."
         )
         origins, destinations = pairs_within(places, within)
     else:
-        near = flows._numbers("distance") <= within
-        origins, destinations = (codes[near] for codes in flows._codes())
+        near = flows.numbers("distance") <= within
+        origins, destinations = (codes[near] for codes in flows.codes())
     origins, destinations = origins[origins != destinations], destinations[origins != destinations]
     known = pd.concat([by_location(flows), places], axis=1)
 
@@ -98,16 +95,16 @@ def neighbors(flows: "Flows", values: Any, within: float, weights: Any) -> pd.Se
     return total(amounts * mass) / total(mass)
 
 
-def decompose_employment(flows: "Flows", base: Any) -> pd.DataFrame:
+def decompose_employment(flows: FlowTable, base: Any) -> pd.DataFrame:
     """Equation C.8, derived from C.7 and the text: the printed one is garbled."""
-    flows._require_one_period("The decomposition")
+    flows.require_one_period("The decomposition")
     _require_own_pairs(flows, "The decomposition")
-    ids = flows._parts.locations.index
+    ids = flows.ids
     residents, employment, own = _margins(flows)
     median = np.argsort(employment, kind="stable")[(len(ids) - 1) // 2]
     m = median if base is None else ids.get_loc(find_ids(base, ids, "base")[0])
-    pairs = flows._pairs
-    from_base = pairs.sum_by(1, flows._values("flow") * pairs.spread(0, np.arange(len(ids)) == m))
+    pairs = flows.pairs
+    from_base = pairs.sum_by(1, flows.values("flow") * pairs.spread(0, np.arange(len(ids)) == m))
     share = _share(own, residents)
     terms = [
         share * (residents - residents[m]),
@@ -120,18 +117,18 @@ def decompose_employment(flows: "Flows", base: Any) -> pd.DataFrame:
     return table
 
 
-def decompose_employment_change(flows: "Flows", before: Any, after: Any) -> pd.DataFrame:
+def decompose_employment_change(flows: FlowTable, before: Any, after: Any) -> pd.DataFrame:
     """Equation C.11."""
     _require_own_pairs(flows, "The decomposition")
-    first, second = flows._two_periods(before, after)
-    ids = first._parts.locations.index
-    if not ids.equals(second._parts.locations.index):
+    first, second = flows.two_periods(before, after)
+    ids = first.ids
+    if not ids.equals(second.ids):
         raise DataError(
             "The two periods have different locations; keep the common ones with filter."
         )
     (old_residents, old_jobs, old_own), (residents, jobs, own) = _margins(first), _margins(second)
-    origins, destinations = second._codes()
-    shares = _share(second._numbers("flow"), residents[origins]) * (origins != destinations)
+    origins, destinations = second.codes()
+    shares = _share(second.numbers("flow"), residents[origins]) * (origins != destinations)
     # Commuters into each place, had residents stayed as they were but chosen as they do now.
     held = np.bincount(destinations, shares * old_residents[origins], len(ids))
     share = _share(own, residents)

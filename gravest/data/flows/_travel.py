@@ -1,7 +1,5 @@
 """From travel times to commuting costs, and travel times for the pairs that have none."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from gravest._base._errors import DataError, counted
@@ -9,8 +7,7 @@ from gravest.data.places._scratch import transposed
 from gravest.numerics._types import Floats
 from gravest.numerics.tiles._tiled import Constant
 
-if TYPE_CHECKING:
-    from ._flows import Flows
+from ._table import FlowTable
 
 
 def cost_of_round_trips(minutes: Floats, hours: float) -> Floats:
@@ -20,15 +17,17 @@ def cost_of_round_trips(minutes: Floats, hours: float) -> Floats:
         return np.where(working <= 0, np.inf, hours / working)
 
 
-def with_commuting_cost(flows: "Flows", minutes: str, hours: float, round_trip: bool) -> "Flows":
-    times = flows._values(minutes)
+def with_commuting_cost(
+    flows: FlowTable, minutes: str, hours: float, round_trip: bool
+) -> FlowTable:
+    times = flows.values(minutes)
     _refuse(flows, times < 0, f"{minutes!r} is negative", "")
     if not round_trip:
         if flows.tiled:
-            held = flows._pairs.read(Constant(1.0, times.shape), 0.0)
+            held = flows.pairs.read(Constant(1.0, times.shape), 0.0)
             lacking, back = transposed(held) == 0, transposed(times)
         else:
-            rows = flows._reverse_rows()
+            rows = flows.reverse_rows()
             lacking, back = rows < 0, times[rows]
         remedy = "If times are the same both ways, double them and pass round_trip=True."
         _refuse(flows, lacking, "The way back is not among the flows", remedy)
@@ -37,11 +36,11 @@ def with_commuting_cost(flows: "Flows", minutes: str, hours: float, round_trip: 
     remedy = f"Is {minutes!r} in minutes? Otherwise filter such pairs out, or raise hours."
     _refuse(flows, np.isinf(cost), f"The round trip takes {hours:g} hours or more", remedy)
     note = f"commuting_cost is {hours:g} hours over what the round trip leaves of them."
-    return flows._with_columns({"commuting_cost": cost}, note)
+    return flows.with_columns({"commuting_cost": cost}, note)
 
 
-def impute_times(flows: "Flows", column: str) -> "Flows":
-    times, distance = flows._numbers(column), flows._numbers("distance")
+def impute_times(flows: FlowTable, column: str) -> FlowTable:
+    times, distance = flows.numbers(column), flows.numbers("distance")
     missing, known = np.isnan(times), (times > 0) & np.isfinite(times) & (distance > 0)
     remedy = "Give own pairs one with own_distance, or filter them out."
     _refuse(
@@ -62,9 +61,11 @@ def impute_times(flows: "Flows", column: str) -> "Flows":
         f"distance^{slope:.3f} (R² {1 - residuals.var() / (log_times.var() or 1):.2f} in logs); "
         f"{farther:,} are farther apart than any pair with a known time."
     )
-    return flows._with(flows._frame.assign(**{column: filled, f"{column}_imputed": missing}), note)
+    return flows.with_rows(
+        flows.frame.assign(**{column: filled, f"{column}_imputed": missing}), note
+    )
 
 
-def _refuse(flows: "Flows", rows: np.ndarray, problem: str, remedy: str) -> None:
-    if found := flows._first(rows):
+def _refuse(flows: FlowTable, rows: np.ndarray, problem: str, remedy: str) -> None:
+    if found := flows.first(rows):
         raise DataError(f"{problem} for {found.pairs}, such as {found.first}. {remedy}".strip())

@@ -243,3 +243,10 @@ def direction_of(column: str) -> int:
     return bool(origin) - bool(
         re.search(r"(?i)dest|import|work|target|arbeit|^w_|(^|_)(d|to)$", column)
     )
+
+
+def positions_by_row(column: pd.Series, ids: pd.Index, what: str) -> np.ndarray:
+    labels = as_ids(column)
+    if (labels.codes < 0).any():
+        raise DataError(f"{what} is empty in some rows.")
+    return find_positions(labels.categories, ids, what)[labels.codes]

@@ -96,7 +96,11 @@ def tiled_values(matrix: Any, origins: pd.Index, destinations: pd.Index, what: s
         np.arange(len(ids)) if side.equals(ids) else positions_of(side, ids, what)
         for side, ids in ((matrix.index, origins), (matrix.columns, destinations))
     )
-    return matrix._values.take(rows, columns)
+    return tiles_of(matrix).take(rows, columns)
+
+
+def tiles_of(matrix: PairMatrix) -> Tiled:
+    return matrix._values
 
 
 def values_by_pair(

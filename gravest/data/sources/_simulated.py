@@ -7,7 +7,7 @@ from gravest._base._errors import require_between, require_count
 from gravest._base._memory import require_memory
 from gravest._base._random import streams
 from gravest._base._settings import require_pairs
-from gravest.data.flows._flows import Flows
+from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._travel import cost_of_round_trips
 
 SIMULATED = "These flows are simulated: no such city exists."
@@ -58,4 +58,4 @@ def simulate_city(
         for name, each in (("minutes", minutes), ("commuting_cost", cost))
     }
     flows = Flows.from_matrix(pd.DataFrame(counts, ids, ids), locations=places, **frames)
-    return flows._with(flows._frame, SIMULATED, distance_unit="km")
+    return Flows(table_of(flows).with_rows(table_of(flows).frame, SIMULATED, distance_unit="km"))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gravest._base._errors import DataError, counted, warn
 from gravest._base._progress import with_progress
-from gravest.data.flows._flows import Flows, require_flows
+from gravest.data.flows._flows import Flows, require_flows, table_of
 from gravest.data.parse._numbers import are_whole
 from gravest.numerics._types import Floats
 
@@ -33,10 +33,10 @@ def compare_baselines(
     to the total. `misplaced` is the share of people on the wrong pair.
     """
     if len(require_flows(flows).periods) > 1 or before is not None or after is not None:
-        first, held_out = flows._two_periods(before, after)
+        first, held_out = map(Flows, table_of(flows).two_periods(before, after))
         smoother = Smoother(flows, formula, first.periods[0], rank)
     else:
-        counts = flows._numbers("flow")
+        counts = table_of(flows).numbers("flow")
         if not are_whole(counts):
             raise DataError("Only counts of people can be split at random. Use a panel instead.")
         half = np.random.default_rng(seed).binomial(counts.astype(np.int64), 0.5) * 1.0
@@ -78,7 +78,7 @@ def compare_small_counts(
     """Dingel and Tintelnot's Table A.1. For the pairs with at most each limit of commuters: their
     share, and the R² of the later counts on the fitted and on the observed earlier ones.
     """
-    first, later = require_flows(flows)._two_periods(before, after)
+    first, later = map(Flows, table_of(flows).two_periods(before, after))
     fitted = Smoother(first, formula, None, 0).flows("fitted")
     actual, observed, mean = on_common_pairs([later, first, fitted])
     limits = np.ravel(limits).tolist()
@@ -90,7 +90,7 @@ def compare_small_counts(
 
 
 def on_common_pairs(several: Sequence[Flows]) -> list[Floats]:
-    ids = several[0]._parts.locations.index
+    ids = table_of(several[0]).ids
     matrices = [each.to_matrix().reindex(index=ids, columns=ids).to_numpy() for each in several]
     common = np.isfinite(matrices).all(axis=0)
     if lacking := len(several[0]) - int(common.sum()):

@@ -19,10 +19,10 @@ from gravest._base._errors import (
 )
 from gravest._base._memory import require_memory
 from gravest._base._settings import require_pairs
-from gravest.data.flows._flows import Flows, require_flows
+from gravest.data.flows._flows import Flows, require_flows, table_of
 from gravest.data.parse._numbers import are_whole
 from gravest.estimation._estimators import ppml
-from gravest.estimation.fit._fit import Fit
+from gravest.estimation.fit._fit import Fit, predictor_of, state_of
 from gravest.estimation.sample._design import unpredictable_rows
 from gravest.numerics._types import Floats
 from gravest.numerics.poisson._balance import balance
@@ -90,9 +90,9 @@ class Smoother:
 
     @cached_property
     def fitted(self) -> Floats:
-        if self.fit._state.specification.parsed.outcome_name != "flow":
+        if state_of(self.fit).specification.parsed.outcome_name != "flow":
             raise OptionError("The formula of a baseline must explain flow.")
-        mean = self.fit._predictor.predict(self.observed, quiet=True).to_numpy()
+        mean = predictor_of(self.fit).predict(self.observed, quiet=True).to_numpy()
         if np.isnan(mean).any():
             raise DataError(
                 f"The formula gives no fitted flow for {int(np.isnan(mean).sum()):,} pairs. Fill "
@@ -116,25 +116,29 @@ class Smoother:
             "shrinkage": self._shrinkage,
         }
         values, note = makers[kind]()
-        return self.observed._with(self.observed._frame.assign(flow=values), note)
+        return Flows(
+            table_of(self.observed).with_rows(
+                table_of(self.observed).frame.assign(flow=values), note
+            )
+        )
 
     def _matrix(self, values: Floats) -> Floats:
-        size = len(self.observed._parts.locations)
+        size = len(table_of(self.observed).locations)
         require_pairs(size**2, f"A matrix of {size:,} locations has", "Aggregate them.")
         require_memory(8 * size**2, f"A matrix of {size:,} locations", "Aggregate them.")
         matrix = np.zeros((size, size))
-        matrix[self.observed._codes()] = values
+        matrix[table_of(self.observed).codes()] = values
         return matrix
 
     def _checked_rank(self) -> int:
         require_count("rank", self.rank)
-        require_between("rank", self.rank, 0, len(self.observed._parts.locations))
+        require_between("rank", self.rank, 0, len(table_of(self.observed).locations))
         return self.rank
 
     def _low_rank(self) -> tuple[Floats, str]:
-        counts = self.observed._numbers("flow")
+        counts = table_of(self.observed).numbers("flow")
         left, values, right = svds(self._matrix(counts), self._checked_rank(), random_state=0)
-        kept = (left * values @ right)[self.observed._codes()]
+        kept = (left * values @ right)[table_of(self.observed).codes()]
         kept[kept < 1e-12 * values.max()] = 0
         return (
             kept * counts.sum() / kept.sum(),
@@ -144,21 +148,21 @@ class Smoother:
     def _interactive(self) -> tuple[Floats, str]:
         mean, frame, predictor = (
             self._matrix(self.fitted),
-            self.observed._frame,
-            self.fit._predictor,
+            table_of(self.observed).frame,
+            predictor_of(self.fit),
         )
-        gaps = unpredictable_rows(frame, self.fit._state.specification.parsed)
+        gaps = unpredictable_rows(frame, state_of(self.fit).specification.parsed)
         regressors = [
             self._matrix(np.nan_to_num(x)) for x in predictor._regressors(frame, gaps, {})[0]
         ]
-        counts = self._matrix(self.observed._numbers("flow"))
+        counts = self._matrix(table_of(self.observed).numbers("flow"))
         mean = fit_interactive(counts, mean, regressors, self._checked_rank())
         note = f"These flows are fitted with {self.rank} interactive fixed effects."
-        return self._with_observed_totals(mean[self.observed._codes()]), note
+        return self._with_observed_totals(mean[table_of(self.observed).codes()]), note
 
     def _shrinkage(self) -> tuple[Floats, str]:
         """Counts are Poisson around the fitted flow times a gamma variable with mean one."""
-        counts, mean = self.observed._numbers("flow"), self.fitted
+        counts, mean = table_of(self.observed).numbers("flow"), self.fitted
         strength = self.strength
         if strength is None:
             if not are_whole(counts):
@@ -177,8 +181,11 @@ class Smoother:
         )
 
     def _with_observed_totals(self, values: Floats) -> Floats:
-        (origins, destinations), counts = self.observed._codes(), self.observed._numbers("flow")
-        size = len(self.observed._parts.locations)
+        (origins, destinations), counts = (
+            table_of(self.observed).codes(),
+            table_of(self.observed).numbers("flow"),
+        )
+        size = len(table_of(self.observed).locations)
         with np.errstate(divide="ignore"):
             logs = np.log(values)
         sent, received = (

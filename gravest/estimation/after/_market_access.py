@@ -5,7 +5,8 @@ import pandas as pd
 
 from gravest._base._errors import OptionError, listing, warn
 from gravest.data.flows._assemble import is_own
-from gravest.data.flows._flows import ENDS, Flows
+from gravest.data.flows._flows import Flows, table_of
+from gravest.data.flows._table import ENDS
 from gravest.data.parse._ids import same_ids
 from gravest.estimation.fit._fit import Fit, state_of
 from gravest.estimation.fit._tiled_state import TiledState
@@ -66,7 +67,7 @@ def market_access(fit: Fit, *, own: bool = True) -> dict[str, pd.Series]:
 
 
 def _tiled_access(state: TiledState, own: bool) -> dict[str, pd.Series]:
-    mean, ids = state.mean(), state.data._parts.locations.index
+    mean, ids = state.mean(), table_of(state.data).ids
     pairs = mean.sample.within_groups(mean.sample.complete)
     pairs = pairs if own else pairs.without(Cells.diagonal(pairs.size).keys)
     kernel, access = pairs.kernel(pairs.read(mean.index, -np.inf)), {}
@@ -78,7 +79,7 @@ def _tiled_access(state: TiledState, own: bool) -> dict[str, pd.Series]:
 
 
 def _own_pairs(fit: Fit) -> np.ndarray:
-    state = fit._state
+    state = state_of(fit)
     if isinstance(state.data, Flows):
         return is_own(state.frame)
     if (ends := state.specification.parsed.ends) is None:

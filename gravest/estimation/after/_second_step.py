@@ -89,7 +89,7 @@ def second_step(
             "effect."
         )
     frame["effect"] = frame["effect"].mask(empty)
-    frame.index = fit._state.results.effects[effect].index.to_flat_index().rename(None)
+    frame.index = state_of(fit).results.effects[effect].index.to_flat_index().rename(None)
     outcome, regressors, effects, endogenous, instruments = split_formula(formula)
     if frame["component"].max() > 0:
         effects = " + ".join(filter(None, [effects, "component"]))

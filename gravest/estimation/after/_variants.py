@@ -11,7 +11,7 @@ import pandas as pd
 from gravest._base._errors import DataError, GravestError, OptionError, collecting, warn
 from gravest._base._progress import with_progress
 from gravest._base._settings import require_within
-from gravest.data.flows._flows import Flows
+from gravest.data.flows._flows import Flows, table_of
 from gravest.data.parse._ids import same_ids
 from gravest.estimation._estimators import Options, fit_specification, ols, ppml
 from gravest.estimation.fit._fit import Fit, state_of
@@ -78,7 +78,7 @@ def _commonest(failures: dict[str, GravestError]) -> GravestError:
 
 
 def _rows_of(data: Any, frame: pd.DataFrame) -> Any:
-    return data._with(frame) if isinstance(data, Flows) else frame
+    return Flows(table_of(data).with_rows(frame)) if isinstance(data, Flows) else frame
 
 
 def compare_zeros(
@@ -152,6 +152,6 @@ def reset_test(fit: Fit, powers: Sequence[int] = (2,)) -> HypothesisTest:
     larger = fit_specification(replace(state.specification, formula=formula), data, quiet=True)
     if not set(added) <= set(larger.coef().index):
         raise DataError("RESET has nothing to test: the model already spans its own squared index.")
-    for note in larger._state.results.covariance.notes:
+    for note in state_of(larger).results.covariance.notes:
         warn(note)
     return replace(wald_test(larger, list(added)), null="the mean is correctly specified")

@@ -25,13 +25,14 @@ from ._pyfixest import to_pyfixest
 from ._state import FitState
 from ._storage import load_fit, save_fit
 from ._summary import STATISTIC_LABELS, Printed, summarise
+from ._uncertain import Drawing, Uncertain
 
 
 def _statistic(name: str, meaning: str) -> Any:
     return property(lambda fit: fit._statistics[name], doc=meaning)
 
 
-class Fit:
+class Fit(Uncertain):
     """An estimated model, as returned by `ppml`, `ols`, `gamma`, `iv` and `load`.
 
     A fit never changes: methods such as `with_vcov` return a new one.
@@ -275,6 +276,12 @@ class Fit:
             fit._statistics = self._statistics
         return fit
 
+    def _as_argument(self, keyword: str, draw: Drawing | None) -> "Fit":
+        return self if draw is None else draw.fit(self)
+
+    def _drawn_coefficients(self) -> pd.Series:
+        return self.coef()
+
     def _require_unadjusted(self, subject: str) -> None:
         if self._state.results.bias_correction:
             raise OptionError(f"{subject} comes before the bias correction, not after it.")
@@ -288,6 +295,10 @@ def state_of(fit: Fit) -> FitState:
     if not isinstance(fit, Fit):
         raise OptionError(f"Expected a fit, as gv.ppml returns, not {type(fit).__name__}.")
     return fit._state
+
+
+def predictor_of(fit: Fit) -> Predictor:
+    return fit._predictor
 
 
 def load(path: PathLike) -> Fit:

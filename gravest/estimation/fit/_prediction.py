@@ -8,7 +8,8 @@ import pandas as pd
 
 from gravest._base._errors import counted, listing, warn
 from gravest.data._storage_types import match_levels
-from gravest.data.flows._flows import Flows, require_distances
+from gravest.data.flows._flows import Flows, table_of
+from gravest.data.flows._table import require_distances
 from gravest.estimation.sample._design import (
     Status,
     as_frame,
@@ -62,7 +63,7 @@ class Predictor:
         formula = specification.parsed
         used = formula.predictor_columns + specification.offset_columns
         if isinstance(data, Flows) and "distance" in used:
-            require_distances(data, own="distance" in specification.needed)
+            require_distances(table_of(data), own="distance" in specification.needed)
         missing = unpredictable_rows(frame, formula, *specification.offset_columns)
         index = np.full(len(frame), np.nan)
         problems = {"missing values": missing}

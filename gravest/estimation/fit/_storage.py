@@ -16,7 +16,8 @@ from gravest._base._output import PathLike, whole_file
 from gravest._version import __version__
 from gravest.data.expressions._signatures import UnlistedFunctionError
 from gravest.data.flows._assemble import Assembled
-from gravest.data.flows._flows import Flows
+from gravest.data.flows._flows import Flows, table_of
+from gravest.data.flows._table import FlowTable
 from gravest.estimation._pipeline import Results
 from gravest.estimation._specification import Specification
 from gravest.estimation.formula._earlier_rules import types_that_mattered, under_earlier_rules
@@ -42,7 +43,7 @@ _PLAIN_FLOWS = ("period", "zeros_added", "distance_unit")
 
 def save_fit(state: FitState, statistics: dict[str, float], path: PathLike) -> Path:
     specification, results = state.specification, state.results
-    flows = state.data._parts if isinstance(state.data, Flows) else None
+    flows = table_of(state.data).parts if isinstance(state.data, Flows) else None
     tables = {
         "rows": pd.DataFrame({"status": results.status}),
         **{f"effect_{axis}": table for axis, table in enumerate(results.effects.values())},
@@ -70,7 +71,7 @@ def save_fit(state: FitState, statistics: dict[str, float], path: PathLike) -> P
     copied: dict[str, Any] = {}
     with whole_file(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         if isinstance(state, TiledState):
-            manifest["tiles"], tables["data"] = write_tiles(archive, state.data, copied)
+            manifest["tiles"], tables["data"] = write_tiles(archive, state.table, copied)
         else:
             tables["data"] = state.frame if flows else state.frame[specification.columns]
         for name, table in tables.items():
@@ -122,7 +123,9 @@ def _read_state(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> FitState:
     if flows := manifest["flows"]:
         locations, plain = read_table(archive, "locations"), {n: flows[n] for n in _PLAIN_FLOWS}
         parts = Assembled(frame, locations, notes=tuple(flows["notes"]), **plain)
-        data = read_tiles(archive, manifest["tiles"], parts) if is_tiled else Flows(parts)
+        data = Flows(
+            read_tiles(archive, manifest["tiles"], parts) if is_tiled else FlowTable(parts)
+        )
     terms, covariance = pd.Index(manifest["terms"], dtype="str"), manifest["covariance"]
     status = read_table(archive, "rows")["status"].to_numpy(np.int8)
     if len(status) != len(frame) * (not is_tiled) or not np.isin(status, list(Status)).all():

@@ -8,8 +8,9 @@ import pandas as pd
 
 from gravest._base._errors import DataError
 from gravest._base._memory import require_memory
-from gravest.data.flows._flows import ENDS
-from gravest.data.flows._tiled_flows import TiledFlows
+from gravest.data.flows._flows import Flows, table_of
+from gravest.data.flows._table import ENDS
+from gravest.data.flows._tiled_table import TiledTable
 from gravest.estimation._pipeline import Results, dropped_note, explain_omissions, group_notes
 from gravest.estimation._specification import Specification
 from gravest.estimation.inference._covariance import Covariance
@@ -30,9 +31,15 @@ class TiledState(FitState):
     """`results.status` is empty, as there are no rows to mark."""
 
     @property
+    def table(self) -> TiledTable:
+        table = table_of(self.data)
+        assert isinstance(table, TiledTable)
+        return table
+
+    @property
     def frame(self) -> pd.DataFrame:
         raise DataError(
-            f"This needs a row for each of the fit's {len(self.data):,} pairs, and they were "
+            f"This needs a row for each of the fit's {len(self.table):,} pairs, and they were "
             "computed tile by tile. Predict on a part of them, such as flows.filter(origins=...), "
             "or estimate again within a larger budget: gv.resources(memory=...)."
         )
@@ -41,13 +48,13 @@ class TiledState(FitState):
         return self.frame
 
     def witness(self) -> Sample:
-        sample = witness(select_tiles(self.specification, self.data))
+        sample = witness(select_tiles(self.specification, self.table))
         sample.full_rank = not self.results.omitted
         return sample
 
     def mean(self, sample: TiledSample | None = None) -> TiledMean:
-        sample = sample or select_tiles(self.specification, self.data)
-        ids = self.data._parts.locations.index
+        sample = sample or select_tiles(self.specification, self.table)
+        ids = self.table.ids
         origins, destinations = (
             self.results.effects[end]["value"].reindex(ids).fillna(-np.inf).to_numpy()
             for end in ENDS
@@ -56,7 +63,7 @@ class TiledState(FitState):
         return TiledMean(sample, kept, self.slopes.to_numpy(), (origins, destinations))
 
     def covariance(self) -> Covariance:
-        require_tiled_errors(kind := self.specification.covariance, self.data)
+        require_tiled_errors(kind := self.specification.covariance, self.table)
         if len((mean := self.mean()).sample.kept) != self.results.nobs:
             raise DataError(
                 f"The columns {kind.columns} are missing for other pairs than this fit dropped. "
@@ -68,10 +75,10 @@ class TiledState(FitState):
         return self.mean().statistics()
 
     def dropped(self) -> pd.Series:
-        count, ids = len(self.data) - self.results.nobs, self.data._parts.locations.index
+        count, ids = len(self.table) - self.results.nobs, self.table.ids
         require_memory(80 * count, f"A list of {count:,} dropped pairs", "fit.notes counts them.")
         parts = []
-        for status, (before, after) in select_tiles(self.specification, self.data).dropped.items():
+        for status, (before, after) in select_tiles(self.specification, self.table).dropped.items():
             left = after.read(Constant(1.0, after.shape), 0.0) == 0
             ends = before.only(left).listed() if len(before) > len(after) else ([], [])
             index = pd.MultiIndex([ids, ids], ends, names=ENDS)
@@ -79,7 +86,7 @@ class TiledState(FitState):
         return pd.concat(parts).sort_index()
 
 
-def estimate_tiles(specification: Specification, flows: TiledFlows) -> tuple[TiledState, Any]:
+def estimate_tiles(specification: Specification, flows: TiledTable) -> tuple[TiledState, Any]:
     """The state and its statistics, which are cheapest while the executor is at hand."""
     require_tiled_errors(specification.covariance, flows)
     solution = solve_tiles(sample := select_tiles(specification, flows))
@@ -104,15 +111,15 @@ def estimate_tiles(specification: Specification, flows: TiledFlows) -> tuple[Til
         structure="tiled",
         notes=tuple(notes),
     )
-    return TiledState(specification, flows, results), mean.statistics()
+    return TiledState(specification, Flows(flows), results), mean.statistics()
 
 
 def tiled_effects(mean: TiledMean) -> tuple[dict[str, pd.DataFrame], Components]:
     sample, flows = mean.sample, mean.sample.flows
-    ids, values, labels = flows._parts.locations.index, [], []
+    ids, values, labels = flows.ids, [], []
     axes = [ENDS.index(name) for name in sample.design.specification.parsed.effect_names]
     for axis in axes:
-        used = flows._pairs.counts[axis] > 0
+        used = flows.pairs.counts[axis] > 0
         values.append(np.where(sample.complete.counts[axis] > 0, mean.effects[axis], np.nan)[used])
         labels.append(pd.Series(sample.groups[axis], ids.rename(ENDS[axis]))[used])
     groups = normalise(values, np.concatenate(labels))
@@ -129,6 +136,6 @@ def _row_notes(sample: TiledSample) -> list[str]:
         status: len(before) - len(after) for status, (before, after) in sample.dropped.items()
     }
     columns = sample.design.specification.columns if counts[Status.MISSING] else []
-    dropped = sample.complete.read(Constant(1.0, flows._pairs.shape), 0.0) == 0
-    gaps = [name for name in columns if flows._first(missing_in(flows, name) & dropped)]
+    dropped = sample.complete.read(Constant(1.0, flows.pairs.shape), 0.0) == 0
+    gaps = [name for name in columns if flows.first(missing_in(flows, name) & dropped)]
     return dropped_note(counts, len(flows), gaps)

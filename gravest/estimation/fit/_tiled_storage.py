@@ -11,7 +11,7 @@ import pandas as pd
 
 from gravest._base._errors import DataError
 from gravest.data.flows._assemble import Assembled
-from gravest.data.flows._tiled_flows import Column, EndColumn, TiledFlows
+from gravest.data.flows._tiled_table import Column, EndColumn, TiledTable
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics.tiles._on_disk import WINDOW_BYTES, OnDisk
 from gravest.numerics.tiles._tiled import (
@@ -28,7 +28,7 @@ from gravest.numerics.tiles._tiled import (
 
 
 def write_tiles(
-    archive: zipfile.ZipFile, flows: TiledFlows, copied: dict[str, OnDisk]
+    archive: zipfile.ZipFile, flows: TiledTable, copied: dict[str, OnDisk]
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """The description for the manifest, and a table of the columns by location.
 
@@ -90,8 +90,8 @@ def write_tiles(
         return numbers[id(node)]
 
     pairs, ends = (
-        flows._pairs,
-        {n: c for n, c in flows._columns.items() if isinstance(c, EndColumn)},
+        flows.pairs,
+        {n: c for n, c in flows.stored.items() if isinstance(c, EndColumn)},
     )
     description = {
         "origins": array(pairs.origins),
@@ -102,14 +102,14 @@ def write_tiles(
             name: {"axis": column.axis}
             if isinstance(column, EndColumn)
             else {"node": number(column)}
-            for name, column in flows._columns.items()
+            for name, column in flows.stored.items()
         },
         "nodes": nodes,
     }
     return description, pd.DataFrame({name: column.values for name, column in ends.items()})
 
 
-def read_tiles(archive: zipfile.ZipFile, stored: dict[str, Any], parts: Assembled) -> TiledFlows:
+def read_tiles(archive: zipfile.ZipFile, stored: dict[str, Any], parts: Assembled) -> TiledTable:
     """The frame of `parts` is the table of the columns by location."""
     from gravest.numerics.tiles._lengths import Lengths
 
@@ -160,7 +160,7 @@ def read_tiles(archive: zipfile.ZipFile, stored: dict[str, Any], parts: Assemble
         else EndColumn(parts.frame[name].array, own["axis"])
         for name, own in stored["columns"].items()
     }
-    return TiledFlows(parts._replace(frame=pd.DataFrame()), pairs, columns)
+    return TiledTable(parts._replace(frame=pd.DataFrame()), pairs, columns)
 
 
 def reopen(copied: dict[str, OnDisk], path: Path) -> None:

@@ -22,6 +22,8 @@ from ._term_parser import factor_name
 
 # A fit holds about four copies of its regressors.
 _BYTES_FOR_A_CELL = 32
+# As many as a model may well have without dummies, where no budget applies.
+_FEW_COLUMNS = 10
 _FIXED_EFFECT = "Put a column with many categories after the | as a fixed effect"
 
 
@@ -79,7 +81,7 @@ class Coder:
             except DataError as error:
                 raise DataError(f"{error} {_FIXED_EFFECT}.") from None
         needed = _BYTES_FOR_A_CELL * columns * self._rows
-        if self._budgeted and needed > (budget := memory_budget()):
+        if self._budgeted and columns > _FEW_COLUMNS and needed > (budget := memory_budget()):
             raise DataError(
                 f"{subject} would give {columns:,} columns of {self._rows:,} rows: too many for "
                 f"dummies. They need about {needed / 1e9:,.3g} GB, and the limit is the memory "

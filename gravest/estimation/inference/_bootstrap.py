@@ -55,7 +55,7 @@ class Bootstrap:
 
     def __repr__(self) -> str:
         table = pd.concat([self.fit.coef(), self.se(), self.confint()], axis=1)
-        return f"Standard errors are {self.fit._state.results.covariance.description}.\n{table}"
+        return f"Standard errors are {state_of(self.fit).results.covariance.description}.\n{table}"
 
 
 def bootstrap(
@@ -104,22 +104,22 @@ def _estimate(resample: Resampler, terms: list[str], rng: np.random.Generator) -
 
 def _tiled_resampler(fit: Fit, by: str | None) -> tuple[Callable[..., np.ndarray], str, float]:
     """The effects absorb weights by origin and by destination, so only the flows change."""
-    mean = fit._state.mean()  # type: ignore[attr-defined]
+    mean = state_of(fit).mean()  # type: ignore[attr-defined]
     sample, counts = mean.sample.skeleton, mean.sample.skeleton.outcome
     if by == "commuters":
         require_counts(counts)
         sample, ways, what, dof = mean.sample.positives, None, "commuters", np.inf
     elif isinstance(kind := _scheme(fit, by), Clustered):
-        require_tiled_errors(kind, fit._state.data)
+        require_tiled_errors(kind, mean.sample.flows)
         sample = select_tiles(
-            replace(fit._state.specification, covariance=kind), fit._state.data
+            replace(state_of(fit).specification, covariance=kind), mean.sample.flows
         ).skeleton
         ways = [sample.grouping(parts) for parts in kind.ways]
         what, dof = " and ".join(kind.names) + " clusters", min(way.size for way in ways) - 1
     else:
         raise OptionError("On tiled pairs, by is 'commuters', or clusters such as 'origin'.")
     origins, destinations = (sample.take(end) for end in mean.sample.ends)
-    shape = fit._state.data._pairs.shape
+    shape = mean.sample.flows.pairs.shape
     cells = Cells(origins * shape[1] + destinations, shape)
     return partial(_estimate_tiles, fit, cells, sample.outcome, ways), what, dof
 
@@ -131,8 +131,8 @@ def _estimate_tiles(
         drawn = redrawn_people(flows, rng)
     else:
         drawn = flows * np.prod([times_drawn(rng, way.size)[way.codes] for way in ways], axis=0)
-    state: Any = fit._state
-    data = state.data._with_columns({"flow": Patched(0.0, cells, drawn)})
+    state: Any = state_of(fit)
+    data = state.table.with_columns({"flow": Patched(0.0, cells, drawn)})
     try:
         sample = select_tiles(replace(state.specification, keep_singletons=True), data)
         if [sample.design.terms[n] for n in sample.independent()] == list(fit.coef().index):
@@ -144,12 +144,12 @@ def _estimate_tiles(
 
 def _choose_resampler(fit: Fit, by: str | None) -> tuple[Resampler, str, float]:
     """The function that draws a data set, what it draws, and the degrees of freedom."""
-    specification = replace(fit._state.specification, keep_singletons=True)
-    design = build_design(specification, fit._state.data, fit._state.results.status)
+    specification = replace(state_of(fit).specification, keep_singletons=True)
+    design = build_design(specification, state_of(fit).data, state_of(fit).results.status)
     if by == "commuters":
         return _commuters(design), "commuters", np.inf
     # Singletons and separated rows stay so in every resample, and need not be drawn.
-    sample = Sample(design, fit._state.results.status)
+    sample = Sample(design, state_of(fit).results.status)
     kind = _scheme(fit, by)
     if (missing_rows(design.frame, kind.columns) & sample.kept).any():
         raise DataError(f"The columns {kind.columns} have missing values in the fit's rows.")
@@ -195,7 +195,7 @@ def _choose_resampler(fit: Fit, by: str | None) -> tuple[Resampler, str, float]:
 
 
 def _scheme(fit: Fit, by: str | None) -> CovarianceType:
-    own = fit._state.specification.covariance
+    own = state_of(fit).specification.covariance
     if by is None:
         return own
     if by == "rows":
@@ -203,8 +203,8 @@ def _scheme(fit: Fit, by: str | None) -> CovarianceType:
     if by == "locations":
         if (
             not isinstance(own, Dyadic)
-            and not isinstance(fit._state.data, Flows)
-            and "origin" not in fit._state.frame
+            and not isinstance(state_of(fit).data, Flows)
+            and "origin" not in state_of(fit).frame
         ):
             raise OptionError("To resample locations, first estimate with vcov={'dyadic': 'a+b'}.")
         return own if isinstance(own, Dyadic) else Dyadic("origin", "destination")

@@ -1,18 +1,20 @@
 """Other values that a fit's estimates might have taken."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gravest._base._errors import OptionError, listing
 from gravest._base._threads import single_threaded
 from gravest.data.parse._numbers import are_whole
 from gravest.estimation._pipeline import effect_tables, solve
-from gravest.estimation.fit._fit import Fit
+from gravest.estimation.fit._fit import Fit, state_of
 from gravest.estimation.fit._state import FitState
 from gravest.estimation.fit._tiled_state import TiledState, tiled_effects
+from gravest.estimation.fit._uncertain import Drawing, Uncertain
 from gravest.estimation.formula._terms import Columns
 from gravest.estimation.sample._sample import Sample
 from gravest.estimation.sample._tiled_sample import select_tiles
@@ -54,7 +56,7 @@ class Draw:
 
         The totals behind a Poisson fit's effects are a sample too, if the flows are counts.
         """
-        state = fit._state
+        state = state_of(fit)
         drawn = self.coef(fit) if coefficients is None else coefficients
         slopes = drawn[state.slopes.index].to_numpy(np.float64)
         with single_threaded():
@@ -99,18 +101,26 @@ class Draw:
         return solution.coefficients, effect_tables(solution)[0]
 
     def _tiled(self, state: Any, slopes: Floats) -> tuple[Floats, Any]:
-        flow = state.data._values("flow")
+        flow = state.table.values("flow")
         counts = self._counts(flow.at(*(cells := flow.support[0]).ends))
-        flows = state.data._with_columns({"flow": Patched(0.0, cells, counts)})
+        flows = state.table.with_columns({"flow": Patched(0.0, cells, counts)})
         mean = replace(state.mean(select_tiles(state.specification, flows)), slopes=slopes)
         sample = replace(mean.sample, offset=mean.index)
         solved = solve_tiles(sample, replace(mean, sample=sample, kept=[], slopes=slopes[:0]))
         return slopes[:0], tiled_effects(solved.mean)[0]
 
 
-class Estimate(ABC):
+class Estimate(Uncertain):
     """A result that a model takes in place of a parameter, so that its bands can draw from it."""
 
     @abstractmethod
     def _parameters(self, coef: Any = Fit.coef) -> dict[str, Any]:
         """The parameters that it gives, if each fit has the coefficients `coef(fit)`."""
+
+    def _as_argument(self, keyword: str, draw: Drawing | None) -> Any:
+        parameters = self._parameters(Fit.coef if draw is None else draw.coef)
+        if keyword not in parameters:
+            raise OptionError(
+                f"A {type(self).__name__} gives {listing(parameters)}, not {keyword!r}."
+            )
+        return parameters[keyword]

@@ -163,9 +163,9 @@ class _ReducedForm:
 
     def __init__(self, fit: Fit) -> None:
         _require_instruments(fit, linear=True)
-        self.sample = sample = fit._state.sample()
+        self.sample = sample = state_of(fit).sample()
         errors = sample.specification.covariance.describe()
-        if fit._state.results.covariance.description != errors:
+        if state_of(fit).results.covariance.description != errors:
             warn(f"This test does not use the fit's replaced errors, but ones that are {errors}.")
         self.solution = solution = solve_least_squares(sample)
         count, weights = sample.design.n_endogenous, sample.weights

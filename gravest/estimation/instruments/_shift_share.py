@@ -144,7 +144,7 @@ def exposure_robust(
 
 
 def _by_row(shares: pd.DataFrame, fit: Fit, on: str | None) -> Floats:
-    state = fit._state
+    state = state_of(fit)
     if on is not None and on not in state.frame:
         raise DataError(f"The fit's data has no column {on!r}.")
     labels = state.index if on is None else state.frame[on][state.results.status == 0]

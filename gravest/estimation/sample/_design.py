@@ -13,7 +13,8 @@ from gravest._base._errors import DataError, FormulaError, counted, warn
 from gravest.data._frames import to_pandas
 from gravest.data._storage_types import numbers_in, plain
 from gravest.data.expressions._readers import column_of, frame_reader
-from gravest.data.flows._flows import Flows, require_distances
+from gravest.data.flows._flows import Flows, table_of
+from gravest.data.flows._table import require_distances
 from gravest.estimation._specification import Specification
 from gravest.estimation.formula._coder import Encoding
 from gravest.estimation.formula._formula import Formula
@@ -72,7 +73,7 @@ class Design:
 
 def as_frame(data: Any) -> pd.DataFrame:
     """A data frame that later changes to the caller's data cannot reach."""
-    return data._frame if isinstance(data, Flows) else to_pandas(data)
+    return table_of(data).frame if isinstance(data, Flows) else to_pandas(data)
 
 
 def build_design(
@@ -83,7 +84,7 @@ def build_design(
     if not len(frame):
         raise DataError("The data has no rows.")
     if isinstance(data, Flows) and "distance" in specification.columns:
-        require_distances(data, own="distance" in specification.needed)
+        require_distances(table_of(data), own="distance" in specification.needed)
     missing = incomplete_rows(frame, specification.needed, formula.parts)
     if earlier is not None:
         missing |= earlier == Status.MISSING.value

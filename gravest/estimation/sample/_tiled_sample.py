@@ -11,8 +11,8 @@ from scipy.sparse import csgraph
 
 from gravest._base._errors import DataError, OptionError, listing
 from gravest._base._memory import require_memory
-from gravest.data.flows._flows import ENDS, require_distances
-from gravest.data.flows._tiled_flows import TiledFlows
+from gravest.data.flows._table import ENDS, require_distances
+from gravest.data.flows._tiled_table import TiledTable
 from gravest.estimation._specification import Specification
 from gravest.numerics._graph import Components
 from gravest.numerics._pairs import TiledPairs
@@ -57,7 +57,7 @@ class TiledSample:
     `design` is of the positive flows, and `groups` are linked locations, for each end.
     """
 
-    flows: TiledFlows
+    flows: TiledTable
     design: Design
     regressors: list[Tiled]
     offset: Tiled
@@ -87,7 +87,7 @@ class TiledSample:
     @property
     def dropped(self) -> dict[Status, tuple[TiledPairs, TiledPairs]]:
         """For each reason, the pairs before and after it."""
-        stages = [self.flows._pairs, self.complete, self.solved, self.kept]
+        stages = [self.flows.pairs, self.complete, self.solved, self.kept]
         reasons = Status.MISSING, Status.SEPARATED, Status.SINGLETON
         return {reason: (stages[n], stages[n + 1]) for n, reason in enumerate(reasons)}
 
@@ -128,19 +128,19 @@ class TiledSample:
         return kept
 
 
-def select_tiles(specification: Specification, flows: TiledFlows) -> TiledSample:
+def select_tiles(specification: Specification, flows: TiledTable) -> TiledSample:
     _require_gravity(specification, flows)
     if "distance" in specification.columns:
         require_distances(flows, own="distance" in specification.needed)
     regressors, offset = regressors_of(specification, flows), offset_of(specification, flows)
     gaps = incomplete_pairs(specification, flows)
-    rows = flows._positive_cells()
+    rows = flows.positive_cells()
     if not len(rows[0]):
         raise DataError("No row is left to estimate on: all flows are zero.")
     terms = specification.parsed.exogenous.terms
     named = {f"The term {term}": each for term, each in zip(terms, regressors, strict=True)}
     complete = _complete(flows, gaps, named | {"The offset, or the log exposure,": offset})
-    design = build_design(specification, flows._rows(*rows, only=specification.columns))
+    design = build_design(specification, flows.rows(*rows, only=specification.columns))
     positives = Sample(design, design.status)
     solved, groups = _without_separated(complete, positives)
     kept = solved if specification.keep_singletons else _without_singletons(solved)
@@ -149,7 +149,7 @@ def select_tiles(specification: Specification, flows: TiledFlows) -> TiledSample
     return TiledSample(flows, design, regressors, offset, complete, solved, kept, groups)
 
 
-def _require_gravity(specification: Specification, flows: TiledFlows) -> None:
+def _require_gravity(specification: Specification, flows: TiledTable) -> None:
     formula = specification.parsed
     if (
         specification.estimator != "ppml"
@@ -170,15 +170,15 @@ def _ends(design: Design) -> tuple[Codes, Codes]:
     return origins, destinations
 
 
-def _complete(flows: TiledFlows, gaps: Any, terms: dict[str, Any]) -> TiledPairs:
-    pairs = flows._pairs
+def _complete(flows: TiledTable, gaps: Any, terms: dict[str, Any]) -> TiledPairs:
+    pairs = flows.pairs
     # One pass usually shows that nothing is amiss.
     if not pairs.first(
         reduce(np.logical_or, [~np.isfinite(each) for each in terms.values()], gaps)
     ):
         return pairs
     for subject, values in terms.items():
-        if found := flows._first(~np.isfinite(values) & ~gaps):
+        if found := flows.first(~np.isfinite(values) & ~gaps):
             raise DataError(
                 f"{subject} is infinite or undefined in {found.pairs}, first from {found.first}. "
                 "The usual cause is the log of a zero or negative value: change or drop such pairs."
@@ -231,8 +231,8 @@ def _without_singletons(pairs: TiledPairs) -> TiledPairs:
 def witness(sample: TiledSample) -> Sample:
     """The positive flows, and one row, held out, for each location: all that predicting needs."""
     flows, specification = sample.flows, sample.design.specification
-    every = np.arange(flows._pairs.size)
-    extra = flows._rows(every, every, only=specification.columns)
+    every = np.arange(flows.pairs.size)
+    extra = flows.rows(every, every, only=specification.columns)
     frame = pd.concat([sample.design.frame, extra], ignore_index=True)
     status = np.append(sample.design.status, np.full(len(extra), Status.MISSING, np.int8))
     return Sample(build_design(specification, frame, status), status)

@@ -11,20 +11,20 @@ from gravest._base._errors import FormulaError, unknown_column
 from gravest.data.expressions._interpreter import evaluate
 from gravest.data.expressions._signatures import TRANSFORMS
 from gravest.data.expressions._values import Labels, NotNumbersError, as_numbers
-from gravest.data.flows._flows import ENDS
-from gravest.data.flows._tiled_flows import EndColumn, TiledFlows
+from gravest.data.flows._table import ENDS
+from gravest.data.flows._tiled_table import EndColumn, TiledTable
 from gravest.estimation._specification import Specification
 from gravest.numerics.tiles._tiled import ByLocation, Constant, Tiled
 
 
-def regressors_of(specification: Specification, flows: TiledFlows) -> list[Tiled]:
+def regressors_of(specification: Specification, flows: TiledTable) -> list[Tiled]:
     """In the order of the design's terms."""
     products = []
     for term in specification.parsed.exogenous.terms:
         if any(node.function in TRANSFORMS for each in term.factors for node in each.walk()):
             raise _unsupported(str(term), flows)
         try:
-            values = [evaluate(factor, flows._operand) for factor in term.factors]
+            values = [evaluate(factor, flows.operand) for factor in term.factors]
         except NotNumbersError as error:
             raise FormulaError(f"{_unsupported(str(term), flows)} {error}") from None
         if any(isinstance(v, Labels) and (v.declared or not v.is_numeric) for v in values):
@@ -32,38 +32,38 @@ def regressors_of(specification: Specification, flows: TiledFlows) -> list[Tiled
         product = reduce(operator.mul, [as_numbers(value).values for value in values])
         product = product if term.scale == 1 else product * term.scale
         is_tiled = isinstance(product, Tiled)
-        products.append(product if is_tiled else Constant(float(product), flows._pairs.shape))
+        products.append(product if is_tiled else Constant(float(product), flows.pairs.shape))
     return products
 
 
-def incomplete_pairs(specification: Specification, flows: TiledFlows) -> Any:
+def incomplete_pairs(specification: Specification, flows: TiledTable) -> Any:
     gaps_in = partial(missing_in, flows)
-    unfilled = specification.parsed.exogenous.unfilled(gaps_in, flows._operand)
+    unfilled = specification.parsed.exogenous.unfilled(gaps_in, flows.operand)
     return reduce(np.logical_or, [*map(gaps_in, specification.needed), *unfilled])
 
 
-def offset_of(specification: Specification, flows: TiledFlows) -> Tiled:
-    offset: Any = Constant(0.0, flows._pairs.shape)
+def offset_of(specification: Specification, flows: TiledTable) -> Tiled:
+    offset: Any = Constant(0.0, flows.pairs.shape)
     if specification.offset:
-        offset = offset + flows._values(specification.offset)
+        offset = offset + flows.values(specification.offset)
     return (
-        offset + np.log(flows._values(specification.exposure)) if specification.exposure else offset
+        offset + np.log(flows.values(specification.exposure)) if specification.exposure else offset
     )
 
 
-def end_column(flows: TiledFlows, name: str) -> EndColumn | None:
+def end_column(flows: TiledTable, name: str) -> EndColumn | None:
     """The column, if it describes one end of a pair."""
     if name not in flows.columns:
         raise unknown_column(name, flows.columns, "The data")
     if name in ENDS:
-        return EndColumn(flows._parts.locations.index.array, ENDS.index(name))
-    return column if isinstance(column := flows._columns[name], EndColumn) else None
+        return EndColumn(flows.ids.array, ENDS.index(name))
+    return column if isinstance(column := flows.stored[name], EndColumn) else None
 
 
-def missing_in(flows: TiledFlows, name: str) -> Any:
+def missing_in(flows: TiledTable, name: str) -> Any:
     if (column := end_column(flows, name)) is None:
         return (
-            Constant(False, flows._pairs.shape) if name == "flow" else np.isnan(flows._values(name))
+            Constant(False, flows.pairs.shape) if name == "flow" else np.isnan(flows.values(name))
         )
     return _marked(pd.isna(column.values), column.axis)
 
@@ -75,7 +75,7 @@ def _marked(flags: Any, axis: int) -> Tiled:
     )
 
 
-def _unsupported(text: str, flows: TiledFlows) -> FormulaError:
+def _unsupported(text: str, flows: TiledTable) -> FormulaError:
     return FormulaError(
         f"The {len(flows):,} pairs are computed tile by tile, so a term must be a number that "
         f"depends on its pair alone, and {text!r} is not. Write dummies "

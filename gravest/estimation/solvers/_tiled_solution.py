@@ -53,7 +53,7 @@ class TiledMean:
     @property
     def outcome(self) -> Tiled:
         sample = self.sample
-        return sample.flows._restricted(sample.kept)._values("flow")
+        return sample.flows.restricted(sample.kept).values("flow")
 
     def statistics(self) -> dict[str, float]:
         sample, pairs = self.sample, self.sample.kept

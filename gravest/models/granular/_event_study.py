@@ -20,7 +20,7 @@ from gravest._base._errors import (
 from gravest._base._progress import with_progress
 from gravest._base._random import streams
 from gravest._base._settings import require_limited
-from gravest.data.flows._flows import Flows, require_flows
+from gravest.data.flows._flows import Flows, table_of
 from gravest.data.parse._ids import find_ids
 from gravest.estimation.after._baselines import Smoother, kinds_listed
 from gravest.estimation.after._variants import GRAVITY
@@ -68,7 +68,7 @@ def find_booms(
     growth: float = 0.15,
 ) -> pd.DataFrame:
     """The workplaces that reach all three: `employment` before, and its `increase` and `growth`."""
-    periods = require_flows(flows)._two_periods(before, after)
+    periods = map(Flows, table_of(flows).two_periods(before, after))
     table = pd.concat(
         [each.by_location()["employment"] for each in periods], axis=1, keys=["before", "after"]
     )
@@ -99,9 +99,9 @@ def event_study(
         rank, growth: As in `gv.baseline`. The default growth is that of the smallest boom.
         options: For `GranularCity`, such as `epsilon`.
     """
-    first, second = require_flows(flows)._two_periods(before, after)
+    first, second = map(Flows, table_of(flows).two_periods(before, after))
     events = find_booms(flows, before, after) if events is None else events
-    ids = first._parts.locations.index
+    ids = table_of(first).ids
     treated = pd.Index(
         find_ids(events.index if isinstance(events, pd.DataFrame) else events, ids, "events"),
         name="event",
@@ -201,7 +201,7 @@ def simulated_event_study(
     studies = {}
     for rep, stream in enumerate(with_progress(streams(seed, reps), "Monte Carlo")):
         draws = [
-            each.draw(seed=own)._frame
+            table_of(each.draw(seed=own)).frame
             for each, own in zip((city, after), stream.spawn(2), strict=True)
         ]
         if not all(frame.flow[frame.destination == location].any() for frame in draws):
@@ -212,7 +212,7 @@ def simulated_event_study(
             .iloc[city._baseline.live]
             for period, frame in enumerate(draws)
         ]
-        panel = city.flows._with(pd.concat(frames), period="period")
+        panel = Flows(table_of(city.flows).with_rows(pd.concat(frames), period="period"))
         with collecting():
             studies[rep] = event_study(
                 panel,

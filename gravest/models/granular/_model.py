@@ -13,13 +13,20 @@ from gravest._base._errors import OptionError, require_between, require_choice, 
 from gravest._base._output import PathLike
 from gravest._base._random import streams
 from gravest._base._settings import require_limited, require_within, resources
-from gravest.data.flows._flows import Flows
+from gravest.data.flows._flows import Flows, table_of
 from gravest.data.sources._simulated import MOST_PEOPLE
 from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._model import Outcome
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
-from gravest.equilibrium._shocks import Shock, by_location
+from gravest.equilibrium._shocks import (
+    CostRatios,
+    LocationRatios,
+    PairRatios,
+    Shock,
+    by_location,
+)
+from gravest.equilibrium._sources import baseline_of
 from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation.fit._fit import Fit
 from gravest.inversion._goods import trade_kernel
@@ -70,7 +77,6 @@ class GranularCity(RegionalModel):
         period: The baseline, in a panel.
     """
 
-    _shocks = ("productivity", "land", "commuting_cost", "trade_cost", "covariates")
     _parameters: GranularParameters
 
     @recorded
@@ -92,7 +98,7 @@ class GranularCity(RegionalModel):
         epsilon = self._cost_slope(source) if epsilon is None else epsilon
         require_between("epsilon", epsilon, 0)
         require_between("goods_share", goods_share, 0, 1)
-        baseline = Baseline.of(source, period).without_pair_effects()
+        baseline = baseline_of(source, period).without_pair_effects()
         self._baseline = baseline = baseline.with_costs(commuting_cost, epsilon, "commuting_cost")
         baseline.warn_of_missing_own_pairs()
         costs_in = costs_in or ("utility" if baseline.ease is None else "labor")
@@ -129,10 +135,10 @@ class GranularCity(RegionalModel):
     def counterfactual(
         self,
         *,
-        productivity: Any = None,
-        land: Any = None,
-        commuting_cost: Any = None,
-        trade_cost: Any = None,
+        productivity: LocationRatios = None,
+        land: LocationRatios = None,
+        commuting_cost: CostRatios = None,
+        trade_cost: PairRatios = None,
         covariates: Mapping[str, Any] | None = None,
         **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
@@ -140,10 +146,7 @@ class GranularCity(RegionalModel):
         but `covariates` gives new values to a fit's regressors. `options`, such as `draws` for
         error bands, are those of `counterfactuals`.
         """
-        shocks = {"productivity": productivity, "land": land, "covariates": covariates}
-        return self._one(
-            shocks | {"commuting_cost": commuting_cost, "trade_cost": trade_cost}, options
-        )
+        return self._one(locals())
 
     def match_employment(self, ratios: Mapping[Any, float] | pd.Series) -> pd.Series:
         """For each location, the ratio of productivity that on its own changes its jobs so."""
@@ -194,7 +197,9 @@ class GranularCity(RegionalModel):
             counts: Any = Patched(0.0, *sampler.counts(people, rng))
         else:
             counts = rng.multinomial(people, flow / flow.sum()) * 1.0
-        return self.flows._with_columns({"flow": counts}, "These counts are simulated.")
+        return Flows(
+            table_of(self.flows).with_columns({"flow": counts}, "These counts are simulated.")
+        )
 
     def _population(self, given: int | None, one_by_one: bool) -> int:
         people = round(self._baseline.totals[0].sum()) if given is None else given

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gravest.data.flows._flows import all_pairs_fit
+from gravest.data.flows._table import all_pairs_fit
 from gravest.equilibrium._model import Outcome
 from gravest.equilibrium._pair_model import PairModel
 from gravest.equilibrium._shocks import Shock, by_pair
@@ -20,14 +20,6 @@ from ._equations import RegionalEquations
 
 
 class RegionalModel(PairModel):
-    _location_shocks = ("productivity", "amenity", "land")
-    _cost_shock = "commuting_cost"
-    _shocks: ClassVar[tuple[str, ...]] = (
-        *_location_shocks,
-        _cost_shock,
-        "trade_cost",
-        "covariates",
-    )
     _economy: Economy
 
     @property

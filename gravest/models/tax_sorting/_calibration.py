@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing, require_between, warn
-from gravest.data.flows._flows import Flows
+from gravest.data.flows._flows import Flows, table_of
 from gravest.data.parse._ids import find_ids, id_text, positive_by_location
 from gravest.equilibrium._baseline import Baseline
+from gravest.equilibrium._sources import baseline_of
 from gravest.numerics import _fixed_point
 from gravest.numerics._types import Floats
 
@@ -41,7 +42,7 @@ def read_choices(source: Any, ids: pd.Index, group: str) -> tuple[Flows, Floats,
             source, pd.DataFrame(index=ids), f"The {group} population", np.ones(len(ids), bool)
         )
         return Flows.from_matrix(pd.DataFrame([people], ["all"], ids)), people[None], np.log(people)
-    baseline = Baseline.of(source, None)
+    baseline = baseline_of(source)
     find_ids(baseline.ids[baseline.totals[1] > 0], ids, f"The {group} flows, against the wages,")
     cities = baseline.positions(ids, "wages")
     if (empty := baseline.totals[1][cities] == 0).any():
@@ -135,6 +136,6 @@ def with_choices(flows: Flows, ids: pd.Index, gains: Floats) -> Flows:
     baseline = Baseline(flows)
     odds = np.zeros(len(baseline.ids))
     odds[baseline.positions(ids, "wages")] = np.exp(gains - gains.max())
-    flow = flows._numbers("flow") * odds[baseline.ends[1]]
+    flow = table_of(flows).numbers("flow") * odds[baseline.ends[1]]
     scale = baseline.totals[0] / np.maximum(baseline.sum_by(0, flow), 1e-300)
     return baseline.with_flow(flow * scale[baseline.ends[0]], 0.0, None).flows

@@ -10,11 +10,10 @@ from gravest._base._errors import DataError, listing, warn
 from gravest._base._progress import with_progress
 from gravest.data._frames import to_pandas
 from gravest.data.flows._flows import Flows
-from gravest.data.parse._ids import find_ids, id_text, positions_of
+from gravest.data.parse._ids import find_ids, id_text, positions_by_row, positions_of
 from gravest.data.places._matrices import read_matrix
 from gravest.estimation._estimators import ppml
 from gravest.estimation.fit._fit import Fit
-from gravest.models.trip_chains._trips import positions_by_row
 
 from ._microdata import complete_table
 

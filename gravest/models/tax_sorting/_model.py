@@ -14,7 +14,12 @@ from gravest.data.parse._ids import chosen
 from gravest.equilibrium._model import Model, Outcome, Problem
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
-from gravest.equilibrium._shocks import by_location
+from gravest.equilibrium._shocks import (
+    LocationRatios,
+    ShockKind,
+    by_location,
+    shocks_of_kind,
+)
 from gravest.equilibrium._uncertainty import Solving
 from gravest.numerics._types import Floats
 
@@ -48,8 +53,6 @@ class TaxSorting(Model):
     The results of `estimate_sorting`, `estimate_labor_demand` and `estimate_housing_supply` may
     stand in for the elasticities that they give, and then enter the error bands.
     """
-
-    _shocks = ("tax", "state_tax", "productivity", "amenity", "housing_cost")
 
     @recorded
     def __init__(
@@ -148,9 +151,9 @@ class TaxSorting(Model):
         *,
         tax: Any = None,
         state_tax: Any = None,
-        productivity: Any = None,
-        amenity: Any = None,
-        housing_cost: Any = None,
+        productivity: LocationRatios = None,
+        amenity: LocationRatios = None,
+        housing_cost: LocationRatios = None,
         **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
         """The new equilibrium. `welfare` is each group's expected utility, in units of income.
@@ -162,8 +165,7 @@ class TaxSorting(Model):
             productivity, amenity, housing_cost: Ratios by city, for both groups.
             options: Those of `counterfactuals`, such as `draws` for error bands.
         """
-        shocks = {"tax": tax, "state_tax": state_tax, "productivity": productivity}
-        return self._one(shocks | {"amenity": amenity, "housing_cost": housing_cost}, options)
+        return self._one(locals())
 
     @property
     def _ids(self) -> pd.Index:
@@ -186,7 +188,10 @@ class TaxSorting(Model):
             if policy.reform == "lump_sum":
                 raise OptionError("Lump sums replace the state taxes too.")
             policy = replace(policy, state=by_city(state_tax, self._ids))
-        return policy, {n: by_location(given.get(n), self._ids, n) for n in self._shocks[2:]}
+        return policy, {
+            n: by_location(given.get(n), self._ids, n)
+            for n in shocks_of_kind(type(self), ShockKind.BY_LOCATION)
+        }
 
     def _problem(self, shocks: Sequence[Any]) -> Problem:
         equations = partial(SortingEquations, self._country, *shocks[0])

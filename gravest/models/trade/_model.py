@@ -16,12 +16,16 @@ from gravest._base._errors import (
 )
 from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import find_ids
-from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._model import Outcome
 from gravest.equilibrium._pair_model import PairModel
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
-from gravest.equilibrium._shocks import Shock
+from gravest.equilibrium._shocks import (
+    CostRatios,
+    LocationRatios,
+    Shock,
+)
+from gravest.equilibrium._sources import baseline_of
 from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation.fit._fit import Fit
 from gravest.inversion._gravity import normalised, resistances
@@ -53,9 +57,7 @@ class StructuralTrade(PairModel):
         period: The baseline, in a panel.
     """
 
-    _location_shocks = ("productivity",)
-    _cost_shock, _elasticity = "trade_cost", "sigma"
-    _shocks = (*_location_shocks, _cost_shock, "covariates", "effect")
+    _elasticity = "sigma"
     _parameters: TradeParameters
 
     @recorded
@@ -73,7 +75,7 @@ class StructuralTrade(PairModel):
         sigma = 1 + self._cost_slope(source) if sigma is None else sigma
         require_between("sigma", sigma, 1)
         require_choice("deficit_rule", deficit_rule, ["additive", "proportional"])
-        baseline = Baseline.of(source, period).with_costs(trade_cost, sigma - 1, "trade_cost")
+        baseline = baseline_of(source, period).with_costs(trade_cost, sigma - 1, "trade_cost")
         domestic = baseline.sum_by(0, np.equal(*baseline.ends) * baseline.flow)
         if (lacking := (domestic == 0) & (np.minimum(*baseline.totals) > 0)).any():
             warn(
@@ -118,9 +120,9 @@ class StructuralTrade(PairModel):
     def counterfactual(
         self,
         *,
-        trade_cost: Any = None,
+        trade_cost: CostRatios = None,
         covariates: Mapping[str, Any] | None = None,
-        productivity: Any = None,
+        productivity: LocationRatios = None,
         effect: str = "full",
         **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
@@ -136,8 +138,7 @@ class StructuralTrade(PairModel):
                 resistances adjust; "full" also wages, with world output as numeraire.
             options: Those of `counterfactuals`, such as `draws` for error bands.
         """
-        shocks = {"trade_cost": trade_cost, "covariates": covariates, "productivity": productivity}
-        return self._one(shocks | {"effect": effect}, options)
+        return self._one(locals())
 
     def _solve_scenarios(self, scenarios: Mapping[Any, Any]) -> dict[Any, Counterfactual[Self]]:
         short = {

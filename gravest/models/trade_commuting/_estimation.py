@@ -10,7 +10,8 @@ import pandas as pd
 from gravest._base._errors import DataError, OptionError, require_choice
 from gravest._base._random import replicate
 from gravest._base._settings import Running, require_limited, running_as
-from gravest.data.flows._flows import Flows, require_distances, require_flows
+from gravest.data.flows._flows import Flows, table_of
+from gravest.data.flows._table import require_distances
 from gravest.estimation._estimators import iv, ols
 from gravest.estimation.fit._fit import Fit
 from gravest.estimation.inference._draws import Estimate
@@ -87,9 +88,9 @@ def estimate_epsilon(
         raise OptionError(f"steps is 1 or 2, not {steps!r}.")
     require_limited("draws", "reps", reps)
     require_choice("by", by, ["workplaces", "commuters"])
-    flows = require_flows(flows)._active()
+    flows = Flows(table_of(flows).active())
     inputs = {"wages": wages, "trade_cost": trade_cost, "sigma": sigma, "deficits": deficits}
-    instrumented, flow = partial(_instrumented, inputs, own), flows._numbers("flow")
+    instrumented, flow = partial(_instrumented, inputs, own), table_of(flows).numbers("flow")
     if reps and by == "commuters":
         require_counts(flow)
     with running_as(running):
@@ -107,19 +108,23 @@ def estimate_epsilon(
 def _instrumented(
     inputs: dict[str, Any], own: bool, flows: Flows
 ) -> tuple[pd.DataFrame, pd.Series]:
-    paid, workplace = incomes(flows, inputs["wages"])[0], flows._codes()[1]
+    paid, workplace = incomes(flows, inputs["wages"])[0], table_of(flows).codes()[1]
     productivity = invert_productivity(flows, **inputs)["productivity"]
     columns = {"wage": paid[workplace], "productivity": productivity.to_numpy()[workplace]}
-    used = flows._with_columns(columns | {"workplace": workplace}).filter(own=own, positive=True)
-    require_distances(used)
-    return used._frame, productivity
+    used = Flows(table_of(flows).with_columns(columns | {"workplace": workplace})).filter(
+        own=own, positive=True
+    )
+    require_distances(table_of(used))
+    return table_of(used).frame, productivity
 
 
 def _with_commuters_redrawn(
     flows: Flows, instrumented: Any, steps: int, rng: np.random.Generator
 ) -> list[float]:
-    counts = redrawn_people(flows._numbers("flow"), rng)
-    return _coefficients(instrumented(flows._with_columns({"flow": counts}))[0], steps, None)
+    counts = redrawn_people(table_of(flows).numbers("flow"), rng)
+    return _coefficients(
+        instrumented(Flows(table_of(flows).with_columns({"flow": counts})))[0], steps, None
+    )
 
 
 def _with_workplaces_redrawn(

@@ -8,10 +8,11 @@ import pandas as pd
 
 from gravest._base._errors import DataError, collecting, listing, require_between
 from gravest.data.flows._aggregation import read_crosswalk
-from gravest.data.flows._flows import Flows
+from gravest.data.flows._flows import Flows, table_of
 from gravest.data.parse._ids import IdColumns
 from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._shocks import Shock
+from gravest.equilibrium._sources import baseline_of
 from gravest.inversion._goods import checked_deficits
 from gravest.models.regional._economy import Economy
 from gravest.numerics._types import Floats
@@ -37,7 +38,7 @@ def from_fundamentals(
     require_between("mean_wage", mean_wage, 0)
     congestion = options.get("congestion", 0.0)
     require_between("congestion", congestion, -1)
-    pairs = Baseline.of(Flows.from_matrix(ease, locations=locations), None)
+    pairs = baseline_of(Flows.from_matrix(ease, locations=locations), None)
     logs, (homes, work) = pairs.logs / (1 + congestion), (total > 0 for total in pairs.totals)
     rows, columns, _ = balance(pairs.ends, logs, (homes / homes.sum(), work / work.sum()))
     even = pairs.moved(
@@ -79,17 +80,17 @@ def aggregate(
     weight: str | None,
 ) -> Regional:
     old, baseline = model._economy, model._baseline
-    members, zones, _ = read_crosswalk(model.flows, crosswalk, source, target, weight)
+    members, zones, _ = read_crosswalk(table_of(model.flows), crosswalk, source, target, weight)
     if (outside := members.sum(axis=1) == 0).any():
         raise DataError(f"The crosswalk lacks {listing(baseline.ids[outside])}. Add them.")
     earnings = old.labor * old.wages[baseline.ends[1]]
-    counted = Flows(
-        model.flows._parts._replace(frame=model.flows._frame.assign(_earnings=earnings))
-    )
+    counted = Flows(table_of(model.flows).with_columns({"_earnings": earnings}))
     flows = counted.aggregate(
         crosswalk, source=source, target=target, weight=weight, summed=["_earnings"]
     )
-    merged = Baseline(flows._with(flows._frame.drop(columns="_earnings")))
+    merged = Baseline(
+        Flows(table_of(flows).with_rows(table_of(flows).frame.drop(columns="_earnings")))
+    )
 
     def total(values: Floats) -> Floats:
         return members.T @ np.nan_to_num(values)
@@ -107,7 +108,7 @@ def aggregate(
         old.parameters,
         merged,
         wages,
-        labor=flows._numbers("_earnings") / wages[merged.ends[1]],
+        labor=table_of(flows).numbers("_earnings") / wages[merged.ends[1]],
         deficits=total(old.deficits),
         housing_supply=ratio(total(old.housing_supply * people), total(people), 0.0),
         kernel=np.where(np.isnan(kernel), plain, kernel),

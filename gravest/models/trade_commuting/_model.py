@@ -12,9 +12,14 @@ from gravest._base._settings import Running, running_as
 from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import IdColumns, align_series, column_or_series
 from gravest.data.places._pair_matrix import labelled
-from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
+from gravest.equilibrium._shocks import (
+    CostRatios,
+    LocationRatios,
+    PairRatios,
+)
+from gravest.equilibrium._sources import baseline_of
 from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation.fit._fit import Fit
 from gravest.inversion._ease import invert_ease
@@ -109,9 +114,9 @@ class TradeCommuting(RegionalModel):
             raise OptionError("commuting_cost and effective_labor='commuting' go together.")
         if land is not None and rents is not None:
             raise OptionError("Give land or rents, not both: each follows from the other.")
-        self._baseline = baseline = Baseline.of(source, period)
+        self._baseline = baseline = baseline_of(source, period)
         baseline.warn_of_missing_own_pairs()
-        ids, places = baseline.ids, baseline.flows._parts.locations
+        ids, places = baseline.ids, baseline.table.locations
         jobs, used = baseline.totals[1], np.maximum(*baseline.totals) > 0
         labor = baseline.flow
         paid = np.nan_to_num(baseline.by_location(wages, "wages", jobs > 0), nan=1.0)
@@ -216,11 +221,11 @@ class TradeCommuting(RegionalModel):
     def counterfactual(
         self,
         *,
-        productivity: Any = None,
-        amenity: Any = None,
-        land: Any = None,
-        commuting_cost: Any = None,
-        trade_cost: Any = None,
+        productivity: LocationRatios = None,
+        amenity: LocationRatios = None,
+        land: LocationRatios = None,
+        commuting_cost: CostRatios = None,
+        trade_cost: PairRatios = None,
         covariates: Mapping[str, Any] | None = None,
         **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
@@ -231,14 +236,7 @@ class TradeCommuting(RegionalModel):
         number for all pairs of distinct locations: `commuting_cost=np.inf` ends all commuting.
         `options`, such as `draws` for error bands, are those of `counterfactuals`.
         """
-        shocks = {
-            "productivity": productivity,
-            "amenity": amenity,
-            "land": land,
-            "covariates": covariates,
-        }
-        shocks |= {"commuting_cost": commuting_cost, "trade_cost": trade_cost}
-        return self._one(shocks, options)
+        return self._one(locals())
 
     def local_elasticities(
         self,

@@ -9,6 +9,7 @@ import pandas as pd
 from gravest._base._errors import OptionError, listing, require_between, warn
 from gravest.data.flows._flows import Flows
 from gravest.equilibrium._baseline import Baseline
+from gravest.equilibrium._sources import baseline_of
 from gravest.models.regional._economy import Economy
 
 
@@ -26,14 +27,14 @@ def partial_elasticities(
     if not isinstance(flows, Mapping):
         if wages is not None:
             raise OptionError("wages weight several types of worker; with one they play no part.")
-        return _of_one_type(Baseline.of(flows, period), epsilon)
+        return _of_one_type(baseline_of(flows, period), epsilon)
     epsilon = epsilon if isinstance(epsilon, Mapping) else dict.fromkeys(flows, epsilon)
     for name, given in (("epsilon", epsilon), ("wages", flows if wages is None else wages)):
         if not isinstance(given, Mapping) or set(given) != set(flows):
             raise OptionError(f"{name} must be a mapping with the types {listing(flows)}.")
     parts = []
     for kind, commutes in flows.items():
-        baseline = Baseline.of(commutes, period)
+        baseline = baseline_of(commutes, period)
         residents, jobs = baseline.totals
         paid = 1.0 if wages is None else baseline.by_location(wages[kind], "wages", jobs > 0)
         table = _of_one_type(baseline, epsilon[kind])

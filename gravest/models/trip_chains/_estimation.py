@@ -11,11 +11,11 @@ import pandas as pd
 from gravest._base._errors import DataError, OptionError, listing, require_between, require_choice
 from gravest._base._random import replicate
 from gravest._base._settings import Running, require_limited, running_as
-from gravest.data.flows._flows import Flows, require_flows
+from gravest.data.flows._flows import Flows, table_of
 from gravest.data.parse._ids import as_ids, find_ids, id_text
 from gravest.estimation._estimators import ppml
-from gravest.estimation.fit._fit import Fit
-from gravest.estimation.inference._draws import Draw
+from gravest.estimation.fit._fit import Fit, state_of
+from gravest.estimation.fit._uncertain import Drawing, Uncertain
 from gravest.estimation.inference._resampling import identified
 from gravest.inversion._gravity import normalised
 from gravest.numerics._types import Codes, Floats
@@ -44,15 +44,13 @@ class TripInputs:
 
     def commuting_ends(self) -> tuple[Codes, Codes]:
         assert self.commuting is not None
-        places = self.ids.get_indexer(
-            find_ids(self.commuting._parts.locations.index, self.ids, "commuting")
-        )
-        homes, works = self.commuting._codes()
+        places = self.ids.get_indexer(find_ids(table_of(self.commuting).ids, self.ids, "commuting"))
+        homes, works = table_of(self.commuting).codes()
         return places[homes], places[works]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TripChainEstimate:
+class TripChainEstimate(Uncertain):
     """The fits of `routes`, `consumption` and `commuting`, and the `services` that they imply.
 
     `routes` and `consumption` are by sector; a sector without known routes has no route fit.
@@ -148,7 +146,7 @@ class TripChainEstimate:
         }
         if self.commuting is not None:
             formula = self.commuting.formula.replace("time", term)
-            fits["commuting"] = ppml(formula, self.commuting._state.data, offset="access")
+            fits["commuting"] = ppml(formula, state_of(self.commuting).data, offset="access")
         return fits
 
     def consumption_access(self, effects: str = "destination") -> pd.Series:
@@ -185,7 +183,7 @@ class TripChainEstimate:
         require_choice("effects", effects, ["destination", "origin"])
         if (fit := self.commuting) is None:
             raise OptionError("Travel access needs an estimate with commuting flows.")
-        rows, values = fit._state.data.to_frame(), fit.fixef()
+        rows, values = state_of(fit).data.to_frame(), fit.fixef()
         with np.errstate(divide="ignore", invalid="ignore"):
             if effects == "origin":
                 logs = np.log(rows.groupby("origin")["flow"].sum()) - values["origin"]
@@ -200,8 +198,13 @@ class TripChainEstimate:
             normalised(logs.to_numpy() / self._inputs.epsilon), logs.index, name="travel_access"
         )
 
-    def _redrawn(self, draw: Draw) -> "TripChainEstimate":
+    def _drawn_coefficients(self) -> pd.Series:
+        return self.coef()
+
+    def _as_argument(self, keyword: str, draw: Drawing | None) -> "TripChainEstimate":
         """Each step is estimated again on the draws of the earlier ones, and then drawn itself."""
+        if draw is None:
+            return self
         given = draw.given(self.coef())
 
         def routes(name: str) -> tuple[Floats, float]:
@@ -281,7 +284,7 @@ def estimate_trip_chains(
     for name, share in named.items():
         require_between(f"The share of {name}", share, 0, 1)
     if commuting is not None:
-        require_flows(commuting)._require_one_period("The estimate")
+        table_of(commuting).require_one_period("The estimate")
     weights = (
         None if route_weights is None else weights_by_name(route_weights, ROUTES, "route_weights")
     )

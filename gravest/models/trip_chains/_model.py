@@ -9,12 +9,17 @@ import pandas as pd
 
 from gravest._base._errors import OptionError, listing, require_between, warn
 from gravest.data.flows._flows import Flows
-from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._model import Model, Outcome, Problem
 from gravest.equilibrium._open_city import Scale
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
-from gravest.equilibrium._shocks import by_location
+from gravest.equilibrium._shocks import (
+    LocationRatios,
+    ShockKind,
+    by_location,
+    shocks_of_kind,
+)
+from gravest.equilibrium._sources import baseline_of
 from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation._estimators import ols, ppml
 from gravest.estimation.fit._fit import Fit
@@ -54,15 +59,6 @@ class TripChainCity(Model):
         rents: A Series by location, needed only to invert amenities and productivity.
         period: The baseline, in a panel.
     """
-
-    _shocks = (
-        "times",
-        "commuting_time",
-        "consumption_time",
-        "productivity",
-        "amenity",
-        "floor_space",
-    )
 
     @recorded
     def __init__(
@@ -129,7 +125,7 @@ class TripChainCity(Model):
             amenity_spillover,
             city,
         )
-        self._baseline = baseline = Baseline.of(commuters, period)
+        self._baseline = baseline = baseline_of(commuters, period)
         baseline.warn_of_missing_own_pairs()
         values = square_times(given[0], baseline.ids)[0]
         travel = Travel(values, values, aligned_services(given[1] or {}, baseline.ids), {})
@@ -251,9 +247,9 @@ class TripChainCity(Model):
         times: pd.DataFrame | None = None,
         commuting_time: float | None = None,
         consumption_time: float | None = None,
-        productivity: Any = None,
-        amenity: Any = None,
-        floor_space: Any = None,
+        productivity: LocationRatios = None,
+        amenity: LocationRatios = None,
+        floor_space: LocationRatios = None,
         **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
         """The new equilibrium, with the traded good as numeraire.
@@ -262,13 +258,7 @@ class TripChainCity(Model):
         time on each kind of trip. The others are ratios by location, the same in all sectors.
         `options`, such as `draws` for error bands, are those of `counterfactuals`.
         """
-        shocks = {
-            "times": times,
-            "commuting_time": commuting_time,
-            "consumption_time": consumption_time,
-        }
-        shocks |= {"productivity": productivity, "amenity": amenity, "floor_space": floor_space}
-        return self._one(shocks, options)
+        return self._one(locals())
 
     @property
     def _ids(self) -> pd.Index:
@@ -276,7 +266,10 @@ class TripChainCity(Model):
 
     def _read(self, given: Mapping[str, Any]) -> tuple[Floats, list[float], dict[str, Floats]]:
         """The new times, the new scales of their costs, and logs by location."""
-        ratios = {n: 1.0 if given.get(n) is None else given[n] for n in self._shocks[1:3]}
+        ratios = {
+            n: 1.0 if given.get(n) is None else given[n]
+            for n in ("commuting_time", "consumption_time")
+        }
         for name, ratio in ratios.items():
             require_between(name, ratio, 0, closed="low")
         times = given.get("times")
@@ -287,7 +280,10 @@ class TripChainCity(Model):
         return (
             values,
             scales,
-            {n: by_location(given.get(n), self._ids, n) for n in self._shocks[3:]},
+            {
+                n: by_location(given.get(n), self._ids, n)
+                for n in shocks_of_kind(type(self), ShockKind.BY_LOCATION)
+            },
         )
 
     def _problem(self, shocks: Sequence[Any]) -> Problem:

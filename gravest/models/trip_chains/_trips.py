@@ -8,11 +8,11 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing
 from gravest.data._frames import to_pandas
-from gravest.data.parse._ids import as_ids, find_positions
+from gravest.data.parse._ids import positions_by_row
 from gravest.data.places._matrices import read_matrix, square_values
 from gravest.data.places._pair_matrix import is_matrix
 from gravest.estimation.sample._design import missing_rows, numeric_column
-from gravest.numerics._types import Codes, Floats
+from gravest.numerics._types import Floats
 
 
 def square_times(times: Any, ids: pd.Index | None = None) -> tuple[Floats, pd.Index]:
@@ -43,13 +43,6 @@ def numbered_trips(trips: Any, ends: tuple[str, ...], ids: pd.Index) -> pd.DataF
         raise DataError("The column 'trips' must hold counts, none negative and not all zero.")
     columns = {end: positions_by_row(frame[end], ids, f"The trips' {end}") for end in ends}
     return frame.assign(**columns, trips=counts)[counts > 0].reset_index(drop=True)
-
-
-def positions_by_row(column: pd.Series, ids: pd.Index, what: str) -> Codes:
-    labels = as_ids(column)
-    if (labels.codes < 0).any():
-        raise DataError(f"{what} is empty in some rows.")
-    return find_positions(labels.categories, ids, what)[labels.codes]
 
 
 def weights_by_name(weights: Any, names: tuple[str, ...], what: str) -> Floats:

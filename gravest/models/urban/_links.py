@@ -10,6 +10,7 @@ from gravest._base._errors import OptionError, require_between
 from gravest._base._memory import require_memory
 from gravest._base._progress import with_progress
 from gravest._base._settings import require_limited
+from gravest.data.flows._flows import table_of
 from gravest.data.places._network import Network
 from gravest.equilibrium._open_city import Scale
 from gravest.numerics._types import Floats
@@ -25,7 +26,7 @@ def rank_links(
 ) -> pd.DataFrame:
     require_between("improvement", improvement, 0, 1)
     require_limited("draws", "exact_top", exact)
-    p, ids, flow = model._parameters, model._baseline.ids, model.flows._numbers("flow")
+    p, ids, flow = model._parameters, model._baseline.ids, table_of(model.flows).numbers("flow")
     ends = np.sort(model._baseline.ends, axis=0) if symmetric else np.array(model._baseline.ends)
     table = pd.DataFrame(
         {
@@ -56,7 +57,7 @@ def rank_links(
 def _welfare_elasticities(model: "UrbanCommuting") -> Floats:
     """The closed city's gain from a fall in each pair's log cost, for all pairs from one solve."""
     p, baseline = model._parameters, model._baseline
-    flow, (origins, destinations) = model.flows._numbers("flow"), baseline.ends
+    flow, (origins, destinations) = table_of(model.flows).numbers("flow"), baseline.ends
     if p.goods_share == 1:
         # Spillovers cancel to first order: the gain is the pair's share of all commuters.
         return flow / flow.sum()

@@ -18,13 +18,17 @@ from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import align_series
 from gravest.data.places._network import Network
 from gravest.data.places._pair_matrix import is_matrix
-from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._model import Outcome
 from gravest.equilibrium._open_city import Scale
 from gravest.equilibrium._pair_model import PairModel
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
-from gravest.equilibrium._shocks import Shock
+from gravest.equilibrium._shocks import (
+    CostRatios,
+    LocationRatios,
+    Shock,
+)
+from gravest.equilibrium._sources import baseline_of, empty_baseline
 from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation.fit._fit import Fit
 from gravest.inversion._gravity import normalised, urban_amenity, urban_productivity
@@ -58,9 +62,6 @@ class UrbanCommuting(PairModel):
         period: The baseline, in a panel.
     """
 
-    _location_shocks = ("productivity", "amenity", "floor_space")
-    _cost_shock = "commuting_cost"
-    _shocks = (*_location_shocks, _cost_shock, "covariates")
     _parameters: UrbanParameters
 
     @recorded
@@ -95,7 +96,7 @@ class UrbanCommuting(PairModel):
         _check(p)
         if rents is not None and not p.has_floor_space:
             raise OptionError("rents need floor space: set goods_share or labor_share below one.")
-        baseline = Baseline.of(source, period).without_pair_effects()
+        baseline = baseline_of(source, period).without_pair_effects()
         self._baseline = baseline = baseline.with_costs(commuting_cost, epsilon, "commuting_cost")
         homes, jobs = (total > 0 for total in baseline.totals)
         baseline.warn_of_missing_own_pairs()
@@ -131,7 +132,7 @@ class UrbanCommuting(PairModel):
         require_between("epsilon", epsilon, 0)
         if not is_matrix(commuting_cost):
             raise DataError("commuting_cost must be a labelled DataFrame, with homes in its rows.")
-        empty = Baseline.empty(commuting_cost, locations)
+        empty = empty_baseline(commuting_cost, locations)
         empty = empty.with_costs(commuting_cost, epsilon, "commuting_cost")
         homes, work = (
             align_series(v, empty.ids, name).to_numpy()
@@ -191,10 +192,10 @@ class UrbanCommuting(PairModel):
     def counterfactual(
         self,
         *,
-        productivity: Any = None,
-        amenity: Any = None,
-        floor_space: Any = None,
-        commuting_cost: Any = None,
+        productivity: LocationRatios = None,
+        amenity: LocationRatios = None,
+        floor_space: LocationRatios = None,
+        commuting_cost: CostRatios = None,
         covariates: Mapping[str, Any] | None = None,
         **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
@@ -205,9 +206,7 @@ class UrbanCommuting(PairModel):
         locations; infinity closes a pair. `covariates` gives new values to a fit's regressors.
         `options`, such as `draws` for error bands, are those of `counterfactuals`.
         """
-        shocks = {"productivity": productivity, "amenity": amenity, "floor_space": floor_space}
-        shocks |= {"commuting_cost": commuting_cost, "covariates": covariates}
-        return self._one(shocks, options)
+        return self._one(locals())
 
     @property
     def system(self) -> ElasticitySystem:

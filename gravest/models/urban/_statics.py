@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import OptionError, require_choice
+from gravest.data.flows._flows import table_of
 from gravest.equilibrium._open_city import Scale
 from gravest.equilibrium._shocks import Shock
 from gravest.models.system._model import ElasticitySystem
@@ -78,7 +79,7 @@ def _in_levels(model: "UrbanCommuting", variable: str, normalised: pd.DataFrame)
 
 def _first_order_growth(model: "UrbanCommuting", shift: Floats) -> float:
     # Spillovers cancel to first order, so welfare moves with the flow-weighted shock alone.
-    flow = model.flows._numbers("flow")
+    flow = table_of(model.flows).numbers("flow")
     return _growth(model, np.average(shift, weights=flow[flow > 0]) / model._parameters.epsilon)
 
 

@@ -116,7 +116,7 @@ def binned(
     )
     if log and min(positions) > 0:
         log_scale(ax, "x")
-    unit = " (log points)" if fit._state.specification.is_exponential else ""
+    unit = " (log points)" if state_of(fit).specification.is_exponential else ""
     return finish(ax, axis_name(fit, variable, labels), f"Effect relative to the lowest bin{unit}")
 
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from gravest._base._errors import OptionError, listing
 from gravest._base._settings import require_limited
-from gravest.data.flows._flows import Flows
+from gravest.data.flows._flows import Flows, table_of
 from gravest.estimation.fit._fit import Fit, state_of
 from gravest.estimation.fit._histograms import Histogram, histogram, tiled_histogram
 from gravest.estimation.fit._summary import estimator_label
@@ -121,7 +121,7 @@ def _observations(fit: Fit, term: str | None, points: bool | None) -> tuple[Hist
     """Sums over a term, or else over the fitted index; whether any flow is zero; and, if single
     rows are to be drawn, their values, outcomes and means.
     """
-    state = fit._state
+    state = state_of(fit)
     if isinstance(state, TiledState) and not points:
         mean = state.mean()
         return tiled_histogram(mean, term), mean.sample.skeleton.n_rows < fit.nobs, None
@@ -200,8 +200,8 @@ def _outcome_name(fit: Fit, labels: Labels) -> str:
 
 
 def axis_name(fit: Fit, name: str, labels: Labels) -> str:
-    data = fit._state.data
+    data = state_of(fit).data
     if name in (labels or {}) or not isinstance(data, Flows) or name not in _OUR_COLUMNS:
         return label_of(name, labels)
-    unit = data._parts.distance_unit if name == "distance" else None
+    unit = table_of(data).parts.distance_unit if name == "distance" else None
     return name.capitalize().replace("_", " ") + (f" ({unit})" if unit else "")

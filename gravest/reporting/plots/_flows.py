@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
 from gravest._base._errors import DataError, require_choice
-from gravest.data.flows._flows import Flows, require_flows
+from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._openness import TERMS
 from gravest.data.parse._numbers import are_whole
 from gravest.data.parse._periods import period_text, spread
@@ -21,7 +21,7 @@ from ._axes import COLOURS, GREY, add_legend, axes_or_new, finish
 
 def flow_sizes(flows: Flows, *, ax: Axes | None = None) -> Axes:
     """How the pairs, and the flow, are spread over pairs of different sizes."""
-    flow = require_flows(flows)._active()._numbers("flow")
+    flow = table_of(flows).active().numbers("flow")
     whole = are_whole(flow)
     top = np.log10(max(flow.max(), 1))
     edges = np.array([0, 1, 2, 5] if whole else [0, 1], dtype=np.float64)

@@ -11,7 +11,7 @@ from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 from matplotlib.lines import Line2D
 
 from gravest._base._errors import DataError, OptionError, counted, warn
-from gravest.data.flows._flows import Flows, require_flows
+from gravest.data.flows._flows import Flows, table_of
 from gravest.data.parse._ids import id_text, match_ids
 from gravest.data.places._distance import is_spherical, neighbor_tree, points_of
 from gravest.data.places._locations import as_locations
@@ -30,10 +30,10 @@ _FILL = 1.15
 
 def flow_map(flows: Flows, *, top: int = 1000, ax: Axes | None = None) -> Axes:
     """The `top` largest flows between distinct locations as lines, both directions summed."""
-    require_flows(flows)._require_one_period("A map")
-    flows, points = flows._active(), _project(flows._parts.locations)
-    low, high = np.sort(flows._codes(), axis=0)
-    flow = flows._numbers("flow")
+    table_of(flows).require_one_period("A map")
+    flows, points = Flows(table_of(flows).active()), _project(table_of(flows).locations)
+    low, high = np.sort(table_of(flows).codes(), axis=0)
+    flow = table_of(flows).numbers("flow")
     rows = (flow > 0) & (low != high)
     links = pd.Series(flow[rows]).groupby([low[rows], high[rows]]).sum().nlargest(top).iloc[::-1]
     if links.empty:

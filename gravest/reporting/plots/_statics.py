@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from gravest._base._errors import DataError, OptionError, require_choice
 from gravest._base._settings import require_limited
-from gravest.data.flows._flows import Flows, require_flows
+from gravest.data.flows._flows import Flows, require_flows, table_of
 from gravest.data.parse._ids import find_ids
 from gravest.data.places._distance import has_coordinates, is_spherical, pair_distances
 from gravest.reporting._escape import for_figure, for_legend
@@ -101,7 +101,7 @@ def density_gradient(
         (cities if isinstance(cities, Mapping) else {None: cities}).items()
     ):
         flows = require_flows(getattr(city, "flows", city))
-        flows._require_one_period("A density gradient")
+        table_of(flows).require_one_period("A density gradient")
         places = flows.locations
         hub = places.index.get_loc(find_ids(center, places.index, "center")[0])
         distance = _distances_from(flows, hub)
@@ -134,7 +134,7 @@ def density_gradient(
 
 
 def _distances_from(flows: Flows, hub: int) -> np.ndarray:
-    places = flows._parts.locations
+    places = table_of(flows).locations
     if has_coordinates(places) or "distance" not in flows.columns:
         return pair_distances(places, np.full(len(places), hub), np.arange(len(places)))
     return np.where(np.arange(len(places)) == hub, 0, flows.distances().to_numpy()[hub])

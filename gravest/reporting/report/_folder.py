@@ -7,7 +7,7 @@ import pandas as pd
 
 from gravest._base._output import PathLike, Writer, whole_folder
 from gravest.data.flows._flows import Flows
-from gravest.estimation.fit._fit import Fit
+from gravest.estimation.fit._fit import Fit, state_of
 from gravest.reporting._labels import Fits, Labels, named_fits
 from gravest.reporting.plots._axes import detached_axes, save_figure
 from gravest.reporting.plots._coefficients import coefficient_size, coefficients
@@ -63,9 +63,9 @@ def draft_results(
         write_spreadsheet(_effects_frame(listed), draft / "fixed_effects.csv")
     (draft / "notes.txt").write_text(_notes(listed), encoding="utf-8")
     save_figure(fitted(listed[0], labels=labels, ax=detached_axes()), draft / "fitted")
-    if len(listed[0]._state.slopes):
+    if len(state_of(listed[0]).slopes):
         save_figure(gravity(listed[0], labels=labels, ax=detached_axes()), draft / "gravity")
-    if terms := {term for fit in listed for term in fit._state.slopes.index}:
+    if terms := {term for fit in listed for term in state_of(fit).slopes.index}:
         ax = detached_axes(coefficient_size(listed, len(terms)))
         save_figure(coefficients(fits, labels=labels, ax=ax), draft / "coefficients")
 
@@ -90,7 +90,7 @@ def _effects_frame(fits: Sequence[Fit]) -> pd.DataFrame:
 
 def _notes(fits: Sequence[Fit]) -> str:
     sources = dict.fromkeys(
-        repr(fit._state.data) for fit in fits if isinstance(fit._state.data, Flows)
+        repr(state_of(fit).data) for fit in fits if isinstance(state_of(fit).data, Flows)
     )
     summaries = [f"({number}) {fit}" for number, fit in enumerate(fits, 1)]
     normalization = [fits[0].normalization] if any(fit.fixef() for fit in fits) else []

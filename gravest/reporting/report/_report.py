@@ -12,7 +12,7 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, counted
 from gravest._base._output import Writer, check_folder, read_record, resolved, whole_folder
-from gravest.data.flows._flows import Flows
+from gravest.data.flows._flows import Flows, table_of
 from gravest.data.places._distance import has_coordinates
 from gravest.equilibrium._result import Counterfactual
 from gravest.estimation.fit._fit import Fit
@@ -103,7 +103,7 @@ def _data(page: Page, findings: Findings) -> None:
     periods = f", in {counted(len(flows.periods), 'period')}" if len(flows.periods) > 1 else ""
     page.paragraph(
         f"The flows have {counted(len(flows), 'pair')} among {len(flows.locations):,} locations"
-        f"{periods}; {int((flows._values('flow') > 0).sum()):,} are positive."
+        f"{periods}; {int((table_of(flows).values('flow') > 0).sum()):,} are positive."
     )
     page.items(flows.notes)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, require_between, require_choice, warn
 from gravest.equilibrium._result import Counterfactual
-from gravest.estimation.fit._fit import Fit
+from gravest.estimation.fit._fit import Fit, state_of
 from gravest.estimation.fit._summary import STATISTIC_LABELS, estimator_label
 from gravest.estimation.instruments._diagnostics import instrument_tests
 from gravest.reporting._labels import Fits, Labels, TermChoice, choose_terms, label_of, named_fits
@@ -150,12 +150,12 @@ def _cells(fit: Fit, term: str, digits: int, levels: Sequence[float]) -> tuple[s
 
 def _standard_notes(fits: list[Fit], labels: Labels, levels: Sequence[float]) -> list[str]:
     outcomes = [label_of(fit.__maketables_depvar__, labels) for fit in fits]
-    errors = [fit._state.results.covariance.description for fit in fits]
+    errors = [state_of(fit).results.covariance.description for fit in fits]
     notes = [
         f"The dependent variable is {_by_column(outcomes)}.",
         f"Standard errors, in parentheses, are {_by_column(errors)}.",
     ]
-    weights = [fit._state.specification.weights for fit in fits]
+    weights = [state_of(fit).specification.weights for fit in fits]
     if any(weights):
         texts = [f"weighted by {label_of(w, labels)}" if w else "unweighted" for w in weights]
         notes.append(f"Observations are {_by_column(texts)}.")
@@ -202,7 +202,7 @@ def _numbers(
             part.assign(
                 **measured[number - 1],
                 formula=fit.formula,
-                standard_errors=fit._state.results.covariance.description,
+                standard_errors=state_of(fit).results.covariance.description,
             )
         )
     return pd.concat(parts, ignore_index=True)

@@ -209,8 +209,8 @@ def test_huge_formulas_are_refused_before_they_expand(terms, limit):
 
 def test_dummies_must_fit_in_the_memory_budget():
     with gv.resources(memory="10kB"), pytest.raises(gv.DataError, match="memory budget"):
-        gv.ols("flow ~ C(origin)", trade())
-    fit = gv.ols("flow ~ C(origin)", trade())
+        gv.ols("flow ~ origin + destination", trade())
+    fit = gv.ols("flow ~ origin + destination", trade())
     with gv.resources(memory="10kB"):
         assert fit.predict(trade()).notna().all()
 

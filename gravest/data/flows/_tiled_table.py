@@ -20,7 +20,7 @@ from gravest.numerics._pairs import TiledPairs
 from gravest.numerics.tiles._tiled import ByLocation, Cells, Constant, Patched, Tiled
 
 from ._assemble import BYTES_PER_PAIR, Assembled
-from ._flows import ENDS, Flows, require_free, undecided_filter
+from ._table import ENDS, FlowTable, require_free, undecided_filter
 
 
 class EndColumn(NamedTuple):
@@ -38,7 +38,7 @@ class EndColumn(NamedTuple):
 Column = Tiled | EndColumn
 
 
-class TiledFlows(Flows):
+class TiledTable(FlowTable):
     """One period's `pairs`, and their `columns` but for the ends. `parts` has no frame.
 
     Whatever has no tiled way reads `_frame`, which forms the rows if the budget then in force
@@ -46,7 +46,9 @@ class TiledFlows(Flows):
     """
 
     def __init__(self, parts: Assembled, pairs: TiledPairs, columns: dict[str, Column]) -> None:
-        self._parts, self._tiles, self._columns = parts, pairs, columns
+        super().__init__(parts)
+        self._tiles = pairs
+        self.stored = columns
 
     @property
     def tiled(self) -> bool:
@@ -54,29 +56,29 @@ class TiledFlows(Flows):
 
     @property
     def columns(self) -> list[str]:
-        return [*ENDS, *self._columns]
+        return [*ENDS, *self.stored]
 
     def __len__(self) -> int:
         return len(self._tiles)
 
-    def _extent(self) -> str:
+    def extent(self) -> str:
         """Only what is known without a pass over the pairs."""
-        tiles, flow = self._tiles, self._values("flow")
+        tiles, flow = self._tiles, self.values("flow")
         among = f"among {tiles.size:,} locations"
         if tiles.where is not None and "counts" not in vars(tiles):
             return f"up to {counted(len(replace(tiles, where=None)), 'pair')} {among}"
         pairs = f"{counted(len(self), 'pair')} {among}"
         if flow.support is None:
             return pairs
-        return f"{pairs}, {len(self) - len(self._positive_cells()[0]):,} with zero flow"
+        return f"{pairs}, {len(self) - len(self.positive_cells()[0]):,} with zero flow"
 
     @property
-    def _pairs(self) -> TiledPairs:
+    def pairs(self) -> TiledPairs:
         return self._tiles
 
     @property
-    def _frame(self) -> pd.DataFrame:
-        if not self._fits:
+    def frame(self) -> pd.DataFrame:
+        if not self.fits:
             raise DataError(
                 f"This needs a row for each of the {len(self):,} pairs, about "
                 f"{len(self) * BYTES_PER_PAIR / 1e9:,.3g} GB, and the memory budget is "
@@ -86,21 +88,19 @@ class TiledFlows(Flows):
         require_memory(
             len(self) * BYTES_PER_PAIR, f"A table of {len(self):,} pairs", "Filter them."
         )
-        return self._rows(*self._tiles.listed())
+        return self.rows(*self._tiles.listed())
 
     @property
-    def _fits(self) -> bool:
+    def fits(self) -> bool:
         return len(self) * BYTES_PER_PAIR <= memory_budget()
 
-    def _rows(
-        self, origins: np.ndarray, destinations: np.ndarray, only: Any = None
-    ) -> pd.DataFrame:
-        ids, ends = self._parts.locations.index.rename(None), (origins, destinations)
+    def rows(self, origins: np.ndarray, destinations: np.ndarray, only: Any = None) -> pd.DataFrame:
+        ids, ends = self.ids.rename(None), (origins, destinations)
         columns = {
             end: pd.Categorical.from_codes(codes, ids, validate=False)
             for end, codes in zip(ENDS, ends, strict=True)
         }
-        for name, column in self._columns.items():
+        for name, column in self.stored.items():
             if only is not None and name not in only:
                 continue
             if isinstance(column, EndColumn):
@@ -109,47 +109,47 @@ class TiledFlows(Flows):
                 columns[name] = column.at(origins, destinations).astype(np.float64, copy=False)
         return pd.DataFrame(columns, copy=False)
 
-    def _positive_cells(self) -> tuple[np.ndarray, np.ndarray]:
-        flow = self._values("flow")
+    def positive_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        flow = self.values("flow")
         if flow.support is None:
             positive = self._tiles.only(flow > 0)
-            return Flows._codes(TiledFlows(self._parts, positive, {}))
+            return FlowTable.codes(TiledTable(self.parts, positive, {}))
         ends = flow.support[0].ends
         rows = flow.at(*ends) > 0
         return ends[0][rows], ends[1][rows]
 
-    def _active(self) -> Flows:
-        size, (origins, destinations) = self._tiles.size, self._positive_cells()
+    def active(self) -> FlowTable:
+        size, (origins, destinations) = self._tiles.size, self.positive_cells()
         keys = [origins * size + destinations, destinations * size + origins]
         ends = np.divmod(np.unique(np.concatenate([*keys, Cells.diagonal(size).keys])), size)
         held = self._tiles.holds(*ends)
-        return Flows(self._parts._replace(frame=self._rows(ends[0][held], ends[1][held])))
+        return FlowTable(self.parts._replace(frame=self.rows(ends[0][held], ends[1][held])))
 
-    def _values(self, column: str) -> Any:
-        if column not in self._columns:
+    def values(self, column: str) -> Any:
+        if column not in self.stored:
             raise unknown_column(column, self.columns, "The flows")
-        if not isinstance(values := self._columns[column], EndColumn):
+        if not isinstance(values := self.stored[column], EndColumn):
             return values
         if numbers_in(pd.Series(values.values)) is None:
             raise DataError(f"The column {column!r} must hold numbers.")
         return values.numbers()
 
-    def _operand(self, name: str) -> Value:
+    def operand(self, name: str) -> Value:
         """What stands for a column in an expression."""
         if name in ENDS:
-            return at_one_end(name, self._parts.locations.index.array, ENDS.index(name))
-        if isinstance(column := self._columns.get(name), EndColumn):
+            return at_one_end(name, self.ids.array, ENDS.index(name))
+        if isinstance(column := self.stored.get(name), EndColumn):
             return at_one_end(name, *column)
-        return Numbers(self._values(name).as_floats())
+        return Numbers(self.values(name).as_floats())
 
-    def _square(self, column: str) -> Tiled:
-        return self._tiles.read(self._values(column), np.nan)
+    def square(self, column: str) -> Tiled:
+        return self._tiles.read(self.values(column), np.nan)
 
-    def _with_columns(self, columns: dict[str, Any], *notes: str) -> "TiledFlows":
-        parts = self._parts._replace(notes=self.notes + notes)
-        return TiledFlows(parts, self._tiles, self._columns | columns)
+    def with_columns(self, columns: dict[str, Any], *notes: str) -> "TiledTable":
+        parts = self.parts._replace(notes=self.notes + notes)
+        return TiledTable(parts, self._tiles, self.stored | columns)
 
-    def _end_column(self, values: pd.Series, axis: int) -> EndColumn:
+    def end_column(self, values: pd.Series, axis: int) -> EndColumn:
         return EndColumn(values.array, axis)
 
     def filter(
@@ -164,9 +164,9 @@ class TiledFlows(Flows):
         destinations: Iterable[Any] | None = None,
         periods: Any = None,
         where: Any = None,
-    ) -> Flows:
+    ) -> FlowTable:
         if periods is not None:
-            self._find_periods(periods)
+            self.find_periods(periods)
         both, starts, stops = (
             self._chosen(*each)
             for each in (
@@ -176,47 +176,47 @@ class TiledFlows(Flows):
             )
         )
         pairs = self._tiles.among(both & starts, both & stops)
-        pairs = limited(pairs, self._columns, own, min_distance, max_distance)
+        pairs = limited(pairs, self.stored, own, min_distance, max_distance)
         if isinstance(where, str):
             pairs, where = self._meeting(where, pairs), None
-        kept = self._restricted(pairs)
-        flows = kept._rearranged()
+        kept = self.restricted(pairs)
+        flows = kept.rearranged()
         if positive and len(kept):
-            flows = Flows(kept._parts._replace(frame=kept._rows(*kept._positive_cells())))
-            flows = flows._with(flows._frame)
+            flows = FlowTable(kept.parts._replace(frame=kept.rows(*kept.positive_cells())))
+            flows = flows.with_rows(flows.frame)
         if not len(flows):
             raise DataError("No pair meets all the conditions of the filter.")
-        flows = flows if where is None else Flows.filter(flows, where=where)
+        flows = flows if where is None else FlowTable.filter(flows, where=where)
         note = f"Kept {len(flows):,} of {len(self):,} pairs by a filter."
-        flows._parts = flows._parts._replace(notes=(*self.notes, note))
+        flows.parts = flows.parts._replace(notes=(*self.notes, note))
         return flows
 
     def _meeting(self, condition: str, pairs: TiledPairs) -> TiledPairs:
-        truth = numbers_from(condition, self._operand)
+        truth = numbers_from(condition, self.operand)
         truth = truth if isinstance(truth, Tiled) else Constant(float(truth), pairs.shape)
         if pairs.first(np.isnan(truth)):
             raise undecided_filter(condition)
         return pairs.only(truth != 0)
 
     def _chosen(self, wanted: Any, name: str) -> np.ndarray:
-        ids = self._parts.locations.index
+        ids = self.ids
         if wanted is None:
             return np.ones(len(ids), dtype=bool)
         return ids.isin(
             find_ids(wanted.index if isinstance(wanted, pd.DataFrame) else wanted, ids, name)
         )
 
-    def _restricted(self, pairs: TiledPairs) -> "TiledFlows":
+    def restricted(self, pairs: TiledPairs) -> "TiledTable":
         """The flow is zero outside the pairs, so that its sums need no mask."""
-        flow = self._values("flow")
+        flow = self.values("flow")
         if flow.support is None:
             flow = pairs.read(flow, 0.0)
         elif not (held := pairs.holds(*(ends := flow.support[0].ends))).all():
             cells = Cells(flow.support[0].keys[held], pairs.shape)
             flow = Patched(0.0, cells, flow.at(*ends)[held])
-        return TiledFlows(self._parts, pairs, self._columns | {"flow": flow})
+        return TiledTable(self.parts, pairs, self.stored | {"flow": flow})
 
-    def _rearranged(self) -> Flows:
+    def rearranged(self) -> FlowTable:
         """Without the locations that no pair mentions, and in memory if the pairs now fit."""
         pairs = self._tiles
         used = np.flatnonzero(sum(pairs.counts))
@@ -228,38 +228,38 @@ class TiledFlows(Flows):
                 name: column.take(used, used)
                 if isinstance(column, Tiled)
                 else column._replace(values=column.values.take(used))
-                for name, column in self._columns.items()
+                for name, column in self.stored.items()
             }
-            flows = TiledFlows(
-                self._parts._replace(locations=self._parts.locations.iloc[used]),
+            flows = TiledTable(
+                self.parts._replace(locations=self.locations.iloc[used]),
                 TiledPairs(pairs.origins[used], pairs.destinations[used], holes, where),
                 columns,
             )
-        return flows._in_memory() if self._fits else flows
+        return flows.in_memory() if self.fits else flows
 
-    def assign(self, **columns: Any) -> Flows:
-        ids, new = self._parts.locations.index, dict[str, Column]()
+    def assign(self, **columns: Any) -> FlowTable:
+        ids, new = self.ids, dict[str, Column]()
         if "flow" in columns or not all(
             is_matrix(v) or pd.api.types.is_scalar(v) for v in columns.values()
         ):
-            if not self._fits:
+            if not self.fits:
                 raise OptionError(
                     f"{len(self):,} pairs are computed tile by tile, so a new column is a number "
                     "or a labelled matrix, and the flow stays. Write the function in the formula, "
                     "or apply it to to_matrix(column)."
                 )
-            return self._in_memory().assign(**columns)
+            return self.in_memory().assign(**columns)
         for name, value in columns.items():
             require_free(name, None)
             if is_matrix(value):
-                new[name] = self._aligned(value, name)
+                new[name] = self.aligned(value, name)
             else:
-                new[name] = self._end_column(pd.Series([value] * len(ids)), 0)
-        return self._with_columns(new)
+                new[name] = self.end_column(pd.Series([value] * len(ids)), 0)
+        return self.with_columns(new)
 
-    def _aligned(self, matrix: Any, name: str) -> Tiled:
+    def aligned(self, matrix: Any, name: str) -> Tiled:
         """The matrix need have only the origins and destinations that are used."""
-        ids, table = self._parts.locations.index, self._tiles.table
+        ids, table = self.ids, self._tiles.table
         values = tiled_values(matrix, ids[table[0]], ids[table[1]], name).as_floats()
         return values.take(
             *(
@@ -268,11 +268,11 @@ class TiledFlows(Flows):
             )
         )
 
-    def with_own_distance(self, own_distance: OwnDistance) -> Flows:
-        if "distance" not in self._columns:
+    def with_own_distance(self, own_distance: OwnDistance) -> FlowTable:
+        if "distance" not in self.stored:
             raise OptionError("own_distance needs the other distances too: pass locations=.")
-        distance, notes = with_own(self._values("distance"), self._parts.locations, own_distance)
-        return self._with_columns({"distance": distance}, *notes)
+        distance, notes = with_own(self.values("distance"), self.locations, own_distance)
+        return self.with_columns({"distance": distance}, *notes)
 
 
 def limited(
