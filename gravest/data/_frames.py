@@ -25,6 +25,11 @@ def to_pandas(data: Any) -> pd.DataFrame:
     table = given.collect() if isinstance(given, narwhals.LazyFrame) else given
     if table.implementation.is_pandas_like():
         return plain_frame(table.to_pandas())
+    for name in [name for name, dtype in table.schema.items() if "Int128" in str(dtype)]:
+        is_short = table[name].null_count() == len(table) or table[name].abs().max() < 2**63
+        table = table.with_columns(
+            table[name].cast(narwhals.Int64 if is_short else narwhals.String)
+        )
     # pandas would turn whole numbers with gaps into floats, and order categories as the rows do.
     apart = [
         name

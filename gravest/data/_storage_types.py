@@ -10,6 +10,7 @@ import pyarrow as pa
 _NUMBERS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal")
 _DATES = ("date", "datetime", "datetime64")
 _DURATIONS = ("timedelta", "timedelta64")
+FLAG_WORDS = {"True": 1, "TRUE": 1, "true": 1, "False": 0, "FALSE": 0, "false": 0}
 _LONGEST_INTEGER = 2**63
 
 
@@ -93,10 +94,24 @@ def numbers_in(column: pd.Series) -> np.ndarray | None:
         levels = numbers_in(pd.Series(column.dtype.categories))
         return None if levels is None else np.append(levels, np.nan)[column.array.codes]
     if column.dtype.kind not in "biuf":
+        if (flags := written_flags(column)) is not None:
+            return flags
         return np.full(len(column), np.nan) if column.isna().all() else None
     if isinstance(column.dtype, np.dtype):
         return column.to_numpy().astype(np.float64, copy=False)
     return column.to_numpy(np.float64, na_value=np.nan)
+
+
+def written_flags(values: pd.Series | pd.Index) -> np.ndarray | None:
+    """1, 0 and NaN, if all the values are True and False as text, which is how CSV has them."""
+    if not len(values) or not pd.api.types.is_string_dtype(values.dtype):
+        return None
+    if isinstance(first := values.array[0], str) and first not in FLAG_WORDS:
+        return None
+    column = pd.Series(values.array)
+    if not (column.isin(FLAG_WORDS) | column.isna()).all() or column.isna().all():
+        return None
+    return column.map(FLAG_WORDS).to_numpy(np.float64, na_value=np.nan)
 
 
 def holds_numbers(values: pd.Index | np.ndarray) -> bool:
@@ -124,8 +139,15 @@ def comparable(first: pd.Index, second: pd.Index) -> tuple[pd.Index, pd.Index] |
 
     None if only one holds dates.
     """
+    flags = [own if holds_numbers(own) else written_flags(own) for own in (first, second)]
+    if flags[0] is not None and flags[1] is not None:
+        first, second = pd.Index(flags[0]), pd.Index(flags[1])
     if first.dtype == second.dtype != np.object_:
         return first, second
+    zones = sum(getattr(own, "tz", None) is not None for own in (first, second))
+    if zones == 1 and "string" not in (first.inferred_type, second.inferred_type):
+        # A time without a zone is read on the other's clock.
+        first, second = (_on_its_clock(own) for own in (first, second))
     times = [as_times(first), as_times(second)]
     if (times[0] is None and times[1] is None) or not (len(first) and len(second)):
         return _boxed(first), _boxed(second)
@@ -135,6 +157,10 @@ def comparable(first: pd.Index, second: pd.Index) -> tuple[pd.Index, pd.Index] |
     if times[0] is None or times[1] is None or type(times[0]) is not type(times[1]):
         return None
     return times[0].as_unit("us"), times[1].as_unit("us")
+
+
+def _on_its_clock(levels: pd.Index) -> pd.Index:
+    return levels.tz_localize(None) if isinstance(levels, pd.DatetimeIndex) else levels
 
 
 def _boxed(levels: pd.Index) -> pd.Index:
@@ -173,6 +199,11 @@ def match_levels(known: pd.Index, wanted: pd.Index) -> np.ndarray:
     if (positions < 0).all() and holds_numbers(known) != holds_numbers(wanted):
         # Ids are text, so a column of numbers finds the same ids stored as text.
         positions = _positions(known.map(_id_text), wanted.map(_id_text))
+    if (positions < 0).any() and known.dtype.kind == wanted.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            short = [own.to_numpy(np.float32) for own in (known, wanted)]
+        if (short[0] == known).all() or (short[1] == wanted).all():
+            positions = np.where(positions < 0, _positions(*map(pd.Index, short)), positions)
     return positions
 
 

@@ -193,7 +193,8 @@ class Baseline:
         if found := self.table.first(unknown & (self.logs > -np.inf)):
             raise DataError(
                 f"The fit does not determine the effect of this change on {found.pairs}, such as "
-                f"{found.first}: a value is missing, or its term was omitted."
+                f"{found.first}: a value is missing or is a category that the fit has "
+                "not seen, or its term was omitted."
             )
 
     @staticmethod

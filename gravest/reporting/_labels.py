@@ -1,10 +1,11 @@
 """Which fits and terms to show, and what to call them."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from gravest._base._errors import OptionError, listing
+from gravest.data.expressions._tokens import spelling_of
 from gravest.estimation.fit._fit import Fit
 
 Fits = Fit | Sequence[Fit] | Mapping[Any, Fit]
@@ -28,9 +29,10 @@ def choose_terms(fits: list[Fit], keep: TermChoice, drop: TermChoice) -> list[st
     terms.sort(key=lambda term: term == "Intercept")
 
     def matching(names: str | Sequence[str]) -> list[str]:
-        chosen = []
+        chosen: list[str] = []
         for name in [names] if isinstance(names, str) else names:
-            found = [name] if name in terms else [t for t in terms if t.startswith(name)]
+            same = [t for t in terms if t == name] or _spelt_as(name, terms)
+            found = same or [t for t in terms if t.startswith(name)]
             if not found:
                 raise OptionError(f"No term is or begins with {name!r}: {listing(terms, 15)}.")
             chosen += found
@@ -40,11 +42,16 @@ def choose_terms(fits: list[Fit], keep: TermChoice, drop: TermChoice) -> list[st
     return [term for term in (terms if keep is None else matching(keep)) if term not in dropped]
 
 
+def _spelt_as(name: str, names: Iterable[Any]) -> list[str]:
+    """A fit writes `I(x**2)` as `I(x ** 2)`."""
+    return [each for each in names if "(" in name and spelling_of(str(each)) == spelling_of(name)]
+
+
 def label_of(name: str, labels: Labels) -> str:
     """A term's own label, or else one made of the labels of its interacted parts."""
     labels = labels or {}
-    if name in labels:
-        return str(labels[name])
+    for key in [name] if name in labels else _spelt_as(name, labels):
+        return str(labels[key])
     parts = re.split(r"(?<!:):(?!:)(?![^(\[]*[)\]])|\^", name)
     if len(parts) > 1:
         return " × ".join(label_of(part, labels) for part in parts)

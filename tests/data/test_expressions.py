@@ -318,6 +318,7 @@ def test_text_dates_and_long_ids(text, expected):
         ("o == 1", "Ids are text"),
         ("isin(o, [1])", "Ids are text"),
         ("day > '1/2/2000'", "Write a date as"),
+        ("day > 2001", "holds dates"),
         ("center(x)", "cannot be used here"),
     ],
 )

@@ -134,7 +134,7 @@ class Values:
             if len(pairs) < len(value):
                 raise StudyError(f"{key} lists a pair twice.")
             return pairs
-        if type(value) in (int, float):
+        if type(value) in (int, float) or (type(value) is bool and not may_list):
             return value
         listed = ', a list such as [["a", "b", 0.9]]' * may_list
         raise StudyError(

@@ -84,7 +84,8 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
     "where": operations.where,
     "isin": operations.isin,
     "isnan": operations.isnan,
-    # No text can call this one. It serves the formulas of earlier saved fits.
+    # No text can call these. They serve the formulas of earlier saved fits.
+    "joined": operations.joined,
     "otherwise": lambda x, other: operations.where(operations.isnan(x), other, x),
 }
 

@@ -61,7 +61,7 @@ def binary(symbol: str, left: Value, right: Value) -> Value:
         first, second = _on_one_scale(left, right, by_order=symbol not in ("==", "!="))
         return _flags(_COMPARISONS[symbol](first, second), first, second)
     if symbol == "+" and _is_text(left) and _is_text(right):
-        return _joined(as_labels(left, ""), as_labels(right, ""))
+        return joined(left, right)
     left, right = _numbers_or_dates(left, right)
     if symbol == "**":
         return power(left, right)
@@ -125,7 +125,8 @@ def isin(operand: Value, values: Any, invert: Any = False) -> Numbers:
         return Numbers(operand.through(found != bool(invert)), "flag")
     if not all(isinstance(each, int | float) for each in listed):
         raise NotNumbersError(f"isin cannot look for {values!r} among numbers.")
-    found = np.isin(operand.values, [float(as_numbers(of_constant(e)).values) for e in listed])
+    sought = operand.like([float(as_numbers(of_constant(each)).values) for each in listed])
+    found = np.isin(operand.values, sought.tolist())
     return _flags(~found if invert else found, operand.values)
 
 
@@ -135,7 +136,7 @@ def where(condition: Value, first: Value, second: Value) -> Value:
     def chosen(if_true: Any, if_false: Any) -> Any:
         return _unless_missing(np.where(truth != 0, if_true, if_false), truth)
 
-    if not any(isinstance(each, Labels) and not each.is_numeric for each in (first, second)):
+    if not any(isinstance(each, Labels) and not each.gives_numbers for each in (first, second)):
         first, second = as_numbers(first), as_numbers(second)
         return Numbers(chosen(first.values, second.values), _widest([first, second]))
     sides = as_labels(first, "A choice of where"), as_labels(second, "A choice of where")
@@ -185,7 +186,9 @@ def _widest(numbers: Sequence[Numbers], least: Kind = "flag") -> Kind:
 
 
 def _is_text(value: Value) -> bool:
-    return isinstance(value, Labels) and value.levels.inferred_type == "string"
+    return (
+        isinstance(value, Labels) and value.levels.inferred_type == "string" and not value.is_flag
+    )
 
 
 def _numbers_or_dates(left: Value, right: Value) -> tuple[Numbers, Numbers]:
@@ -207,7 +210,13 @@ def _on_one_scale(left: Value, right: Value, by_order: bool) -> tuple[Any, Any]:
                 return _mixed_with_numbers(left), _mixed_with_numbers(right)
             if _is_text(side):
                 raise _text_and_number(side)
-        return as_numbers(left).values, as_numbers(right).values
+            if isinstance(as_times(side.levels), pd.DatetimeIndex):
+                raise NotNumbersError(
+                    f"{side.source} holds dates, and is compared with a number. Write a date as "
+                    "'2000-01-31'."
+                )
+        one, other = as_numbers(left), as_numbers(right)
+        return _beside(one, other), _beside(other, one)
     if by_order and (scale := left if left.ordered else right).ordered and not scale.is_numeric:
         ranks = [scale.levels.get_indexer(side.levels) for side in (left, right)]
         if min(each.min(initial=0) for each in ranks) < 0:
@@ -217,6 +226,10 @@ def _on_one_scale(left: Value, right: Value, by_order: bool) -> tuple[Any, Any]:
     subject = f"{left.source} and {right.source}"
     codes = _ranked(first.append(second), subject, by_order)[0]
     return left.through(codes[: len(first)]), right.through(codes[len(first) :])
+
+
+def _beside(numbers: Numbers, other: Numbers) -> Any:
+    return other.like(numbers.values) if isinstance(numbers.values, float) else numbers.values
 
 
 def _mixed_with_numbers(value: Value) -> Any:
@@ -255,7 +268,8 @@ def _ranked(levels: pd.Index, subject: str, in_order: bool = True) -> tuple[np.n
         raise NotNumbersError(f"The values of {subject} have no common order.") from None
 
 
-def _joined(left: Labels, right: Labels) -> Labels:
+def joined(first: Value, second: Value) -> Labels:
+    left, right = as_labels(first, "A part of text"), as_labels(second, "A part of text")
     size = len(right.levels)
     pairs = _as_codes(left.through(np.arange(len(left.levels))) * size + right.through(range(size)))
     codes, used = pd.factorize(pairs.ravel())

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, FormulaError, listing, unknown_column
-from gravest.data._storage_types import as_times
+from gravest.data._storage_types import as_times, written_flags
 from gravest.numerics.tiles._tiled import ByLocation
 
 from ._interpreter import Reader, evaluate, options_of
@@ -44,7 +44,7 @@ def numbers_from(text: str, read: Reader, unit: str = "row") -> Any:
         value = evaluate(root, columns.__getitem__)
     except FormulaError as error:
         raise FormulaError(f"Cannot evaluate {shortened(text)}. {error}") from None
-    if isinstance(value, Labels) and not value.is_numeric:
+    if isinstance(value, Labels) and not value.gives_numbers:
         raise FormulaError(f"{shortened(text)} does not give a number for each {unit}.")
     return as_numbers(value).values
 
@@ -59,7 +59,7 @@ def _require_known_text(text: str, root: Node, levels: list[pd.Index]) -> None:
         elif node.function == "isin" and node.parts[0].kind == "column":
             values = options_of(node)["values"]
             sought += values if isinstance(values, list | tuple) else [values]
-    if any(as_times(each) is not None for each in levels):
+    if any(as_times(own) is not None or written_flags(own) is not None for own in levels):
         return
     held = {level for each in levels for level in each if isinstance(level, str)}
     for value in sought:

@@ -60,13 +60,23 @@ def split(text: str, *separators: str, known: Sequence[str] = ()) -> list[str]:
     return parts
 
 
+def spelling_of(name: str) -> str:
+    """What is left of a term's name without spaces, backticks, `np.` and the kind of quotes."""
+    return re.sub(r"[\s`]|\bnp\.", "", name).replace('"', "'")
+
+
 def _scan(text: str, known: Sequence[str]) -> Iterator[Token]:
-    names = "|".join(map(re.escape, sorted(filter(None, known), key=len, reverse=True)))
+    by_spelling = {spelling_of(name): name for name in known} | {name: name for name in known}
+    longest_first = sorted(filter(None, known), key=len, reverse=True)
+    names = "|".join(re.escape(name).replace(r"\ ", r"\s*+") for name in longest_first)
     whole_name = names and re.compile(rf"`({names})`|({names})(?!\(|(?<=\w){_LETTER})")
     position = 0
     while (position := _SPACE.match(text, position).end()) < len(text):  # type: ignore[union-attr]
         if whole_name and (found := whole_name.match(text, position)):
-            yield Token("quoted", found[1] or found[2], *found.span())
+            name = found[1] or found[2]
+            yield Token(
+                "quoted", by_spelling.get(name) or by_spelling[spelling_of(name)], *found.span()
+            )
         else:
             found = _TOKEN.match(text, position)
             assert found is not None

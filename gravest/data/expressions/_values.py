@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, FormulaError
-from gravest.data._storage_types import as_times, holds_numbers, numbers_in, plain
+from gravest.data._storage_types import as_times, holds_numbers, numbers_in, plain, written_flags
 
 # Beyond this, floats cannot tell all whole numbers apart.
 _EXACT = 2**53
@@ -27,12 +27,18 @@ class NotNumbersError(DataError, FormulaError):
 class Numbers:
     """Floats, with NaN where there is no value. `kind` only says how to name them as levels.
 
-    A basis has a row of `values` for each of its `fields`.
+    A basis has a row of `values` for each of its `fields`. A column that was stored in `single`
+    precision is compared with constants in that precision.
     """
 
     values: Any
     kind: Kind = "real"
     fields: tuple[str, ...] | None = None
+    single: bool = False
+
+    def like(self, constants: Any) -> Any:
+        """What the column would hold in their place, as 0.1 has no exact float."""
+        return np.asarray(constants, np.float32 if self.single else np.float64).astype(float)[()]
 
 
 def _as_it_is(values: np.ndarray) -> Any:
@@ -61,6 +67,15 @@ class Labels:
     def is_numeric(self) -> bool:
         return not len(self.levels) or holds_numbers(self.levels)
 
+    @property
+    def is_flag(self) -> bool:
+        """Whether it holds True and False, perhaps as text."""
+        return self.levels.inferred_type == "boolean" or written_flags(self.levels) is not None
+
+    @property
+    def gives_numbers(self) -> bool:
+        return self.is_numeric or self.is_flag
+
 
 Value = Numbers | Labels
 
@@ -80,7 +95,7 @@ def of_column(column: pd.Series, spread: Callable[[Any], Any] = _as_it_is) -> Va
     is_long = dtype.kind in "iu" and column.count() and _exceeds_floats(column)
     if dtype.kind in "biuf" and not is_long:
         kind: Kind = "flag" if dtype.kind == "b" else "real" if dtype.kind == "f" else "whole"
-        return Numbers(spread(numbers_in(column)), kind)
+        return Numbers(spread(numbers_in(column)), kind, single=str(dtype).lower() == "float32")
     try:
         codes, levels = pd.factorize(column, sort=True)
     except (TypeError, NotImplementedError):
@@ -98,9 +113,9 @@ def as_numbers(value: Value) -> Numbers:
     """Dates count days from 1970, and durations days."""
     if isinstance(value, Numbers):
         return value
-    if value.is_numeric:
-        is_flag = value.levels.inferred_type == "boolean"
-        return Numbers(value.through(value.levels), "flag" if is_flag else "real")
+    if value.gives_numbers:
+        by_level = value.levels if value.is_numeric else written_flags(value.levels)
+        return Numbers(value.through(by_level), "flag" if value.is_flag else "real")
     if (times := as_times(value.levels)) is None:
         if value.codes.ndim == 0:
             raise NotNumbersError(f"{value.source} is text, where a number is meant.")

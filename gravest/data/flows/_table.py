@@ -296,7 +296,10 @@ def require_free(name: str, period: str | None) -> None:
 
 def undecided_filter(where: Any) -> DataError:
     remedy = "isnan, as in ~isnan(x) & (x > 0)" if isinstance(where, str) else "fillna"
-    return DataError(f"where is missing for some pairs. Say what they mean with {remedy}.")
+    return DataError(
+        f"where is missing for some pairs, as a value is missing or undefined. Say what they mean "
+        f"with {remedy}."
+    )
 
 
 def all_pairs_fit(locations: int) -> bool:

@@ -20,6 +20,7 @@ from gravest._base._errors import (
 )
 from gravest._base._progress import announce
 from gravest.data._frames import to_pandas
+from gravest.data._storage_types import FLAG_WORDS
 from gravest.numerics._types import Floats
 
 from ._bytes import read_bytes, to_utf8
@@ -162,6 +163,8 @@ class Table:
         if not self.is_text:
             return cells
         as_text = cells.where(cells != "")
+        if (is_flag := cells.isin(FLAG_WORDS)).any() and (is_flag | cells.isin(["NA", ""])).all():
+            return cells.where(is_flag)
         # Leading zeros and very long runs of digits mark codes, which must stay as written.
         if cells.str.fullmatch(r"0\d+|\d{16,}").any():
             return as_text

@@ -29,11 +29,14 @@ _FIXED_EFFECT = "Put a column with many categories after the | as a fixed effect
 
 @dataclass(frozen=True)
 class Encoding:
-    """What a fit learnt of its factors, by their labels, and which columns held numbers."""
+    """What a fit learnt of its factors, by their labels; which columns held numbers; and the
+    order of those that were ordered categories.
+    """
 
     levels: dict[str, pd.Index] = field(default_factory=dict)
     states: dict[str, dict[str, Any]] = field(default_factory=dict)
     numbers: set[str] = field(default_factory=set)
+    orders: dict[str, pd.Index] = field(default_factory=dict)
 
 
 class Coder:
@@ -94,7 +97,13 @@ class Coder:
         value = self._read(name)
         if self.fitting and isinstance(value, Numbers):
             self.encoding.numbers.add(name)
-        return value
+        if isinstance(value, Numbers):
+            return value
+        if self.fitting and value.ordered:
+            self.encoding.orders[name] = value.levels
+        if self.fitting or (order := self.encoding.orders.get(name)) is None:
+            return value if self.fitting else replace(value, ordered=False)
+        return replace(value, codes=self._positions(order, value, name), levels=order, ordered=True)
 
     def _by_row(self, value: Value) -> Value:
         if isinstance(value, Labels):
@@ -131,20 +140,24 @@ class Coder:
     ) -> tuple[Codes, pd.Index]:
         """Each row's position among the levels that occur in the fit, or among those `given`."""
         labels = as_labels(value, node.label)
-        occurs = np.bincount(labels.codes + np.intp(1), minlength=len(labels.levels) + 1)[1:] > 0
         if self.fitting and given is None:
+            occurs = np.bincount(labels.codes + np.intp(1), None, len(labels.levels) + 1)[1:] > 0
             self.encoding.levels[key] = levels = labels.levels[occurs]
             self.require_room(len(levels), node.label)
             return np.append(occurs.cumsum() - 1, -1)[labels.codes], levels
         levels = self.encoding.levels.setdefault(key, given)
-        positions = match_levels(levels, labels.levels)
-        codes = np.append(positions, -1)[labels.codes]
-        if len(outside := labels.levels[occurs & (positions < 0)]):
+        return self._positions(levels, labels, node.name), levels
+
+    def _positions(self, levels: pd.Index, labels: Labels, name: str) -> Codes:
+        codes = np.append(match_levels(levels, labels.levels), -1)[labels.codes]
+        if (unseen := (codes < 0) & (labels.codes >= 0)).any():
+            outside = labels.levels[np.unique(labels.codes[unseen])]
             if self.fitting:
-                raise DataError(f"{node.name} holds {listing(outside)}, which levels= leaves out.")
-            problem = f"a value of {node.name} that the fit has not seen ({listing(outside, 3)})"
-            self.unseen[problem] = (codes < 0) & (labels.codes >= 0)
-        return codes, levels
+                raise DataError(f"{name} holds {listing(outside)}, which levels= leaves out.")
+            self.unseen[f"a value of {name} that the fit has not seen ({listing(outside, 3)})"] = (
+                unseen
+            )
+        return codes
 
     def _categories(
         self, call: Node, contrasts: Any = None, levels: Any = None, spans_intercept: Any = True
@@ -174,8 +187,7 @@ class Coder:
             other, key = self.value(second), f"{call.label}, second"
             is_category = key in self.encoding.levels
             if self.fitting and isinstance(other, Labels):
-                is_flag = other.levels.inferred_type == "boolean"
-                is_category = (other.declared and not is_flag) or not other.is_numeric
+                is_category = not other.is_flag and (other.declared or not other.is_numeric)
             if not (is_category or crossed) and ref2 is None:
                 slope = _one_column(as_numbers(other), call)
                 return block.times(Block([second.name], lambda _: slope))
@@ -214,12 +226,15 @@ class Coder:
     def _bins(self, call: Node, cuts: Any = None, digits: int | None = None) -> Block:
         """A dummy for each interval but the lowest. A number of bins cuts at quantiles."""
         cuts = 10 if cuts is None else cuts
-        name, values = call.parts[0].name, _one_column(as_numbers(self.value(call.parts[0])), call)
+        name, numbers = call.parts[0].name, as_numbers(self.value(call.parts[0]))
+        values = _one_column(numbers, call)
         known, state = np.isfinite(values), self.encoding.states.setdefault(call.label, {})
         if self.fitting and known.any():
             by_quantile = isinstance(cuts, int)
             inner = quantile_cuts(values[known], cuts, digits) if by_quantile else np.unique(cuts)
-            state.update(cuts=inner, used=np.unique(np.searchsorted(inner, values[known])))
+            state.update(
+                cuts=inner, used=np.unique(np.searchsorted(numbers.like(inner), values[known]))
+            )
             asked = cuts if by_quantile else len(cuts) + 1
             if 1 < len(state["used"]) < asked:
                 cause = "as values are tied" if by_quantile else "as the others are empty"
@@ -230,7 +245,7 @@ class Coder:
             raise FormulaError(f"All values of {name} lie in one bin.")
         position = np.full(len(state["cuts"]) + 1, -1)
         position[used] = range(len(used))
-        codes = np.where(known, position[np.searchsorted(state["cuts"], values)], -1)
+        codes = np.where(known, position[np.searchsorted(numbers.like(state["cuts"]), values)], -1)
         edges = [-np.inf, *state["cuts"], np.inf]
         texts = [f"{edge:.10g}" for edge in edges]
         texts = texts if len(set(texts)) == len(set(edges)) else [f"{edge:.17g}" for edge in edges]

@@ -10,23 +10,28 @@ from dataclasses import replace
 
 import pandas as pd
 
+from gravest.data._storage_types import written_flags
 from gravest.data.expressions._tree import COMPARISONS, Node, combined, constant, signed
 
 from ._formula import Formula, parse_formula
 from ._term_parser import Term
 from ._terms import Terms
 
-_FLAG = "flag"
+_FLAG, _WRITTEN_FLAG, _SINGLE = "flag", "written flag", "single precision"
 _KEEPING_FLAGS = ("I", "abs", "minimum", "maximum", "floor", "ceil", "*", "+", "-", "~", "&", "|")
 
 
 def types_that_mattered(frame: pd.DataFrame) -> dict[str, str]:
-    """The columns of flags, and of durations by their unit."""
+    """The columns of flags, of short floats, and of durations by their unit."""
     types = {}
     for name, column in frame.items():
         column = column.dropna().infer_objects() if column.dtype == object else column
         if pd.api.types.is_bool_dtype(column):
             types[str(name)] = _FLAG
+        elif written_flags(column) is not None:
+            types[str(name)] = _WRITTEN_FLAG
+        elif str(column.dtype).lower() == "float32":
+            types[str(name)] = _SINGLE
         elif column.dtype.kind == "m":
             types[str(name)] = column.dt.unit
     return types
@@ -54,7 +59,7 @@ class _Rewriter:
         self._types, self._differing = types, differing
 
     def factor(self, root: Node) -> Node:
-        if root.kind == "column" and self._types.get(root.value, _FLAG) != _FLAG:
+        if root.kind == "column" and self._types.get(root.value) in ("s", "ms", "us", "ns"):
             self._differing.append(root.label)
             in_a_day = pd.Timedelta(days=1) / pd.Timedelta(1, unit=self._types[root.value])
             return replace(combined("*", root, constant(in_a_day)), label=root.value)
@@ -62,7 +67,7 @@ class _Rewriter:
         for node in root.walk():
             parts = tuple(done[part][0] for part in node.parts)
             flags = [done[part][1] for part in node.parts]
-            new = self._node(replace(node, parts=parts), flags)
+            new = self._node(replace(node, parts=parts), flags, node is root)
             done[node] = replace(new, label=node.label), self._is_flag(node, flags)
         return done[root][0]
 
@@ -77,13 +82,19 @@ class _Rewriter:
             all(flags[1:]) if node.value == "where" else node.value in _KEEPING_FLAGS and all(flags)
         )
 
-    def _node(self, node: Node, flags: list[bool]) -> Node:
+    def _node(self, node: Node, flags: list[bool], is_alone: bool) -> Node:
+        if node.kind == "column" and self._types.get(node.value) == _SINGLE and not is_alone:
+            return combined("*", node, constant(1.0))
         if node.kind not in ("operator", "call"):
             return node
+        written = [self._types.get(part.name) == _WRITTEN_FLAG for part in node.parts]
+        if node.value == "+" and written == [True, True]:
+            self._differing.append(node.label)
+            return replace(node, kind="call", value="joined")
         if (node.value, flags) in (("+", [True, True]), ("-", [True])):
             self._differing.append(node.label)
             return combined("|", *node.parts) if node.value == "+" else signed("~", *node.parts)
-        if node.value == "i" and flags[1] and "ref2" not in node.options:
+        if node.value == "i" and (flags[1] or written[1]) and "ref2" not in node.options:
             self._differing.append(node.label)
             return replace(node, options={**node.options, "crossed": constant(True)})
         if node.value == "bins":

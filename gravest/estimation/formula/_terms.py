@@ -166,7 +166,7 @@ class Terms:
                 is_plain = value.kind == "whole" and name not in categories
                 return replace(value, kind="real") if is_plain else value
             if encoding and name in encoding.numbers and name not in categories:
-                if not value.is_numeric:
+                if not value.gives_numbers:
                     raise DataError(f"Column {name!r} held numbers in the fit, but not here.")
                 return as_numbers(value)
             return value

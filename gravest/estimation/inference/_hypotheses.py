@@ -1,7 +1,7 @@
 """Wald tests and the delta method."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,8 @@ from scipy import special
 from gravest._base._errors import DataError, FormulaError, OptionError, listing
 from gravest.data.expressions._interpreter import evaluate
 from gravest.data.expressions._parser import parse_expression, shortened
-from gravest.data.expressions._tokens import split
+from gravest.data.expressions._tokens import spelling_of, split
+from gravest.data.expressions._tree import COMPARISONS, Node, column
 from gravest.data.expressions._values import Numbers, as_numbers
 from gravest.estimation.fit._fit import Fit, state_of
 from gravest.numerics._linear import covariance_of, invert
@@ -55,6 +56,7 @@ def wald_test(fit: Fit, hypotheses: Function | Sequence[Function]) -> Hypothesis
     listed = (
         [hypotheses] if isinstance(hypotheses, str) or callable(hypotheses) else list(hypotheses)
     )
+    state_of(fit)
     if not listed:
         raise OptionError("Give at least one hypothesis.")
     values, covariance = _linearise(fit, [_as_difference(each, fit) for each in listed])
@@ -93,7 +95,7 @@ def delta_method(
 def _as_difference(hypothesis: Function, fit: Fit) -> Function:
     if not isinstance(hypothesis, str):
         return hypothesis
-    sides = split(hypothesis, "=", "==", known=list(state_of(fit).results.coefficients.index))
+    sides = split(hypothesis, "=", "==", known=_names(fit))
     if len(sides) > 2:
         raise FormulaError(f"Write {hypothesis!r} as a list of hypotheses with one = each.")
     if len(sides) == 1:
@@ -129,17 +131,39 @@ def _linearise(fit: Fit, functions: Sequence[Function]) -> tuple[Floats, Floats]
 
 def _compile(text: str, fit: Fit) -> Callable[[pd.Series], float]:
     """Turn an expression in the terms' names into a function of the coefficients."""
-    terms = list(fit.coef().index)
+    terms, omitted = list(fit.coef().index), fit.omitted
     try:
-        root = parse_expression(text, known=terms)
+        root = _with_terms(parse_expression(text, known=_names(fit)), _names(fit))
     except FormulaError as error:
         raise FormulaError(
             f"Cannot read {shortened(text)} in terms of {listing(terms, 15)}: {error}"
         ) from None
-    if unknown := [name for name in root.columns if name not in terms]:
+    for name in set(root.columns) & set(omitted.index):
+        raise FormulaError(f"{name} has no coefficient: it was omitted as {omitted[name]}.")
+    unknown = [n.name for n in root.walk() if n.function == "I" or n.kind == "column"]
+    if unknown := [name for name in unknown if name not in terms]:
         raise FormulaError(f"Cannot read {listing(unknown)} in terms of {listing(terms, 15)}.")
+    if root.kind == "operator" and root.value in COMPARISONS:
+        raise FormulaError(f"{shortened(text)} is a comparison. Only equalities can be tested.")
 
     def function(coefficients: pd.Series) -> float:
         return float(as_numbers(evaluate(root, lambda name: Numbers(coefficients[name]))).values)
 
     return function
+
+
+def _names(fit: Fit) -> list[str]:
+    return [*fit.coef().index, *fit.omitted.index]
+
+
+def _with_terms(root: Node, names: list[str]) -> Node:
+    """A term stands for its coefficient however it is spelt, as `I(x**2)` is `I(x ** 2)`."""
+    by_spelling, done = {spelling_of(name): name for name in names}, dict[Node, Node]()
+    for node in root.walk():
+        is_exact = node.kind == "column" and node.value in names
+        may_be_term = node.kind in ("column", "call") and not is_exact
+        if may_be_term and (name := by_spelling.get(spelling_of(node.name))):
+            done[node] = column(name)
+        else:
+            done[node] = replace(node, parts=tuple(done[part] for part in node.parts))
+    return done[root]

@@ -258,7 +258,7 @@ def _require_finite(subject: str, values: Floats, frame: pd.DataFrame, usable: M
     with np.errstate(all="ignore"):
         is_suspect = not np.isfinite(np.dot(values, values))
     if is_suspect:
-        remedy = "The usual cause is the log of a zero or negative value: change or drop such rows."
+        remedy = "Look for the log of a zero or negative value, or a division by zero."
         _refuse(usable & ~np.isfinite(values), f"{subject} is infinite or undefined", frame, remedy)
 
 

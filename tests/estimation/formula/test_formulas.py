@@ -219,3 +219,67 @@ def test_a_long_sum_runs_once_its_limit_is_raised():
     with gv.resources(limits={"nesting": 5000}):
         fit = gv.ols(f"flow ~ I({' + '.join(['x'] * 3000)})", trade())
     assert_allclose(fit.coef().iloc[1] * 3000, gv.ols("flow ~ x", trade()).coef()["x"])
+
+
+@pytest.mark.parametrize(
+    ("typed", "name"),
+    [
+        ("I(x**2)", "I(x ** 2)"),
+        ("`I(x**2)`", "I(x ** 2)"),
+        ("I(a*b)", "I(a * b)"),
+        ("np.log( w )", "log(w)"),
+        ("I(w**-1)", "I(w ** (-1))"),
+        ("z:I(x**2)", "z:I(x ** 2)"),
+    ],
+)
+def test_a_term_is_found_as_it_was_typed(typed, name):
+    fit = gv.ols("flow ~ x + a + b + w + I(x**2) + I(a*b) + log(w) + I(w**-1) + z:I(x**2)", trade())
+    expected = -fit.coef()["x"] / (2 * fit.coef()[name])
+    assert_allclose(gv.delta_method(fit, f"-x/(2*{typed})").iloc[0, 0], expected)
+
+
+def test_a_table_finds_a_term_as_it_was_typed():
+    fit = gv.ols("flow ~ x + I(x**2)", trade())
+    assert "Square" in str(gv.table(fit, keep="I(x**2)", labels={"I(x**2)": "Square"}))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("I(x+z) = 0", "omitted as collinear"), ("I(x*z)", "Cannot read"), ("x > 0", "equalities")],
+)
+def test_what_is_no_coefficient_is_not_read_as_arithmetic(text, message):
+    with pytest.raises(gv.FormulaError, match=message):
+        gv.wald_test(gv.ols("flow ~ x + z + I(x + z)", trade()), text)
+
+
+@pytest.mark.parametrize("words", [("False", "True", ""), ("FALSE", "TRUE", "NA")])
+def test_flags_in_a_csv_file_are_numbers(words, tmp_path):
+    data = trade().assign(b=lambda d: d.b.astype("boolean").mask(d.index == 3))
+    spelt = {False: words[0], True: words[1]}
+    written = data.assign(a=data.a.map(spelt), b=data.b.astype(object).map(spelt))
+    written.to_csv(tmp_path / "flows.csv", index=False, na_rep=words[2])
+    formula = "flow ~ a + I(a + b) + i(year, b) + I(a * x) + where(b == 1, z, 0) | origin"
+    fit, right = gv.ppml(formula, gv.read_flows(tmp_path / "flows.csv")), gv.ppml(formula, data)
+    assert fit.nobs == 63
+    assert_allclose(fit.predict(data.assign(a=1)), right.predict(data.assign(a=1)))
+
+
+def test_new_data_keeps_the_order_of_the_fits_categories():
+    levels = ["low", "mid", "high"]
+    data = trade().assign(band=lambda d: pd.Categorical.from_codes(d.year - 2000, levels, True))
+    means = data.flow.groupby(data.year > 2000).mean().to_numpy()
+    fit = gv.ols("flow ~ I(band > 'low')", data)
+    assert_allclose(fit.predict(pd.DataFrame({"band": levels})), means[[0, 1, 1]])
+    by_text = gv.ols("flow ~ I(band > 'low')", data.astype({"band": str}))
+    assert_allclose(by_text.predict(data), by_text.predict())
+
+
+@pytest.mark.parametrize(
+    "term", ["I(v > 0.2)", "I(0.1 == v)", "isin(v, [0.3])", "bins(v, [0.1, 0.2])", "C(v)", "x | v"]
+)
+def test_single_precision_compares_as_it_prints(term):
+    data = trade().assign(v=lambda d: (d.year - 1999) / 10)
+    short = data.astype({"v": "float32"})
+    fit, right = gv.ols(f"flow ~ {term}", short), gv.ols(f"flow ~ {term}", data)
+    for found in (fit.predict(), fit.predict(data), right.predict(short)):
+        assert_allclose(found, right.predict())

@@ -62,7 +62,11 @@ WHOLE = [*NUMBERS, *typed("Int16", "UInt32"), arrow(pa.int32())]
 FLAGS = [*ANY, *typed("boolean", "int8", "uint8", "Int64", "float64", "category"), decimals]
 TEXT = [*ANY, *typed("category", "string[python]"), arrow(pa.string())]
 DATES = [*ANY, *typed("category", "datetime64[s]", "datetime64[ns]"), arrow(pa.date32())]
-DATES += [lambda c: c.dt.date, lambda c: c.dt.tz_localize("UTC"), lambda c: c.dt.to_period("D")]
+DATES += [
+    lambda c: c.dt.date,
+    lambda c: c.dt.tz_localize("Asia/Tokyo"),
+    lambda c: c.dt.to_period("D"),
+]
 STORAGES = {
     **dict.fromkeys(["origin", "destination", "mode"], TEXT),
     **dict.fromkeys(["a", "b"], FLAGS),
@@ -85,7 +89,7 @@ def restored(data, rng):
         "day": pl.Date,
         "gap": pl.Int8,
         "x": pl.Decimal(12, 6),
-        "count": pl.UInt8,
+        "count": rng.choice([pl.UInt8, pl.Int128]),
     }
     frame = pl.from_pandas(data).cast(casts)
     return frame.lazy() if draw < 0.85 else frame
