@@ -27,13 +27,13 @@ class _BlasLimit:
         self.limit: Any = None
 
 
-_blas_limit = cache(_BlasLimit)
+_BLAS = _BlasLimit()
 
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """The products are many and small, so waking BLAS's threads costs more than it saves."""
-    blas = _blas_limit()
+    blas = _BLAS
     with blas.lock:
         if not blas.users:
             blas.limit = blas.controller.limit(limits=1, user_api="blas")

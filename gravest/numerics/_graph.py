@@ -87,6 +87,17 @@ def cell_numbers(groupings: Sequence[Grouping]) -> Codes:
     return cells
 
 
+def stable_order(grouping: Grouping) -> Codes:
+    """The rows by level. Sorting numbers that hold both is several times faster than `argsort`."""
+    bits = len(grouping.codes).bit_length()
+    keys = grouping.codes.astype(np.int64)
+    keys <<= bits
+    keys |= np.arange(len(keys))
+    keys.sort()
+    keys &= (1 << bits) - 1
+    return keys
+
+
 def cross(first: Grouping, second: Grouping) -> Grouping:
     """Number the combinations of two groupings that occur, in sorted order."""
     combined = cell_numbers([first, second])
@@ -136,6 +147,17 @@ def components(first: Grouping, second: Grouping) -> Components:
         labels = merged[labels]
     labels = labels.astype(np.intp)
     return Components(total, labels[: first.size], labels[first.size :])
+
+
+def linked_rows(groupings: Sequence[Grouping], ignored: int = -1) -> Codes:
+    """Number the rows by the sets that shared levels link. The `ignored` level links none."""
+    starts = np.cumsum([0, *(each.size for each in groupings)])
+    links = [each.codes != ignored for each in groupings]
+    nodes = [each.codes + start for each, start in zip(groupings, starts, strict=False)]
+    lead = np.select(links, nodes)
+    tails = np.concatenate([lead[own] for own in links])
+    heads = np.concatenate([node[own] for node, own in zip(nodes, links, strict=True)])
+    return _label(tails, heads, int(starts[-1]))[1][lead]
 
 
 def pairwise_groups(groupings: Sequence[Grouping]) -> Groups:

@@ -1,22 +1,18 @@
 """Weighted projections on fixed effects: what all ways of solving them have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from gravest._base._errors import ConvergenceError
 from gravest.numerics._types import Floats
 
+from ._elimination import Elimination
 from ._layout import Layout, inner
 
-Operator = Callable[[Floats], Floats]
-
 FULL_PRECISION = 1e-13
-_MAX_ITERATIONS = 2_000
-_LOOK_BACK = 10
 
 
 class Target(NamedTuple):
@@ -116,37 +112,16 @@ class Absorber(ABC):
         return Moments(*layout.summed(visit))
 
 
-class StructuredAbsorber(Absorber):
-    """Solves the normal equations from sums by level, never touching rows in its inner loop.
-
-    One axis is eliminated exactly, and conjugate gradients solve for the others. When those
-    are slow (weak links between places, or dominant own flows), a factorisation takes over
-    as the preconditioner and is kept for later weights.
-    """
-
-    # Plain iterations that cost about as much as one factorisation.
-    patience: int
-    # A factorisation of older weights is renewed once it needs more iterations than this.
-    stale_after = 12
-    eliminated: slice
-    remaining: np.ndarray
-    _factorisation: Operator | None = None
+class LevelAbsorber(Absorber):
+    """It needs only a column's sums by level, so the column itself need not be stored."""
 
     @abstractmethod
-    def _to_eliminated(self, effects: Floats) -> Floats:
-        """Weighted sums, by the eliminated axis, of effects on the remaining axes."""
+    def solve(self, sums: Floats, limits: Floats) -> Floats:
+        """The effects with these weighted sums, each to within a squared error in `limits`."""
 
     @abstractmethod
-    def _to_remaining(self, effects: Floats) -> Floats:
-        """The transpose of `_to_eliminated`."""
-
-    @abstractmethod
-    def _reduced_product(self, effects: Floats, inverse: Floats) -> Floats:
-        """Multiply by the Schur complement; `inverse` is one over the eliminated totals."""
-
-    @abstractmethod
-    def _factorise(self) -> Operator:
-        """An approximate inverse of the Schur complement."""
+    def normal_product(self, effects: Floats) -> Floats:
+        """The weighted sums by level that these effects give. The weights may have any sign."""
 
     def regress(
         self,
@@ -158,91 +133,11 @@ class StructuredAbsorber(Absorber):
         sums, squares = known or self.moments(columns)
         limits = tolerance**2 * squares
         if target is not None:
+            total = self.totals[self.layout.blocks[0]].sum() if self.layout.blocks else 0.0
             sums = np.vstack([sums, target.sums - self.totals])
-            limits = np.append(limits, target.tolerance**2 * self.totals[self.eliminated].sum())
-        return self._solve(sums, limits)
-
-    def _solve(self, sums: Floats, limits: Floats) -> Floats:
-        effects = np.zeros_like(sums)
-        if not len(sums):
-            return effects
-        inverse = reciprocal(self.totals[self.eliminated])
-        means = sums[:, self.eliminated] * inverse
-        reduced = sums[:, self.remaining] - self._to_remaining(means)
-        solution = np.zeros_like(reduced)
-        diagonal, limits = reciprocal(self.totals[self.remaining]), np.maximum(limits, 1e-300)
-
-        def iterate(budget: int) -> bool:
-            return _conjugate_gradients(
-                lambda direction: self._reduced_product(direction, inverse),
-                self._factorisation or (lambda residual: residual * diagonal),
-                lambda residual: np.vecdot(residual * diagonal, residual) / limits,
-                solution,
-                reduced,
-                budget,
-            )
-
-        if not iterate(self.stale_after if self._factorisation else self.patience):
-            self._factorisation = self._factorise()
-            if not iterate(_MAX_ITERATIONS):
-                raise unabsorbed()
-        effects[:, self.remaining] = solution
-        passed_on = self._to_eliminated(solution) * inverse if solution.any() else 0
-        effects[:, self.eliminated] = means - passed_on
-        return effects
+            limits = np.append(limits, target.tolerance**2 * total)
+        return self.solve(sums, limits)
 
 
-def _conjugate_gradients(
-    multiply: Operator,
-    precondition: Operator,
-    excess: Callable[[Floats], Floats],
-    solution: Floats,
-    residual: Floats,
-    budget: int,
-) -> bool:
-    """Improve `solution` and its `residual` in place, for all right-hand sides in step.
-
-    SciPy's `cg` takes one at a time, which would read the weights once for each. `excess` is
-    each residual over its limit. A short budget is given up as soon as it clearly will not do.
-    """
-    direction = np.zeros_like(residual)
-    alignment = np.ones(len(residual))
-    active = np.ones(len(residual), dtype=bool)
-    history = []
-    for done in range(budget):
-        with np.errstate(over="ignore"):
-            remaining = excess(residual)
-        active &= remaining > 1
-        if not active.any():
-            return True
-        history.append(np.log(min(remaining[active].max(), 1e300)))
-        if _LOOK_BACK <= done < budget < _MAX_ITERATIONS:
-            rate = (history[-_LOOK_BACK - 1] - history[-1]) / _LOOK_BACK
-            if history[-1] > rate * (2 * budget - done):
-                return False
-        rows = slice(None) if active.all() else np.flatnonzero(active)
-        search = precondition(residual[rows])
-        aligned = np.vecdot(search, residual[rows])
-        search = search + (aligned / alignment[rows])[:, None] * direction[rows]
-        image = multiply(search)
-        curvature = np.vecdot(search, image)
-        # No curvature left: the residual is rounding error along an unidentified direction.
-        active[rows] = curvature > 0
-        step = (aligned * reciprocal(curvature))[:, None]
-        solution[rows] += step * search
-        residual[rows] -= step * image
-        direction[rows], alignment[rows] = search, aligned
-    with np.errstate(over="ignore"):
-        return not (active & (excess(residual) > 1)).any()
-
-
-def reciprocal(values: Floats) -> Floats:
-    """One over each positive value, and zero elsewhere."""
-    return np.divide(1.0, values, out=np.zeros(values.shape), where=values > 0)
-
-
-def unabsorbed() -> ConvergenceError:
-    return ConvergenceError(
-        "The fixed effects could not be projected out to full precision. Their levels are "
-        "linked by too few rows, or by weights of too different sizes."
-    )
+class StructuredAbsorber(Elimination, LevelAbsorber):
+    """An absorber whose layout's levels are those of one elimination."""

@@ -7,29 +7,24 @@ import within
 
 from gravest.numerics._types import Floats
 
-from ._absorber import Absorber, Moments, Operator, Target, reciprocal, unabsorbed
+from ._absorber import Absorber, LevelAbsorber, Moments, Target
+from ._elimination import Operator, reciprocal, unabsorbed
 from ._layout import Layout
 
 _MAX_ITERATIONS = 10_000
 _TIGHTEST = 1e-14
 
 
-class OneWay(Absorber):
+class OneWay(LevelAbsorber):
     """One fixed effect or none: the projection is a weighted mean."""
 
     structure = "one-way"
 
-    def regress(
-        self,
-        columns: Floats,
-        tolerance: float,
-        target: Target | None = None,
-        known: Moments | None = None,
-    ) -> Floats:
-        sums = (known or self.moments(columns)).sums
-        if target is not None:
-            sums = np.vstack([sums, target.sums - self.totals])
+    def solve(self, sums: Floats, limits: Floats) -> Floats:
         return sums * reciprocal(self.totals)
+
+    def normal_product(self, effects: Floats) -> Floats:
+        return effects * self.totals
 
 
 class General(Absorber):

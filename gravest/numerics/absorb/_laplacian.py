@@ -16,10 +16,11 @@ from scipy.sparse.linalg import splu
 
 from gravest.numerics._types import Codes, Floats
 
-from ._absorber import Operator, reciprocal
+from ._elimination import Operator, reciprocal
 
 # Keeps the factorisation going where a link is too weak to tell from none.
 _RIDGE = 1e-13
+_WEAKEST_LINK = 1e-7
 # Operations of a banded factorisation that cost as much as one link of a sparse one.
 _BAND_WORK = 10_000
 
@@ -31,8 +32,28 @@ def invert_dense(weights: Floats) -> Operator:
     )
 
 
-def dense_inverse(weights: Floats) -> Floats:
-    """The same as a matrix, for those who apply many at once."""
+def dense_inverses(weights: Floats) -> Floats:
+    """The same as matrices, for a stack of small problems that are applied at once."""
+    scaled = weights * np.sqrt(reciprocal(weights.sum(axis=-1)))[..., None]
+    laplacians = (scaled.swapaxes(-1, -2) @ scaled).reshape(-1, *[weights.shape[-1]] * 2)
+    diagonal = np.arange(weights.shape[-1])
+    laplacians[:, diagonal, diagonal] = 0
+    degrees = laplacians.sum(axis=-1)
+    unit = np.sqrt(reciprocal(degrees))
+    units = unit[:, :, None] * unit[:, None]
+    laplacians *= -units
+    laplacians[:, diagonal, diagonal] = 1 + _RIDGE
+    laplacians[np.arange(len(degrees)), degrees.argmax(axis=1), degrees.argmax(axis=1)] += 1
+    inverses = np.linalg.inv(laplacians)
+    # Only one component is tied down so far, and any other shows as a huge inverse.
+    doubtful = ~(np.abs(inverses[:, diagonal, diagonal]).max(axis=1) < _WEAKEST_LINK**-1)
+    inverses = (inverses + inverses.swapaxes(1, 2)) * (units / 2)
+    for position in np.flatnonzero(doubtful):
+        inverses[position] = _dense_inverse(weights[np.unravel_index(position, weights.shape[:-2])])
+    return inverses.reshape(*weights.shape[:-2], *inverses.shape[1:])
+
+
+def _dense_inverse(weights: Floats) -> Floats:
     factor, unit = _dense_factor(weights)
     half = linalg.lapack.dtrtri(factor, overwrite_c=True)[0] * unit[:, None]
     return half @ half.T

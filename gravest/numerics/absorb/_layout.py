@@ -7,7 +7,7 @@ from math import prod
 
 import numpy as np
 
-from gravest._base._threads import in_threads
+from gravest._base._threads import chunks, in_threads
 from gravest.numerics._types import Codes, Floats
 
 # Several arrays of this many cells fit in a core's cache together.
@@ -16,7 +16,7 @@ _MOST_RUNS = 12
 
 
 class Layout:
-    """Cells of a vector, matrix or cube, and the level of each fixed effect in each cell.
+    """Cells of a vector, a matrix or cubes, and the level of each fixed effect in each cell.
 
     `levels[axis]` broadcasts to `shape`. An effects vector holds all the axes' levels end
     to end. Cells that no row fills are holes, and always carry zero weight.
@@ -36,6 +36,7 @@ class Layout:
         self.blocks = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
         self.n_levels = sum(sizes)
         self._changes: dict[tuple[int, int, int], Codes | None] = {}
+        self.n_rows = prod(shape) if cell_of_row is None else len(cell_of_row)
         self.holes = self._find_holes()
         step = max(1, _TILE_CELLS // prod(shape[1:]))
         self.tiles = [slice(start, start + step) for start in range(0, shape[0], step)]
@@ -64,19 +65,28 @@ class Layout:
         holes[self.cell_of_row] = False
         return holes.reshape(self.shape)
 
-    def pack(self, rows: Floats, copy: bool = False) -> Floats:
+    def pack(self, rows: np.ndarray, copy: bool = False) -> np.ndarray:
         """Arrange values by row (the last dimension) as cells, with zeros in the holes."""
         lead = rows.shape[:-1]
         if self.cell_of_row is None:
             return np.array(rows, order="C", copy=copy or None).reshape(lead + self.shape)
-        cells = np.zeros((*lead, prod(self.shape)))
-        for index in np.ndindex(lead):
-            cells[index][self.cell_of_row] = rows[index]
+        cells, places = np.zeros((*lead, prod(self.shape)), rows.dtype), self.cell_of_row
+
+        def scatter(part: slice) -> None:
+            for index in np.ndindex(lead):
+                cells[index][places[part]] = rows[index][part]
+
+        in_threads(scatter, chunks(len(places)))
         return cells.reshape(lead + self.shape)
 
     def unpack(self, cells: Floats) -> Floats:
         flat = cells.reshape((*cells.shape[: -len(self.shape)], prod(self.shape)))
         return flat if self.cell_of_row is None else flat.take(self.cell_of_row, axis=-1)
+
+    def levels_at(self, cells: Codes) -> list[Codes]:
+        """Each axis's level in these cells."""
+        short = [levels.astype(np.int32) for levels in self.levels]
+        return [np.broadcast_to(levels, self.shape).ravel().take(cells) for levels in short]
 
     def unit_weights(self) -> Floats:
         return np.ones(self.shape) if self.holes is None else (~self.holes).astype(np.float64)
@@ -148,7 +158,7 @@ def _sum_over(values: Floats, dimension: int) -> Floats:
         return np.dot(values.reshape(-1, len(ones)), ones).reshape(shape)
     if dimension == 0:
         return np.dot(ones, values.reshape(len(ones), -1)).reshape(shape)
-    return (ones @ values).reshape(shape)
+    return (ones @ values.reshape(prod(shape[:dimension]), len(ones), -1)).reshape(shape)
 
 
 def inner(first: Floats, second: Floats) -> float:

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from gravest.numerics._graph import Grouping, stable_order
 from gravest.numerics._types import Floats
 
-from ._absorber import Operator, StructuredAbsorber
+from ._absorber import StructuredAbsorber
+from ._elimination import Operator
 from ._general import approximate_inverse
 from ._laplacian import Band, invert_dense, invert_sparse, narrow_band
 from ._layout import Layout
@@ -86,7 +88,7 @@ class SparseTwoWay(_TwoWay):
         rows, columns = layout.levels[row_axis], layout.levels[1 - row_axis]
         self._shape = (layout.sizes[row_axis], layout.sizes[1 - row_axis])
         in_order = bool((rows[1:] >= rows[:-1]).all())
-        self._order = slice(None) if in_order else np.argsort(rows, kind="stable")
+        self._order = slice(None) if in_order else stable_order(Grouping(rows, self._shape[0]))
         index_type = np.int32 if len(rows) < 2**31 else np.int64
         self._columns = columns[self._order].astype(index_type)
         self._starts = np.zeros(self._shape[0] + 1, dtype=index_type)

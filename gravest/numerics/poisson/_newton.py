@@ -22,7 +22,7 @@ TOLERANCE = 1e-10
 MAX_ITERATIONS = 200
 FEW_HALVINGS, MAX_HALVINGS = 8, 60
 # Newton's method is reliable once fitted and observed sums are this close, in logs.
-_NEAR = 0.1
+NEAR = 0.1
 _MAX_SWEEPS = 30
 
 
@@ -108,9 +108,9 @@ class PoissonProblem(ABC):
             promise = float(step @ score + effect_step @ gaps)
             # A gap that Newton's step fails to halve lies in levels too small for it to see.
             near = (
-                float(np.clip(level_gap / 2, TOLERANCE, _NEAR))
+                float(np.clip(level_gap / 2, TOLERANCE, NEAR))
                 if promise < 1e-9 * self.total
-                else _NEAR
+                else NEAR
             )
             point = self._search(point, step, effect_step, promise, near, halvings)
         raise ConvergenceError(
@@ -144,7 +144,7 @@ class PoissonProblem(ABC):
                 return trial
         return None
 
-    def _evaluate(self, slopes: Floats, effects: Floats, near: float = _NEAR) -> Point | None:
+    def _evaluate(self, slopes: Floats, effects: Floats, near: float = NEAR) -> Point | None:
         """The point at these slopes, scaled until its sums are `near`; None if it overflows."""
         point = self._pass(slopes, effects)
         layout, absorber = self.layout, self.absorber

@@ -10,8 +10,9 @@ from gravest._base._errors import ConvergenceError
 from gravest.numerics._linear import cross_product, invert
 from gravest.numerics._types import Floats
 from gravest.numerics.absorb._absorber import Absorber
+from gravest.numerics.absorb._residuals import Products, Residuals
 
-from ._newton import FEW_HALVINGS, MAX_HALVINGS, TOLERANCE, Point, PoissonProblem
+from ._newton import FEW_HALVINGS, MAX_HALVINGS, NEAR, TOLERANCE, Point, PoissonProblem
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,24 @@ def solve_poisson(
         optimum = optimum or problem.solve(*problem.least_squares_start(), MAX_HALVINGS)
         problem.settle()
         return PoissonSolution(*optimum, problem.mean)
+
+
+def solve_with_dummies(
+    residuals: Residuals,
+    outcome: Floats,
+    offset: Floats | None,
+    start: tuple[Floats, Floats] | None,
+) -> PoissonSolution | None:
+    """As `solve_poisson`, with dummies kept as codes. None if they must be stored after all."""
+    layout = residuals.layout
+    with np.errstate(all="ignore"), suppress(ConvergenceError):
+        problem = _DummyProblem(residuals, outcome, offset)
+        start = start or problem.flat_start(0 if offset is None else layout.unpack(offset).max())
+        optimum = problem.solve(*start, FEW_HALVINGS)
+        problem.settle()
+        if residuals.are_precise(optimum.hessian):
+            return PoissonSolution(*optimum, problem.mean)
+    return None
 
 
 def solve_effects(absorber: Absorber, targets: Floats, offset: Floats, start: Floats) -> Floats:
@@ -160,3 +179,43 @@ class _StoredProblem(PoissonProblem):
         np.exp(index, out=index)
         if self.layout.holes is not None:
             np.copyto(index, 0.0, where=self.layout.holes[tile])
+
+
+class _DummyProblem(_StoredProblem):
+    """A pass sees the dummies as part of the offset, and their sums are added afterwards."""
+
+    def __init__(self, residuals: Residuals, outcome: Floats, offset: Floats | None) -> None:
+        super().__init__(residuals.absorber, outcome, residuals.stored, offset)
+        assert residuals.dummies is not None
+        self._residuals, self._dummies, self._given_offset = residuals, residuals.dummies, offset
+        self._observed = self._dummies.totals(outcome)
+        self.removed = residuals.removed
+
+    def _remove(self, projected: Floats) -> None:
+        self.removed += projected
+        self.pending = projected[self._residuals.positions]
+
+    def _pass(self, slopes: Floats, effects: Floats) -> Point:
+        own = slopes.copy()
+        own[self._residuals.positions] = 0
+        self.offset = self._dummies.index(own[self._dummies.positions])
+        if self._given_offset is not None:
+            self.offset += self._given_offset
+        point = super()._pass(slopes[self._residuals.positions], effects - own @ self.removed)
+        likelihood = point.likelihood + own[self._dummies.positions] @ self._observed
+        return point._replace(slopes=slopes, effects=effects, likelihood=float(likelihood))
+
+    def _evaluate(self, slopes: Floats, effects: Floats, near: float = NEAR) -> Point | None:
+        if (point := super()._evaluate(slopes, effects, near)) is None:
+            return None
+        stored, own = self._residuals.positions, self._dummies.positions
+        sums, products = self._residuals.with_dummies(Products(point.level_sums, point.products))
+        if not self._residuals.are_precise(products):
+            raise ConvergenceError("The fixed effects explain nearly all of the dummies.")
+        score, mass = np.empty((2, len(slopes)))
+        explained = self.removed @ (self.targets - self.absorber.totals)
+        score[own] = self._observed - self._dummies.totals(self.mean) - explained[own]
+        # In place of the sum of absolute residuals, a bound on it that needs no cells.
+        mass[own] = np.diag(products)[own] / self._dummies.largest
+        score[stored], mass[stored] = point.score, point.mass
+        return point._replace(level_sums=sums, products=products, score=score, mass=mass)

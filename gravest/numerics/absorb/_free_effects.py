@@ -1,0 +1,83 @@
+"""The combinations of fixed effects that are zero on all positive flows, but not on all zeros.
+
+Random effects less their fit on the positive flows are a random such combination, so draws that
+add no new dimension show that all have been found. Rows that share no free level do not constrain
+one another, so each draw serves all such parts at once.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gravest.numerics._cone import NEGLIGIBLE, pivots
+from gravest.numerics._graph import Grouping, Groups, linked_rows
+from gravest.numerics._rigidity import loose_part
+from gravest.numerics._types import Codes, Floats, Mask
+
+from ._absorber import Absorber
+from ._structure import choose_absorber
+
+_FIRST_DRAWS, _FEWEST_MORE = 1, 4
+
+
+class FreePart(NamedTuple):
+    """Some zeros, by their `rows`, and `directions` that span what the effects can do to them."""
+
+    rows: Codes
+    directions: Floats
+
+
+def free_parts(
+    effects: Sequence[Grouping], positive: Mask, groups: Groups, absorber: Callable[[], Absorber]
+) -> list[FreePart]:
+    """`absorber` gives that of all the rows, which is needed only if counting settles little."""
+    if len(effects) != 3:
+        return _probe(absorber(), positive, lambda: linked_rows(effects))
+    rows, loose = loose_part(effects, positive, groups)
+    if positive[rows].all():
+        return []
+    parts = linked_rows([Grouping(each.codes[:-1], each.size) for each in loose], ignored=0)
+    if len(rows) > len(positive) / 2:
+        every = np.full(len(positive), -1)
+        every[rows] = parts
+        return _probe(absorber(), positive, lambda: every)
+    own = choose_absorber(loose, len(rows) + 1)
+    found = _probe(own, np.append(positive[rows], True), lambda: parts)
+    return [FreePart(rows[part.rows], part.directions) for part in found]
+
+
+def residuals_on_positive(absorber: Absorber, positive: Mask, cells: Floats) -> Floats:
+    """Take out the effects that fit best on the positive flows, from all rows."""
+    absorber.set_weights(absorber.layout.pack(positive.astype(np.float64)))
+    absorber.partial_out(cells)
+    return absorber.layout.unpack(cells)
+
+
+def _probe(absorber: Absorber, positive: Mask, parts: Callable[[], Codes]) -> list[FreePart]:
+    layout, zeros = absorber.layout, np.flatnonzero(~positive)
+    generator = np.random.default_rng(0)
+
+    def draw(count: int, rows: Codes) -> Floats:
+        cells = np.zeros((count, *layout.shape))
+        for column in cells:
+            layout.add_effects(slice(None), column, generator.standard_normal(layout.n_levels))
+        return residuals_on_positive(absorber, positive, cells).take(rows, axis=1)
+
+    draws = draw(_FIRST_DRAWS, zeros)
+    moves = np.abs(draws[0]) > NEGLIGIBLE / 100
+    if not moves.any():
+        return []
+    moving, draws = zeros[moves], draws[:, moves]
+    order = np.argsort(labels := parts()[moving], kind="stable")
+    pending = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    found = []
+    while pending:
+        ranks = [len(pivots(draws[:, own])) for own in pending]
+        is_done = [r < len(draws) or r == len(own) for r, own in zip(ranks, pending, strict=True)]
+        done = [own for own, settled in zip(pending, is_done, strict=True) if settled]
+        found += [FreePart(moving[own], draws[:, own]) for own in done]
+        if pending := [own for own, settled in zip(pending, is_done, strict=True) if not settled]:
+            for _ in range(max(1, len(draws) // (2 * _FEWEST_MORE))):
+                draws = np.vstack([draws, draw(_FEWEST_MORE, moving)])
+    return found
