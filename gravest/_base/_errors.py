@@ -3,15 +3,20 @@
 import contextlib
 import difflib
 import functools
+import inspect
 import math
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
+from typing import ParamSpec, TypeVar
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 # The standard library's decorators stand between some of our frames.
 _INSIDE = (str(Path(__file__).parents[1]) + os.sep, functools.__file__, contextlib.__file__)
@@ -101,6 +106,22 @@ def require_keywords(given: Iterable[str], known: type) -> None:
             f"There is no keyword {listing(unknown)}. Others include "
             f"{listing(known.__annotations__, 10)}."
         )
+
+
+def checking_keywords(known: type) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Let a function answer an unknown keyword as `require_keywords` does, not with TypeError."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        own = set(inspect.signature(function).parameters)
+
+        @functools.wraps(function)
+        def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
+            require_keywords(set(keywords) - own, known)
+            return function(*arguments, **keywords)
+
+        return checked
+
+    return decorate
 
 
 def require_between(

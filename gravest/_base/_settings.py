@@ -4,13 +4,13 @@ import numbers
 import os
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, Any, Protocol, TypedDict
 
 from ._errors import DataError, GravestError, OptionError, require_count, require_keywords
 from ._limits import Limits, default_limits
@@ -21,6 +21,16 @@ if TYPE_CHECKING:
 
 _LARGEST_DEFAULT = 8e9
 _UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}
+
+
+class Client(Protocol):
+    """A `dask.distributed.Client`, which is an optional dependency."""
+
+    @property
+    def submit(self) -> Callable[..., object]: ...
+
+
+Executor = int | Client | None
 
 
 class Running(TypedDict, total=False):

@@ -11,7 +11,7 @@ from gravest.data.flows._forms import no_flows
 from gravest.data.flows._read_flows import read_flows
 from gravest.data.parse._ids import direction_of
 from gravest.data.places._pair_matrix import PairMatrix
-from gravest.estimation.fit._fit import Fit, predictor_of, state_of
+from gravest.estimation.fit._fit import Fit, memory_state_of, predictor_of, state_of
 from gravest.estimation.fit._tiled_state import TiledState
 from gravest.estimation.formula._formula import Formula, log_of
 from gravest.estimation.sample._design import missing_rows
@@ -50,7 +50,7 @@ def _observed(flows: Flows) -> Baseline:
 
 
 def _fitted_baseline(fit: Fit, period: Hashable) -> Baseline:
-    state = state_of(fit)
+    state = memory_state_of(fit)
     require_flow_outcome(state.specification.parsed, state.specification.is_exponential)
     flows = _as_flows(fit)
     flows = baseline_of(flows, period).flows
@@ -77,7 +77,7 @@ def require_flow_outcome(formula: Formula, in_levels: bool) -> None:
 
 def _as_flows(fit: Fit) -> Flows:
     """The fit's pairs, each with its row number. A data frame's first two effects name the ends."""
-    state = state_of(fit)
+    state = memory_state_of(fit)
     numbered = state.frame.assign(**{_ROW: np.arange(len(state.frame))})
     if isinstance(state.data, Flows):
         return Flows(table_of(state.data).with_rows(numbered))

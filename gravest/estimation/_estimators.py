@@ -1,34 +1,34 @@
 """The public estimators."""
 
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import cast
 
 import pandas as pd
 
-from gravest._base._errors import require_choice, require_keywords, warn
-from gravest._base._settings import Running, resources
+from gravest._base._errors import checking_keywords, require_choice, require_keywords, warn
+from gravest._base._output import PathLike
+from gravest._base._settings import Executor, Running, resources
 from gravest.data._frames import to_pandas
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._tiled_table import TiledTable
+from gravest.estimation._error_types import Correction, Ssc, Vcov, VcovKwargs, parse_vcov
 from gravest.estimation.fit._fit import Fit
-from gravest.estimation.fit._state import FitState
+from gravest.estimation.fit._memory_state import MemoryState
 from gravest.estimation.fit._tiled_state import estimate_tiles
 from gravest.estimation.formula._formula import parse_formula
-from gravest.estimation.inference._corrections import Correction
-from gravest.estimation.inference._vcov import parse_vcov
-from gravest.estimation.sample._design import Status, build_design
+from gravest.estimation.sample._design import Data, Status, build_design
 from gravest.estimation.sample._sample import Sample
 from gravest.estimation.sample._separation import drop_separated
 
 from ._pipeline import estimate
-from ._specification import Specification, Ssc, Vcov
+from ._specification import Specification
 
 
 class Options(Running, total=False):
     """The keywords of every estimator; `ppml` describes them."""
 
     vcov: Vcov
-    vcov_kwargs: Mapping[str, Any] | None
+    vcov_kwargs: VcovKwargs
     weights: str | None
     weights_type: str
     offset: str | None
@@ -37,7 +37,26 @@ class Options(Running, total=False):
     keep_singletons: bool
 
 
-def ppml(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
+def options_among(arguments: Mapping[str, object]) -> Options:
+    return cast(Options, {name: arguments[name] for name in Options.__annotations__})
+
+
+@checking_keywords(Options)
+def ppml(
+    formula: str,
+    data: Data,
+    *,
+    vcov: Vcov = None,
+    vcov_kwargs: VcovKwargs = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    offset: str | None = None,
+    exposure: str | None = None,
+    ssc: Ssc = None,
+    keep_singletons: bool = False,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
+) -> Fit:
     """Poisson pseudo-maximum likelihood (Santos Silva and Tenreyro, 2006).
 
     Solves `sum(w * (y - mu) * x) = 0` for every regressor and fixed-effect level `x`, where
@@ -61,28 +80,74 @@ def ppml(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
         keep_singletons: Keep rows that are alone in a level of a fixed effect.
         executor, checkpoint: As in `gv.resources`. A cluster and a checkpoint serve tiled flows.
     """
-    return _fit("ppml", formula, data, options)
+    return _fit("ppml", formula, data, options_among(locals()))
 
 
-def ols(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
+@checking_keywords(Options)
+def ols(
+    formula: str,
+    data: Data,
+    *,
+    vcov: Vcov = None,
+    vcov_kwargs: VcovKwargs = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    offset: str | None = None,
+    exposure: str | None = None,
+    ssc: Ssc = None,
+    keep_singletons: bool = False,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
+) -> Fit:
     """Least squares with fixed effects. Keywords are those of `ppml`.
 
         fit = gv.ols("log(flow) ~ log(distance) | origin + destination", flows)
 
     Rows whose outcome is the log of zero are dropped, and listed in `fit.dropped`.
     """
-    return _fit("ols", formula, data, options)
+    return _fit("ols", formula, data, options_among(locals()))
 
 
-def gamma(formula: str, data: Any, **options: Unpack[Options]) -> Fit:
+@checking_keywords(Options)
+def gamma(
+    formula: str,
+    data: Data,
+    *,
+    vcov: Vcov = None,
+    vcov_kwargs: VcovKwargs = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    offset: str | None = None,
+    exposure: str | None = None,
+    ssc: Ssc = None,
+    keep_singletons: bool = False,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
+) -> Fit:
     """Gamma pseudo-maximum likelihood for positive flows. Keywords are those of `ppml`.
 
     Solves `sum(w * (y / mu - 1) * x) = 0`. Standard errors use the expected information.
     """
-    return _fit("gamma", formula, data, options)
+    return _fit("gamma", formula, data, options_among(locals()))
 
 
-def iv(formula: str, data: Any, *, method: str = "2sls", **options: Unpack[Options]) -> Fit:
+@checking_keywords(Options)
+def iv(
+    formula: str,
+    data: Data,
+    *,
+    method: str = "2sls",
+    vcov: Vcov = None,
+    vcov_kwargs: VcovKwargs = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    offset: str | None = None,
+    exposure: str | None = None,
+    ssc: Ssc = None,
+    keep_singletons: bool = False,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
+) -> Fit:
     """Linear instrumental variables with fixed effects. Keywords are those of `ppml`.
 
         fit = gv.iv("y ~ x | region | wage + rent ~ z1 + z2", data)
@@ -90,10 +155,10 @@ def iv(formula: str, data: Any, *, method: str = "2sls", **options: Unpack[Optio
     `method` is "2sls", "liml", or "gmm" (two steps, weighted according to `vcov`).
     """
     require_choice("method", method, ["2sls", "liml", "gmm"])
-    return _fit(method, formula, data, options)
+    return _fit(method, formula, data, options_among(locals()))
 
 
-def separated(formula: str, data: Any, *, weights: str | None = None) -> pd.Series:
+def separated(formula: str, data: Data, *, weights: str | None = None) -> pd.Series:
     """Mark the zeros that a Poisson model could fit only with infinite coefficients.
 
     The result has the data's index. Rows with a missing value or zero weight are False.
@@ -104,13 +169,13 @@ def separated(formula: str, data: Any, *, weights: str | None = None) -> pd.Seri
     return pd.Series(status == Status.SEPARATED, design.frame.index, name="separated")
 
 
-def _fit(estimator: str, formula: str, data: Any, options: Options) -> Fit:
+def _fit(estimator: str, formula: str, data: Data, options: Options) -> Fit:
     specification = specify(estimator, formula, data, options)
     with resources(options.get("executor"), checkpoint=options.get("checkpoint")):
         return fit_specification(specification, data)
 
 
-def specify(estimator: str, formula: str, data: Any, options: Options) -> Specification:
+def specify(estimator: str, formula: str, data: Data, options: Options) -> Specification:
     require_keywords(options, Options)
     if estimator == "ppml" and parse_formula(formula).endogenous.terms:
         estimator = "ivppml"
@@ -130,18 +195,16 @@ def specify(estimator: str, formula: str, data: Any, options: Options) -> Specif
     return specification
 
 
-def fit_specification(specification: Specification, data: Any, quiet: bool = False) -> Fit:
+def fit_specification(specification: Specification, data: Data, quiet: bool = False) -> Fit:
     if (
         isinstance(data, Flows)
         and isinstance(table := table_of(data), TiledTable)
         and not table.fits
     ):
-        state, statistics = estimate_tiles(specification, table)
-        fit = Fit(state)
-        fit._statistics = statistics
+        fit = Fit(estimate_tiles(specification, table))
     else:
         data = Flows(table_of(data).in_memory()) if isinstance(data, Flows) else to_pandas(data)
-        fit = Fit(FitState(specification, data, estimate(specification, data)))
+        fit = Fit(MemoryState(specification, data, estimate(specification, data)))
     for note in () if quiet else fit.notes:
         warn(note)
     return fit

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,8 @@ import pandas as pd
 from gravest._base._errors import DROPPED, DataError, collecting, counted, listing
 from gravest._base._progress import announce
 from gravest._base._threads import single_threaded
-from gravest.estimation.inference._covariance import Covariance
-from gravest.estimation.inference._vcov import estimate_covariance
-from gravest.estimation.sample._design import Design, Status, build_design, missing_rows
+from gravest.estimation.inference._covariance import Covariance, estimate_covariance
+from gravest.estimation.sample._design import Data, Design, Status, build_design, missing_rows
 from gravest.estimation.sample._partial import find_dependences
 from gravest.estimation.sample._sample import Sample, count_dropped, drop_singletons, tally
 from gravest.estimation.sample._separation import drop_separated
@@ -56,13 +54,13 @@ class Results:
     notes: tuple[str, ...]
     bias_correction: str | None = None
 
+    @property
+    def all_notes(self) -> tuple[str, ...]:
+        return self.notes + self.covariance.notes
 
-def estimate(specification: Specification, data: Any) -> Results:
-    with single_threaded():
-        return _estimate(specification, data)
 
-
-def _estimate(specification: Specification, data: Any) -> Results:
+@single_threaded()
+def estimate(specification: Specification, data: Data) -> Results:
     _announce_if_long(design := build_design(specification, data))
     solution = solve(select_sample(design))
     sample = solution.sample

@@ -3,16 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from gravest._base._errors import FormulaError, OptionError, require_choice
+from gravest.estimation._error_types import Correction, CovarianceType
 from gravest.estimation.formula._earlier_rules import under_earlier_rules
 from gravest.estimation.formula._formula import Formula, join_formula, parse_formula, split_formula
-from gravest.estimation.inference._corrections import Correction
-from gravest.estimation.inference._covariance import CovarianceType
-
-Vcov = str | Mapping[str, Any] | None
-Ssc = str | Mapping[str, Any] | None
 
 ESTIMATOR_LABELS = {
     "ppml": "PPML",

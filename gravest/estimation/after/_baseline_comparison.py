@@ -1,7 +1,6 @@
 """Which baseline predicts counts that it has not seen?"""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,8 +19,8 @@ def compare_baselines(
     flows: Flows,
     formula: str = GRAVITY,
     *,
-    before: Any = None,
-    after: Any = None,
+    before: Hashable = None,
+    after: Hashable = None,
     baselines: Sequence[str] | None = None,
     rank: int = 5,
     seed: int | None = None,
@@ -71,8 +70,8 @@ def compare_small_counts(
     flows: Flows,
     formula: str = GRAVITY,
     *,
-    before: Any = None,
-    after: Any = None,
+    before: Hashable = None,
+    after: Hashable = None,
     limits: Sequence[float] = (5, 10),
 ) -> pd.DataFrame:
     """Dingel and Tintelnot's Table A.1. For the pairs with at most each limit of commuters: their

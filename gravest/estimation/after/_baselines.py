@@ -1,9 +1,8 @@
 """Smooth granular counts into flows from which a model can start."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import optimize, special
@@ -20,10 +19,10 @@ from gravest._base._errors import (
 from gravest._base._memory import require_memory
 from gravest._base._settings import require_pairs
 from gravest.data.flows._flows import Flows, require_flows, table_of
+from gravest.data.flows._table import FlowTable
 from gravest.data.parse._numbers import are_whole
 from gravest.estimation._estimators import ppml
 from gravest.estimation.fit._fit import Fit, predictor_of, state_of
-from gravest.estimation.sample._design import unpredictable_rows
 from gravest.numerics._types import Floats
 from gravest.numerics.poisson._balance import balance
 from gravest.numerics.poisson._interactive import fit_interactive
@@ -38,7 +37,7 @@ def baseline(
     kind: str,
     formula: str = GRAVITY,
     *,
-    period: Any = None,
+    period: Hashable = None,
     rank: int = 5,
     strength: float | None = None,
     growth: float | None = None,
@@ -71,7 +70,7 @@ class Smoother:
 
     panel: Flows
     formula: str
-    period: Any
+    period: Hashable
     rank: int
     strength: float | None = None
     growth: float | None = None
@@ -83,6 +82,10 @@ class Smoother:
         return self.panel.filter(
             periods=self.panel.periods[-1] if self.period is None else self.period
         )
+
+    @property
+    def _table(self) -> FlowTable:
+        return table_of(self.observed)
 
     @cached_property
     def fit(self) -> Fit:
@@ -116,29 +119,25 @@ class Smoother:
             "shrinkage": self._shrinkage,
         }
         values, note = makers[kind]()
-        return Flows(
-            table_of(self.observed).with_rows(
-                table_of(self.observed).frame.assign(flow=values), note
-            )
-        )
+        return Flows(self._table.with_rows(self._table.frame.assign(flow=values), note))
 
     def _matrix(self, values: Floats) -> Floats:
-        size = len(table_of(self.observed).locations)
+        size = len(self._table.locations)
         require_pairs(size**2, f"A matrix of {size:,} locations has", "Aggregate them.")
         require_memory(8 * size**2, f"A matrix of {size:,} locations", "Aggregate them.")
         matrix = np.zeros((size, size))
-        matrix[table_of(self.observed).codes()] = values
+        matrix[self._table.codes()] = values
         return matrix
 
     def _checked_rank(self) -> int:
         require_count("rank", self.rank)
-        require_between("rank", self.rank, 0, len(table_of(self.observed).locations))
+        require_between("rank", self.rank, 0, len(self._table.locations))
         return self.rank
 
     def _low_rank(self) -> tuple[Floats, str]:
-        counts = table_of(self.observed).numbers("flow")
+        counts = self._table.numbers("flow")
         left, values, right = svds(self._matrix(counts), self._checked_rank(), random_state=0)
-        kept = (left * values @ right)[table_of(self.observed).codes()]
+        kept = (left * values @ right)[self._table.codes()]
         kept[kept < 1e-12 * values.max()] = 0
         return (
             kept * counts.sum() / kept.sum(),
@@ -146,23 +145,17 @@ class Smoother:
         )
 
     def _interactive(self) -> tuple[Floats, str]:
-        mean, frame, predictor = (
-            self._matrix(self.fitted),
-            table_of(self.observed).frame,
-            predictor_of(self.fit),
-        )
-        gaps = unpredictable_rows(frame, state_of(self.fit).specification.parsed)
-        regressors = [
-            self._matrix(np.nan_to_num(x)) for x in predictor._regressors(frame, gaps, {})[0]
-        ]
-        counts = self._matrix(table_of(self.observed).numbers("flow"))
+        mean = self._matrix(self.fitted)
+        columns = predictor_of(self.fit).regressors_on(self._table.frame)
+        regressors = [self._matrix(np.nan_to_num(column)) for column in columns]
+        counts = self._matrix(self._table.numbers("flow"))
         mean = fit_interactive(counts, mean, regressors, self._checked_rank())
         note = f"These flows are fitted with {self.rank} interactive fixed effects."
-        return self._with_observed_totals(mean[table_of(self.observed).codes()]), note
+        return self._with_observed_totals(mean[self._table.codes()]), note
 
     def _shrinkage(self) -> tuple[Floats, str]:
         """Counts are Poisson around the fitted flow times a gamma variable with mean one."""
-        counts, mean = table_of(self.observed).numbers("flow"), self.fitted
+        counts, mean = self._table.numbers("flow"), self.fitted
         strength = self.strength
         if strength is None:
             if not are_whole(counts):
@@ -181,11 +174,9 @@ class Smoother:
         )
 
     def _with_observed_totals(self, values: Floats) -> Floats:
-        (origins, destinations), counts = (
-            table_of(self.observed).codes(),
-            table_of(self.observed).numbers("flow"),
-        )
-        size = len(table_of(self.observed).locations)
+        origins, destinations = self._table.codes()
+        counts = self._table.numbers("flow")
+        size = len(self._table.locations)
         with np.errstate(divide="ignore"):
             logs = np.log(values)
         sent, received = (

@@ -5,10 +5,10 @@ import pandas as pd
 
 from gravest._base._errors import OptionError, listing, warn
 from gravest.data.flows._assemble import is_own
-from gravest.data.flows._flows import Flows, table_of
+from gravest.data.flows._flows import Flows
 from gravest.data.flows._table import ENDS
 from gravest.data.parse._ids import same_ids
-from gravest.estimation.fit._fit import Fit, state_of
+from gravest.estimation.fit._fit import Fit, memory_state_of, state_of
 from gravest.estimation.fit._tiled_state import TiledState
 from gravest.estimation.formula._formula import log_of
 from gravest.estimation.sample._design import Status
@@ -32,7 +32,7 @@ def market_access(fit: Fit, *, own: bool = True) -> dict[str, pd.Series]:
         )
     if isinstance(state, TiledState):
         return _tiled_access(state, own)
-    sample = state.sample()
+    sample = memory_state_of(fit).sample()
     design, factors = sample.design, sample.design.effects
     rows = sample.status != Status.MISSING
     if not own:
@@ -67,7 +67,7 @@ def market_access(fit: Fit, *, own: bool = True) -> dict[str, pd.Series]:
 
 
 def _tiled_access(state: TiledState, own: bool) -> dict[str, pd.Series]:
-    mean, ids = state.mean(), table_of(state.data).ids
+    mean, ids = state.mean(), state.table.ids
     pairs = mean.sample.within_groups(mean.sample.complete)
     pairs = pairs if own else pairs.without(Cells.diagonal(pairs.size).keys)
     kernel, access = pairs.kernel(pairs.read(mean.index, -np.inf)), {}
@@ -79,7 +79,7 @@ def _tiled_access(state: TiledState, own: bool) -> dict[str, pd.Series]:
 
 
 def _own_pairs(fit: Fit) -> np.ndarray:
-    state = state_of(fit)
+    state = memory_state_of(fit)
     if isinstance(state.data, Flows):
         return is_own(state.frame)
     if (ends := state.specification.parsed.ends) is None:

@@ -1,21 +1,30 @@
 """A fit's fixed effects as the outcome of a second regression."""
 
-from typing import Any, Unpack
-
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import DataError, OptionError, counted, listing, require_choice, warn
+from gravest._base._errors import (
+    DataError,
+    OptionError,
+    checking_keywords,
+    counted,
+    listing,
+    require_choice,
+    warn,
+)
+from gravest._base._output import PathLike
+from gravest._base._settings import Executor
 from gravest.data._frames import to_pandas
 from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import as_ids, match_ids
-from gravest.estimation._estimators import Options, iv, ols
+from gravest.estimation._error_types import Ssc, Vcov, VcovKwargs
+from gravest.estimation._estimators import Options, iv, ols, options_among
 from gravest.estimation.fit._fit import Fit, state_of
 from gravest.estimation.formula._formula import join_formula, split_formula
-from gravest.estimation.sample._design import Status
+from gravest.estimation.sample._design import Data, Status
 
 
-def effects_frame(fit: Fit, effect: str, data: Any = None) -> pd.DataFrame:
+def effects_frame(fit: Fit, effect: str, data: Data | None = None) -> pd.DataFrame:
     """One row for each level of a fixed effect, joined to other data on those levels.
 
     Columns: the effect's own, `effect` (its value), `component` (its connected group), `total`
@@ -69,8 +78,23 @@ def _join(table: pd.DataFrame, parts: list[str], data: pd.DataFrame) -> pd.DataF
     return pd.concat([table, joined.set_axis(table.index)], axis=1)
 
 
+@checking_keywords(Options)
 def second_step(
-    fit: Fit, effect: str, formula: str, data: Any = None, **options: Unpack[Options]
+    fit: Fit,
+    effect: str,
+    formula: str,
+    data: Data | None = None,
+    *,
+    vcov: Vcov = None,
+    vcov_kwargs: VcovKwargs = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    offset: str | None = None,
+    exposure: str | None = None,
+    ssc: Ssc = None,
+    keep_singletons: bool = False,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
 ) -> Fit:
     """Regress a fixed effect, called `effect` in the formula, on data by location.
 
@@ -94,4 +118,5 @@ def second_step(
     if frame["component"].max() > 0:
         effects = " + ".join(filter(None, [effects, "component"]))
     formula = join_formula(outcome, regressors, effects, endogenous, instruments)
-    return (iv if endogenous else ols)(formula, frame, **options)
+    estimator = iv if endogenous else ols
+    return estimator(formula, frame, **options_among(locals()))

@@ -3,21 +3,30 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import DataError, GravestError, OptionError, collecting, warn
+from gravest._base._errors import (
+    DataError,
+    GravestError,
+    OptionError,
+    checking_keywords,
+    collecting,
+    warn,
+)
+from gravest._base._output import PathLike
 from gravest._base._progress import with_progress
-from gravest._base._settings import require_within
+from gravest._base._settings import Executor, require_within
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.parse._ids import same_ids
-from gravest.estimation._estimators import Options, fit_specification, ols, ppml
-from gravest.estimation.fit._fit import Fit, state_of
+from gravest.estimation._error_types import Ssc, Vcov, VcovKwargs
+from gravest.estimation._estimators import Options, fit_specification, ols, options_among, ppml
+from gravest.estimation.fit._fit import Fit, memory_state_of, state_of
 from gravest.estimation.formula._formula import join_formula, parse_formula, split_formula
 from gravest.estimation.inference._hypotheses import HypothesisTest, wald_test
-from gravest.estimation.sample._design import as_frame, missing_rows, numeric_column
+from gravest.estimation.sample._design import Data, as_frame, missing_rows, numeric_column
 from gravest.estimation.sample._groups import split_rows
 
 GRAVITY = "flow ~ log(distance) | origin + destination"
@@ -25,7 +34,11 @@ _REASONS_SHOWN = 3
 
 
 def fit_by(
-    estimator: Callable[..., Fit], formula: str, data: Any, by: str | Sequence[str], **options: Any
+    estimator: Callable[..., Fit],
+    formula: str,
+    data: Data,
+    by: str | Sequence[str],
+    **options: object,
 ) -> dict[Any, Fit]:
     """One fit for each value of `by`, in order; `gv.table` and the plots take the result.
 
@@ -77,19 +90,29 @@ def _commonest(failures: dict[str, GravestError]) -> GravestError:
     return type(ranked[0][1])(f"No group can be estimated. {examples}")
 
 
-def _rows_of(data: Any, frame: pd.DataFrame) -> Any:
+def _rows_of(data: Data, frame: pd.DataFrame) -> Flows | pd.DataFrame:
     return Flows(table_of(data).with_rows(frame)) if isinstance(data, Flows) else frame
 
 
+@checking_keywords(Options)
 def compare_zeros(
-    data: Any,
+    data: Data,
     formula: str = GRAVITY,
     *,
     origin: str = "origin",
     destination: str = "destination",
     period: str | None = None,
     recode: float = 1e-12,
-    **options: Unpack[Options],
+    vcov: Vcov = None,
+    vcov_kwargs: VcovKwargs = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    offset: str | None = None,
+    exposure: str | None = None,
+    ssc: Ssc = None,
+    keep_singletons: bool = False,
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
 ) -> dict[str, Fit]:
     """The four treatments of zero flows in Dingel and Tintelnot's Table 4.
 
@@ -101,6 +124,7 @@ def compare_zeros(
         fits = gv.compare_zeros(flows)
         gv.table(fits), gv.plot.fixed_effects(fits)
     """
+    options = options_among(locals())
     parsed, frame = parse_formula(formula), as_frame(data)
     if not parsed.outcome.bare or not recode > 0:
         raise OptionError("Give the flow itself as the outcome, and a positive recode.")
@@ -115,7 +139,8 @@ def compare_zeros(
     if own.any():
         groups = [frame[column] for column in keys]
         scale = pd.Series(flow * own, frame.index).groupby(groups).transform("sum").to_numpy()
-    everything, positive = ppml(formula, data, **options), _rows_of(data, frame[flow != 0])
+    everything = ppml(formula, data, **options)
+    positive = _rows_of(data, frame[flow != 0])
     recoded = frame.assign(**{name: np.where(flow == 0, recode * scale, flow)})
     return {
         "PPML": everything,
@@ -138,7 +163,7 @@ def reset_test(fit: Fit, powers: Sequence[int] = (2,)) -> HypothesisTest:
     if not powers or min(powers) < 2:
         raise OptionError(f"powers must be 2 or more, not {powers!r}.")
     require_within("degree", max(powers), f"The highest power is {max(powers):,}")
-    solution = state.solution()
+    solution = memory_state_of(fit).solution()
     sample = solution.sample
     index = np.log(solution.mean) if state.specification.is_exponential else solution.mean
     index = index - (0 if sample.offset is None else sample.offset)
@@ -148,7 +173,7 @@ def reset_test(fit: Fit, powers: Sequence[int] = (2,)) -> HypothesisTest:
     added = {f"_index_power_{power}": index**power for power in powers}
     outcome, regressors, effects, _, _ = split_formula(fit.formula)
     formula = join_formula(outcome, " + ".join([regressors, *added]), effects)
-    data = state.frame[sample.kept].assign(**added)
+    data = sample.design.frame[sample.kept].assign(**added)
     larger = fit_specification(replace(state.specification, formula=formula), data, quiet=True)
     if not set(added) <= set(larger.coef().index):
         raise DataError("RESET has nothing to test: the model already spans its own squared index.")

@@ -1,27 +1,23 @@
 """The result of every estimator."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import OptionError, counted, require_choice, warn
+from gravest._base._errors import DataError, OptionError, counted, require_choice
 from gravest._base._output import PathLike
 from gravest.data.flows._flows import Flows
-from gravest.estimation._specification import Ssc, Vcov
-from gravest.estimation.inference._corrections import Correction
-from gravest.estimation.inference._covariance import Covariance
+from gravest.estimation._error_types import Correction, Ssc, Vcov, VcovKwargs, parse_vcov
 from gravest.estimation.inference._tidy import tidy_table
-from gravest.estimation.inference._vcov import parse_vcov
-from gravest.estimation.sample._design import is_kept
+from gravest.estimation.sample._design import Data, is_kept
 from gravest.estimation.solvers._effects import NORMALIZATION
 
+from ._memory_state import MemoryState
 from ._prediction import Predictor
-from ._pyfixest import to_pyfixest
+from ._pyfixest import require_equivalent, to_pyfixest
 from ._state import FitState
 from ._storage import load_fit, save_fit
 from ._summary import STATISTIC_LABELS, Printed, summarise
@@ -29,7 +25,7 @@ from ._uncertain import Drawing, Uncertain
 
 
 def _statistic(name: str, meaning: str) -> Any:
-    return property(lambda fit: fit._statistics[name], doc=meaning)
+    return property(lambda fit: state_of(fit).statistics[name], doc=meaning)
 
 
 class Fit(Uncertain):
@@ -81,7 +77,7 @@ class Fit(Uncertain):
     @property
     def notes(self) -> tuple[str, ...]:
         """What was dropped, omitted or repaired: the warnings that the estimate gave."""
-        return self._state.results.notes + self._state.results.covariance.notes
+        return self._state.results.all_notes
 
     @property
     def dropped(self) -> pd.Series:
@@ -126,7 +122,9 @@ class Fit(Uncertain):
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each term, with pyfixest's column names."""
-        return tidy_table(self.coef(), self._state.results.covariance.matrix, self._dof, alpha)
+        return tidy_table(
+            self.coef(), self._state.results.covariance.matrix, self._state.dof, alpha
+        )
 
     def vcov(self, *refused: object) -> pd.DataFrame:
         """The covariance matrix of the coefficients. `with_vcov` changes its type."""
@@ -135,19 +133,17 @@ class Fit(Uncertain):
         terms = self.coef().index
         return pd.DataFrame(self._state.results.covariance.matrix, terms, terms, copy=True)
 
-    def with_vcov(
-        self, vcov: Vcov, *, vcov_kwargs: Mapping[str, Any] | None = None, ssc: Ssc = None
-    ) -> "Fit":
+    def with_vcov(self, vcov: Vcov, *, vcov_kwargs: VcovKwargs = None, ssc: Ssc = None) -> "Fit":
         """The same estimate on the same rows, with other standard errors."""
-        self._require_unadjusted("The choice of standard errors")
         state = self._state
+        state.require_unadjusted("The choice of standard errors")
         if self.estimator == "gmm":
             raise OptionError("GMM weights its moments by vcov, so estimate it again instead.")
         kind = parse_vcov(vcov, vcov_kwargs, isinstance(state.data, Flows))
         correction = state.specification.correction if ssc is None else Correction.parse(ssc)
         specification = replace(state.specification, covariance=kind, correction=correction)
-        changed = replace(state, specification=specification)
-        return self._with_covariance(changed.covariance(), changed)
+        covariance = replace(state, specification=specification).covariance()
+        return Fit(state.with_covariance(covariance, specification))
 
     def fixef(self) -> dict[str, pd.Series]:
         """The value of every level of each fixed effect, in logs for PPML.
@@ -169,7 +165,7 @@ class Fit(Uncertain):
         """How the constant is shared between the fixed effects."""
         return NORMALIZATION
 
-    def predict(self, newdata: Any = None, *, type: str = "response") -> pd.Series:
+    def predict(self, newdata: Data | None = None, *, type: str = "response") -> pd.Series:
         """The mean of the outcome, on `newdata` or else on the rows that were used.
 
         PPML and gamma predict in levels, or in logs with `type="link"`. A row that the
@@ -178,13 +174,14 @@ class Fit(Uncertain):
         """
         require_choice("type", type, ["response", "link"])
         if newdata is None:
-            newdata = self._state.frame[is_kept(self._state.results.status)]
-        return self._predictor.predict(newdata, link=type == "link")
+            newdata = memory_state_of(self).frame[is_kept(self._state.results.status)]
+        return self._state.predictor.predict(newdata, link=type == "link")
 
     def resid(self) -> pd.Series:
         """The outcome less its mean, on the rows that were used."""
-        solution = self._state.solution()
-        return pd.Series(solution.sample.outcome - solution.mean, self._state.index, name="resid")
+        state = memory_state_of(self)
+        solution = state.solution()
+        return pd.Series(solution.sample.outcome - solution.mean, state.index, name="resid")
 
     r2 = _statistic("r2", "R²; for PPML and gamma, the squared correlation of flow and mean.")
     adj_r2 = _statistic("adj_r2", "R² adjusted for the slopes and all fixed-effect levels.")
@@ -197,20 +194,21 @@ class Fit(Uncertain):
 
     def summary(self) -> str:
         """Print the estimates, fit statistics and notes, and return that text."""
-        text = Printed(summarise(self))
+        text = Printed(self)
         print(text)
         return text
 
     def save(self, path: PathLike) -> Path:
         """Write the fit, with the data it used, to one file that `gv.load` opens."""
-        return save_fit(self._state, self._statistics, path)
+        return save_fit(self._state, path)
 
     def to_pyfixest(self) -> Any:
         """The same model, estimated again by pyfixest on the rows that this fit kept."""
-        return to_pyfixest(self._state)
+        require_equivalent(self._state)
+        return to_pyfixest(memory_state_of(self))
 
     def __str__(self) -> str:
-        return summarise(self)
+        return summarise(self._state, self.tidy())
 
     def __repr__(self) -> str:
         return f"<Fit {self.estimator}: {self.formula}; {counted(self.nobs, 'observation')}>"
@@ -230,7 +228,7 @@ class Fit(Uncertain):
         return "+".join(self._state.results.effects) or None
 
     @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
+    def __maketables_vcov_info__(self) -> dict[str, str | list[str] | None]:
         clusters = list(self._state.results.covariance.clusters)
         return {
             "vcov_type": self._state.specification.covariance.kind,
@@ -245,46 +243,21 @@ class Fit(Uncertain):
     def __maketables_default_stat_keys__(self) -> list[str]:
         return ["N", "pseudo_r2" if self.estimator == "ppml" else "r2"]
 
-    def __maketables_stat__(self, key: str) -> Any:
+    def __maketables_stat__(self, key: str) -> str | float | None:
         if key == "se_type":
             return self._state.results.covariance.description
-        return self.nobs if key == "N" else self._statistics.get("loglik" if key == "ll" else key)
+        name = "loglik" if key == "ll" else key
+        return self.nobs if key == "N" else self._state.statistics.get(name)
 
     @property
     def _terms(self) -> pd.Index:
         return self._state.results.coefficients.index.rename("Coefficient")
-
-    @property
-    def _dof(self) -> float:
-        state = self._state
-        return np.inf if state.specification.is_exponential else state.results.covariance.dof
-
-    @cached_property
-    def _statistics(self) -> dict[str, float]:
-        return self._state.statistics()
-
-    @cached_property
-    def _predictor(self) -> Predictor:
-        return Predictor(self._state)
-
-    def _with_covariance(self, covariance: Covariance, state: FitState | None = None) -> "Fit":
-        for note in covariance.notes:
-            warn(note)
-        results = replace(self._state.results, covariance=covariance)
-        fit = Fit(replace(state or self._state, results=results))
-        if "_statistics" in vars(self):
-            fit._statistics = self._statistics
-        return fit
 
     def _as_argument(self, keyword: str, draw: Drawing | None) -> "Fit":
         return self if draw is None else draw.fit(self)
 
     def _drawn_coefficients(self) -> pd.Series:
         return self.coef()
-
-    def _require_unadjusted(self, subject: str) -> None:
-        if self._state.results.bias_correction:
-            raise OptionError(f"{subject} comes before the bias correction, not after it.")
 
     def _effect_column(self, column: str) -> dict[str, pd.Series]:
         effects = self._state.results.effects
@@ -294,16 +267,24 @@ class Fit(Uncertain):
 def state_of(fit: Fit) -> FitState:
     if not isinstance(fit, Fit):
         raise OptionError(f"Expected a fit, as gv.ppml returns, not {type(fit).__name__}.")
-    return fit._state
+    return fit._state  # noqa: SLF001 (the one door to what a fit holds)
+
+
+def memory_state_of(fit: Fit) -> MemoryState:
+    """For what needs a row for each pair."""
+    if isinstance(state := state_of(fit), MemoryState):
+        return state
+    raise DataError(
+        f"This needs a row for each of the fit's {len(state.data):,} pairs, and they were "
+        "computed tile by tile. Predict on a part of them, such as flows.filter(origins=...), "
+        "or estimate again within a larger budget: gv.resources(memory=...)."
+    )
 
 
 def predictor_of(fit: Fit) -> Predictor:
-    return fit._predictor
+    return state_of(fit).predictor
 
 
 def load(path: PathLike) -> Fit:
     """Open a fit that `Fit.save` wrote. No code in the file can run."""
-    state, statistics = load_fit(path)
-    fit = Fit(state)
-    fit._statistics = statistics
-    return fit
+    return Fit(load_fit(path))

@@ -10,7 +10,9 @@ from gravest._base._errors import counted, listing, warn
 from gravest.data._storage_types import match_levels
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._table import require_distances
+from gravest.estimation._pipeline import Results
 from gravest.estimation.sample._design import (
+    Data,
     Status,
     as_frame,
     evaluate_offset,
@@ -22,8 +24,6 @@ from gravest.estimation.sample._partial import find_dependences
 from gravest.estimation.sample._sample import Sample
 from gravest.estimation.solvers._effects import extend_effects
 from gravest.numerics._types import Codes, Floats, Mask
-
-from ._state import FitState
 
 
 class _Direction(NamedTuple):
@@ -45,21 +45,22 @@ class _Direction(NamedTuple):
 
 
 class Predictor:
-    def __init__(self, state: FitState) -> None:
-        self._state = state
-        sample = state.witness()
+    def __init__(self, sample: Sample, results: Results, slopes: pd.Series) -> None:
+        """`sample` has rows enough to show every level, encoding and dependence."""
+        self._specification = sample.specification
+        self._coefficients = results.coefficients
         design = sample.design
         self._encodings = design.encodings
-        self._slopes = state.slopes.reindex(design.terms, fill_value=0.0).to_numpy()
+        self._slopes = slopes.reindex(design.terms, fill_value=0.0).to_numpy()
         self._labels = [factor.labels for factor in design.effects]
-        tables = state.results.effects.values()
+        tables = results.effects.values()
         self._tables = [t.reindex(own) for t, own in zip(tables, self._labels, strict=True)]
         self._separated = np.flatnonzero(sample.status == Status.SEPARATED)
         self._separated_levels = [factor.codes[self._separated] for factor in design.effects]
         self._directions = self._regressor_directions(sample) + _effect_probe(sample)
 
-    def predict(self, data: Any, link: bool = False, quiet: bool = False) -> pd.Series:
-        specification, frame = self._state.specification, as_frame(data)
+    def predict(self, data: Data, link: bool = False, quiet: bool = False) -> pd.Series:
+        specification, frame = self._specification, as_frame(data)
         formula = specification.parsed
         used = formula.predictor_columns + specification.offset_columns
         if isinstance(data, Flows) and "distance" in used:
@@ -83,22 +84,22 @@ class Predictor:
         pairs = zip(self._tables, self._match_levels(frame, {}), strict=True)
         return [_sum_effects([table["value"].to_numpy()], [codes]) for table, codes in pairs]
 
+    def regressors_on(self, frame: pd.DataFrame) -> Floats:
+        """Each term's value in each row, coded as in the fit; NaN where it has none."""
+        return self._regressors(frame, unpredictable_rows(frame, self._specification.parsed), {})[0]
+
     def index_change(self, old: pd.DataFrame, new: pd.DataFrame) -> Floats:
         """How regressors and offsets move the index between two versions of the same rows."""
-        specification = self._state.specification
-        before, after = (
-            self._regressors(frame, unpredictable_rows(frame, specification.parsed), {})[0]
-            for frame in (old, new)
-        )
+        before, after = self.regressors_on(old), self.regressors_on(new)
         moved = after - before
         change = self._slopes @ moved
         for direction in self._directions:
             change[np.abs(direction.slopes @ moved) > direction.tolerance] = np.nan
-        offsets = [evaluate_offset(specification, frame) for frame in (old, new)]
+        offsets = [evaluate_offset(self._specification, frame) for frame in (old, new)]
         return change if offsets[0] is None else change + offsets[1] - offsets[0]
 
     def _index(self, frame: pd.DataFrame, missing: Mask, problems: dict[str, Mask]) -> Floats:
-        specification = self._state.specification
+        specification = self._specification
         formula = specification.parsed
         regressors, skipped = self._regressors(frame, missing, problems)
         if skipped.all():
@@ -106,7 +107,7 @@ class Predictor:
         levels = self._match_levels(frame, problems)
         index = self._slopes @ regressors
         if formula.has_intercept:
-            index += self._state.results.coefficients.iloc[0]
+            index += self._coefficients.iloc[0]
         index += _sum_effects([table["value"].to_numpy() for table in self._tables], levels)
         offset = evaluate_offset(specification, frame)
         index += 0 if offset is None else offset
@@ -131,7 +132,7 @@ class Predictor:
     def _regressors(
         self, frame: pd.DataFrame, missing: Mask, problems: dict[str, Mask]
     ) -> tuple[Floats, Mask]:
-        formula, skipped = self._state.specification.parsed, missing.copy()
+        formula, skipped = self._specification.parsed, missing.copy()
         if skipped.all():
             return np.full((len(self._slopes), len(frame)), np.nan), skipped
         parts = [
@@ -147,7 +148,7 @@ class Predictor:
         return regressors, skipped
 
     def _match_levels(self, frame: pd.DataFrame, problems: dict[str, Mask]) -> list[Codes]:
-        formula, factors, levels = self._state.specification.parsed, Factors(frame), []
+        formula, factors, levels = self._specification.parsed, Factors(frame), []
         for axis, (name, parts) in enumerate(
             zip(formula.effect_names, formula.effects, strict=True)
         ):

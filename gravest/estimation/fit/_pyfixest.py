@@ -11,9 +11,10 @@ from typing import Any
 import pandas as pd
 
 from gravest._base._errors import OptionError
+from gravest.estimation._error_types import Clustered, Robust
 from gravest.estimation.formula._formula import Interaction, join_formula
-from gravest.estimation.inference._covariance import Clustered, Robust
 from gravest.estimation.sample._design import (
+    Data,
     Design,
     as_frame,
     evaluate_offset,
@@ -22,14 +23,13 @@ from gravest.estimation.sample._design import (
 )
 from gravest.numerics._types import Floats
 
+from ._memory_state import MemoryState
 from ._state import FitState
 
 _OFFSET = "_offset"
 
 
-def to_pyfixest(state: FitState) -> Any:
-    import pyfixest
-
+def require_equivalent(state: FitState) -> None:
     specification, kind = state.specification, state.specification.covariance
     clustered = isinstance(kind, Clustered) and len(kind.ways) <= 2
     obstacles = {
@@ -48,6 +48,12 @@ def to_pyfixest(state: FitState) -> Any:
     for obstacle, present in obstacles.items():
         if present:
             raise OptionError(f"pyfixest has no {obstacle}, so this fit cannot be handed over.")
+
+
+def to_pyfixest(state: MemoryState) -> Any:
+    import pyfixest
+
+    specification, kind = state.specification, state.specification.covariance
     sample = state.sample()
     handover = _Handover(sample.design, list(state.slopes.index))
     formula, frame = handover.formula(), handover.frame()[sample.kept]
@@ -56,7 +62,7 @@ def to_pyfixest(state: FitState) -> Any:
     correction = asdict(specification.correction)
     if correction.pop("stata") and specification.is_poisson:
         correction["k_fixef"], correction["k_adj"] = "none", False
-    options: dict[str, Any] = {
+    options: dict[str, object] = {
         "vcov": {"CRV1": handover.interactions(kind.ways)}
         if isinstance(kind, Clustered)
         else kind.spelling(),
@@ -72,7 +78,7 @@ def to_pyfixest(state: FitState) -> Any:
         result = pyfixest.fepois(formula, frame, iwls_tol=1e-12, iwls_maxiter=200, **options)
     else:
         result = pyfixest.feols(formula, frame, **options)
-    result._icovars = [name for name in result._coefnames if "::" in name] or None
+    result._icovars = [name for name in result._coefnames if "::" in name] or None  # noqa: SLF001 (pyfixest's iplot reads it)
     result.predict = partial(_predict, result.predict, handover)
     return result
 
@@ -114,7 +120,7 @@ class _Handover:
         }
         return self._with(design.frame[design.specification.columns], terms)
 
-    def new_frame(self, data: Any) -> pd.DataFrame:
+    def new_frame(self, data: Data) -> pd.DataFrame:
         frame, terms = as_frame(data), dict[str, Floats]()
         missing = unpredictable_rows(frame, self._formula)
         for part, encoding in zip(self._formula.regressors, self._design.encodings, strict=True):
@@ -145,10 +151,10 @@ def _quoted(name: str) -> str:
 
 
 def _predict(
-    predict: Callable[..., Any],
+    predict: Callable[..., Floats],
     handover: _Handover,
-    newdata: Any = None,
-    *rest: Any,
-    **options: Any,
-) -> Any:
+    newdata: Data | None = None,
+    *rest: object,
+    **options: object,
+) -> Floats:
     return predict(None if newdata is None else handover.new_frame(newdata), *rest, **options)

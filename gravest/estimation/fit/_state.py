@@ -1,97 +1,82 @@
-"""What a fit holds, and how it rebuilds the large arrays that it does not keep."""
+"""What every fit holds, whether its pairs are rows in memory or tiles."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import DataError, collecting, counted
-from gravest._base._threads import single_threaded
-from gravest.estimation._pipeline import Results, solve
-from gravest.estimation._specification import Specification
+from gravest._base._errors import OptionError, warn
+from gravest.data.flows._flows import Flows
+from gravest.estimation._pipeline import Results
+from gravest.estimation._specification import ESTIMATOR_LABELS, Specification
 from gravest.estimation.inference._covariance import Covariance
-from gravest.estimation.inference._vcov import estimate_covariance
-from gravest.estimation.sample._design import Status, as_frame, build_design, is_kept, missing_rows
-from gravest.estimation.sample._sample import Sample, drop_singletons
-from gravest.estimation.solvers._exponential import solve_ppml_effects
-from gravest.estimation.solvers._solution import Solution
+from gravest.estimation.sample._sample import Sample
 
-from ._statistics import fit_statistics
+from ._prediction import Predictor
 
 
 @dataclass(frozen=True, eq=False)
-class FitState:
-    """`data` is `Flows` or a pandas data frame."""
-
+class FitState(ABC):
     specification: Specification
-    data: Any
+    data: Flows | pd.DataFrame
     results: Results
 
-    @cached_property
-    def frame(self) -> pd.DataFrame:
-        return as_frame(self.data)
+    @abstractmethod
+    def witness(self) -> Sample:
+        """Rows enough to show every level, the terms' encodings and their dependences."""
 
-    @property
-    def index(self) -> pd.Index:
-        """Labels of the rows that the estimate used."""
-        return self.frame.index[is_kept(self.results.status)]
+    @abstractmethod
+    def covariance(self) -> Covariance:
+        """The one that the specification asks for, on the pairs of the results."""
+
+    @abstractmethod
+    def dropped(self) -> pd.Series:
+        """Why each pair that is not in the estimate left."""
+
+    @abstractmethod
+    def _measure(self) -> dict[str, float]:
+        """Compute the `statistics`."""
+
+    @cached_property
+    def statistics(self) -> dict[str, float]:
+        return self._measure()
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return Predictor(self.witness(), self.results, self.slopes)
 
     @property
     def slopes(self) -> pd.Series:
         return self.results.coefficients.iloc[int(self.specification.parsed.has_intercept) :]
 
-    def sample(self) -> Sample:
-        status = self.results.status
-        design = build_design(self.specification, self.data, status)
-        singletons = status == Status.SINGLETON
-        if singletons.any():
-            sample = drop_singletons(Sample(design, np.where(singletons, 0, status)))
-        else:
-            sample = Sample(design, status)
-        sample.full_rank = not self.results.omitted
-        return sample
+    @property
+    def dof(self) -> float:
+        """Of its t and F tests."""
+        return np.inf if self.specification.is_exponential else self.results.covariance.dof
 
-    def sample_effects(self, sample: Sample) -> np.ndarray:
-        """The stored effects, or the intercept, by the sample's levels."""
-        formula = self.specification.parsed
-        effects = [self.results.coefficients.to_numpy()[: formula.has_intercept]]
-        for parts, table in zip(formula.effects, self.results.effects.values(), strict=True):
-            labels = sample.design.factors[parts].labels[sample.levels(parts)]
-            effects.append(table["value"].reindex(labels).to_numpy())
-        return np.concatenate(effects)
+    @property
+    def estimator_label(self) -> str:
+        label, method = ESTIMATOR_LABELS[self.specification.estimator], self.results.bias_correction
+        return f"{label}, {method} correction" if method else label
 
-    def solution(self) -> Solution:
-        """Solve again from the stored estimate, which takes one pass and one projection."""
-        sample = self.sample()
-        start = self.slopes.to_numpy(), self.sample_effects(sample)
-        # The estimate has given its warnings already.
-        with single_threaded(), collecting():
-            if self.results.bias_correction:
-                kept = [sample.design.terms.index(term) for term in self.slopes.index]
-                return solve_ppml_effects(sample, kept, *start)
-            return solve(sample, start)
+    def remember(self, statistics: dict[str, float]) -> None:
+        """Statistics that are at hand need not be computed again."""
+        object.__setattr__(self, "statistics", statistics)
 
-    def witness(self) -> Sample:
-        """Rows enough to show every level, the terms' encodings and their dependences."""
-        return self.sample()
+    def with_covariance(
+        self, covariance: Covariance, specification: Specification | None = None
+    ) -> Self:
+        for note in covariance.notes:
+            warn(note)
+        results = replace(self.results, covariance=covariance)
+        changed = replace(self, specification=specification or self.specification, results=results)
+        if "statistics" in vars(self):
+            changed.remember(self.statistics)
+        return changed
 
-    def covariance(self) -> Covariance:
-        """The one that the specification asks for, on the rows of the results."""
-        columns = self.specification.covariance.columns
-        gaps = missing_rows(self.frame, columns) & (self.results.status != Status.MISSING)
-        if gaps.any():
-            raise DataError(
-                f"The columns {columns} are missing in {counted(int(gaps.sum()), 'row')} of "
-                "this fit. Estimate again with this vcov, which drops those rows."
-            )
-        return estimate_covariance(self.solution())
-
-    def statistics(self) -> dict[str, float]:
-        return fit_statistics(self.solution())
-
-    def dropped(self) -> pd.Series:
-        rows = np.flatnonzero(status := self.results.status)
-        reasons = pd.Index([each.reason for each in Status])[status[rows]]
-        return pd.Series(reasons, self.frame.index[rows], name="reason")
+    def require_unadjusted(self, subject: str) -> None:
+        if self.results.bias_correction:
+            raise OptionError(f"{subject} comes before the bias correction, not after it.")

@@ -3,7 +3,6 @@
 import json
 import zipfile
 import zlib
-from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -18,16 +17,26 @@ from gravest.data.expressions._signatures import UnlistedFunctionError
 from gravest.data.flows._assemble import Assembled
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._table import FlowTable
+from gravest.estimation._error_types import Correction, parse_vcov
 from gravest.estimation._pipeline import Results
 from gravest.estimation._specification import Specification
 from gravest.estimation.formula._earlier_rules import types_that_mattered, under_earlier_rules
 from gravest.estimation.formula._formula import effect_names
-from gravest.estimation.inference._corrections import Correction
 from gravest.estimation.inference._covariance import Covariance
-from gravest.estimation.inference._vcov import parse_vcov
-from gravest.estimation.sample._design import Status
+from gravest.estimation.sample._design import Status, as_frame
+from gravest.numerics.tiles._on_disk import OnDisk
 
+from ._memory_state import MemoryState
 from ._state import FitState
+from ._stored_names import (
+    CORRECTION,
+    COVARIANCE,
+    FLOWS,
+    RESULTS,
+    SPECIFICATION,
+    as_fields,
+    as_stored,
+)
 from ._stored_tables import read_table, write_table
 from ._tiled_state import TiledState
 from ._tiled_storage import read_tiles, reopen, write_tiles
@@ -37,11 +46,9 @@ FORMAT, VERSION = "gravest-fit", 2
 # A fit without `formula_rules` was made under the earlier ones.
 _FORMULA_RULES = 2
 _MANIFEST = "fit.json"
-_PLAIN_RESULTS = ("omitted", "unidentified", "nobs", "iterations", "structure", "bias_correction")
-_PLAIN_FLOWS = ("period", "zeros_added", "distance_unit")
 
 
-def save_fit(state: FitState, statistics: dict[str, float], path: PathLike) -> Path:
+def save_fit(state: FitState, path: PathLike) -> Path:
     specification, results = state.specification, state.results
     flows = table_of(state.data).parts if isinstance(state.data, Flows) else None
     tables = {
@@ -54,26 +61,26 @@ def save_fit(state: FitState, statistics: dict[str, float], path: PathLike) -> P
         "version": VERSION if isinstance(state, TiledState) else 1,
         "written_by": __version__,
         "specification": {
-            **{each.name: getattr(specification, each.name) for each in fields(specification)},
+            **as_stored(specification, SPECIFICATION),
             "covariance": specification.covariance.spelling(),
-            "correction": asdict(specification.correction),
+            "correction": as_stored(specification.correction, CORRECTION),
         },
         "terms": list(results.coefficients.index),
         "coefficients": results.coefficients.tolist(),
-        "covariance": {**asdict(results.covariance), "matrix": results.covariance.matrix.tolist()},
-        "statistics": statistics,
-        "notes": results.notes,
-        **{name: getattr(results, name) for name in _PLAIN_RESULTS},
-        "flows": flows and {"notes": flows.notes, **{n: getattr(flows, n) for n in _PLAIN_FLOWS}},
+        "covariance": as_stored(results.covariance, COVARIANCE),
+        "statistics": state.statistics,
+        **as_stored(results, RESULTS),
+        "flows": flows and as_stored(flows, FLOWS),
     }
-    if manifest["specification"].pop("earlier_types") is None:
+    if specification.earlier_types is None:
         manifest["formula_rules"] = _FORMULA_RULES
-    copied: dict[str, Any] = {}
+    copied: dict[str, OnDisk] = {}
     with whole_file(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         if isinstance(state, TiledState):
             manifest["tiles"], tables["data"] = write_tiles(archive, state.table, copied)
         else:
-            tables["data"] = state.frame if flows else state.frame[specification.columns]
+            frame = as_frame(state.data)
+            tables["data"] = frame if flows else frame[specification.columns]
         for name, table in tables.items():
             write_table(archive, name, table)
         manifest["members"] = archive.namelist()
@@ -82,7 +89,7 @@ def save_fit(state: FitState, statistics: dict[str, float], path: PathLike) -> P
     return Path(path)
 
 
-def load_fit(path: PathLike) -> tuple[FitState, dict[str, float]]:
+def load_fit(path: PathLike) -> FitState:
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
             manifest = json.loads(archive.read(_MANIFEST))
@@ -97,7 +104,9 @@ def load_fit(path: PathLike) -> tuple[FitState, dict[str, float]]:
             statistics = {name: float(value) for name, value in manifest["statistics"].items()}
             if absent := set(manifest["members"]) - set(archive.namelist()):
                 raise ValueError(f"{min(absent)} is missing")
-            return _read_state(archive, manifest), statistics
+            state = _read_state(archive, manifest)
+            state.remember(statistics)
+            return state
     except FileNotFoundError:
         raise DataError(f"There is no file {path}.") from None
     except GravestError:
@@ -113,39 +122,41 @@ def _read_state(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> FitState:
     stored = manifest["specification"]
     parsed = {
         "covariance": parse_vcov(stored["covariance"], None, for_flows=False),
-        "correction": Correction(**stored["correction"]),
+        "correction": Correction(**as_fields(stored["correction"], CORRECTION)),
     }
     data = frame = read_table(archive, "data")
     types = None if "formula_rules" in manifest else types_that_mattered(frame)
-    specification = Specification(**stored | parsed | {"earlier_types": types})
+    specification = Specification(**as_fields(stored | parsed, SPECIFICATION), earlier_types=types)
     _warn_of_formula(specification)
     is_tiled = "tiles" in manifest
     if flows := manifest["flows"]:
-        locations, plain = read_table(archive, "locations"), {n: flows[n] for n in _PLAIN_FLOWS}
-        parts = Assembled(frame, locations, notes=tuple(flows["notes"]), **plain)
+        described = as_fields(flows | {"notes": tuple(flows["notes"])}, FLOWS)
+        parts = Assembled(frame, read_table(archive, "locations"), **described)
         data = Flows(
             read_tiles(archive, manifest["tiles"], parts) if is_tiled else FlowTable(parts)
         )
-    terms, covariance = pd.Index(manifest["terms"], dtype="str"), manifest["covariance"]
+    terms = pd.Index(manifest["terms"], dtype="str")
     status = read_table(archive, "rows")["status"].to_numpy(np.int8)
     if len(status) != len(frame) * (not is_tiled) or not np.isin(status, list(Status)).all():
         raise ValueError("its rows do not match its data")
     names = effect_names(specification.formula)
     results = Results(
         coefficients=pd.Series(manifest["coefficients"], terms, dtype=np.float64),
-        covariance=Covariance(
-            np.array(covariance["matrix"], dtype=np.float64).reshape(len(terms), len(terms)),
-            float(covariance["dof"]),
-            covariance["description"],
-            covariance["clusters"],
-            tuple(covariance["notes"]),
-        ),
+        covariance=_read_covariance(manifest["covariance"], len(terms)),
         effects={name: read_table(archive, f"effect_{axis}") for axis, name in enumerate(names)},
         status=status,
-        notes=tuple(manifest["notes"]),
-        **{name: manifest[name] for name in _PLAIN_RESULTS},
+        **as_fields(manifest | {"notes": tuple(manifest["notes"])}, RESULTS),
     )
-    return (TiledState if is_tiled else FitState)(specification, data, results)
+    return (TiledState if is_tiled else MemoryState)(specification, data, results)
+
+
+def _read_covariance(stored: dict[str, Any], size: int) -> Covariance:
+    parsed = {
+        "matrix": np.array(stored["matrix"], dtype=np.float64).reshape(size, size),
+        "dof": float(stored["dof"]),
+        "notes": tuple(stored["notes"]),
+    }
+    return Covariance(**as_fields(stored | parsed, COVARIANCE))
 
 
 def _warn_of_formula(specification: Specification) -> None:
@@ -167,11 +178,11 @@ def _warn_of_formula(specification: Specification) -> None:
         )
 
 
-def _to_json(value: Any) -> Any:
+def _to_json(value: object) -> object:
     """JSON has no infinity or NaN, so those are written as text."""
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     if isinstance(value, dict):
         return {key: _to_json(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [_to_json(each) for each in value]
-    value = value.item() if isinstance(value, np.generic) else value
     return str(value) if isinstance(value, float) and not np.isfinite(value) else value

@@ -1,7 +1,6 @@
 """A data frame in a saved fit's archive, as Parquet that reads back with the same values."""
 
 import zipfile
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -101,13 +100,13 @@ def _holds_tuples(column: pd.Series) -> bool:
     return bool(known.any()) and isinstance(column.iloc[known.argmax()], tuple)
 
 
-def _as_record(value: Any) -> Any:
+def _as_record(value: object) -> object:
     if not isinstance(value, tuple):
         return value
     return _Record({"size": len(value)} | {_PART.format(k): v for k, v in enumerate(value)})
 
 
-def _as_tuple(value: Any) -> Any:
+def _as_tuple(value: object) -> object:
     if isinstance(value, list):
         return tuple(value)
     if isinstance(value, dict) and _PART.format(0) in value:

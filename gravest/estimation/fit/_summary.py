@@ -1,14 +1,11 @@
 """One fit as plain text."""
 
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
-from gravest.estimation._specification import ESTIMATOR_LABELS
-
-if TYPE_CHECKING:
-    from ._fit import Fit
+from ._state import FitState
 
 STATISTIC_LABELS = {
     "r2": "R²",
@@ -32,25 +29,21 @@ class Printed(str):
         return None
 
 
-def estimator_label(fit: "Fit") -> str:
-    correction = f", {fit.bias_correction} correction" if fit.bias_correction else ""
-    return ESTIMATOR_LABELS[fit.estimator] + correction
-
-
-def summarise(fit: "Fit") -> str:
-    results = fit._state.results
-    lines = [f"{estimator_label(fit)}: {fit.formula}", f"Observations: {fit.nobs:,}"]
+def summarise(state: FitState, tidy: pd.DataFrame) -> str:
+    results = state.results
+    lines = [
+        f"{state.estimator_label}: {state.specification.formula}",
+        f"Observations: {results.nobs:,}",
+    ]
     if results.effects:
         levels = [f"{name} ({len(table):,})" for name, table in results.effects.items()]
         lines.append(f"Fixed effects: {', '.join(levels)}")
     if len(results.coefficients):
         lines.append(f"Standard errors: {results.covariance.description}")
-        table = fit.tidy().rename_axis(None).to_string(float_format=lambda value: f"{value:.5g}")
+        table = tidy.rename_axis(None).to_string(float_format=lambda value: f"{value:.5g}")
         lines += ["", table]
-    shown = [name for name in ("pseudo_r2", "r2", "r2_within") if np.isfinite(getattr(fit, name))]
-    lines += [
-        "",
-        "   ".join(f"{STATISTIC_LABELS[name]}: {getattr(fit, name):.4f}" for name in shown),
-    ]
-    lines += [textwrap.fill(note, 100, subsequent_indent="  ") for note in fit.notes]
+    measures = {name: state.statistics[name] for name in ("pseudo_r2", "r2", "r2_within")}
+    shown = [f"{STATISTIC_LABELS[n]}: {v:.4f}" for n, v in measures.items() if np.isfinite(v)]
+    lines += ["", "   ".join(shown)]
+    lines += [textwrap.fill(note, 100, subsequent_indent="  ") for note in results.all_notes]
     return "\n".join(lines)

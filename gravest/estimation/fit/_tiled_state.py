@@ -1,8 +1,5 @@
 """A fit on tiled flows: its results, and what it rebuilds from them on demand."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -26,7 +23,6 @@ from gravest.numerics.tiles._tiled import Constant
 from ._state import FitState
 
 
-@dataclass(frozen=True, eq=False)
 class TiledState(FitState):
     """`results.status` is empty, as there are no rows to mark."""
 
@@ -35,17 +31,6 @@ class TiledState(FitState):
         table = table_of(self.data)
         assert isinstance(table, TiledTable)
         return table
-
-    @property
-    def frame(self) -> pd.DataFrame:
-        raise DataError(
-            f"This needs a row for each of the fit's {len(self.table):,} pairs, and they were "
-            "computed tile by tile. Predict on a part of them, such as flows.filter(origins=...), "
-            "or estimate again within a larger budget: gv.resources(memory=...)."
-        )
-
-    def sample(self) -> Sample:
-        return self.frame
 
     def witness(self) -> Sample:
         sample = witness(select_tiles(self.specification, self.table))
@@ -71,7 +56,7 @@ class TiledState(FitState):
             )
         return solve_tiles(mean.sample, mean).covariance()
 
-    def statistics(self) -> dict[str, float]:
+    def _measure(self) -> dict[str, float]:
         return self.mean().statistics()
 
     def dropped(self) -> pd.Series:
@@ -86,8 +71,7 @@ class TiledState(FitState):
         return pd.concat(parts).sort_index()
 
 
-def estimate_tiles(specification: Specification, flows: TiledTable) -> tuple[TiledState, Any]:
-    """The state and its statistics, which are cheapest while the executor is at hand."""
+def estimate_tiles(specification: Specification, flows: TiledTable) -> TiledState:
     require_tiled_errors(specification.covariance, flows)
     solution = solve_tiles(sample := select_tiles(specification, flows))
     effects, groups = tiled_effects(mean := solution.mean)
@@ -111,7 +95,9 @@ def estimate_tiles(specification: Specification, flows: TiledTable) -> tuple[Til
         structure="tiled",
         notes=tuple(notes),
     )
-    return TiledState(specification, Flows(flows), results), mean.statistics()
+    state = TiledState(specification, Flows(flows), results)
+    state.remember(mean.statistics())  # They are cheapest while the executor is at hand.
+    return state
 
 
 def tiled_effects(mean: TiledMean) -> tuple[dict[str, pd.DataFrame], Components]:

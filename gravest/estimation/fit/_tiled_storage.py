@@ -3,6 +3,7 @@
 import io
 import struct
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,8 @@ from gravest.numerics.tiles._tiled import (
     Tiled,
 )
 
+from ._stored_names import node_kinds
+
 
 def write_tiles(
     archive: zipfile.ZipFile, flows: TiledTable, copied: dict[str, OnDisk]
@@ -35,6 +38,7 @@ def write_tiles(
     `copied` gets the matrices on disk, by their members' names.
     """
     nodes: list[dict[str, Any]] = []
+    kinds = {kind: name for name, kind in node_kinds().items()}
     numbers: dict[int, int] = {}
     arrays: dict[int, tuple[str, np.ndarray]] = {}
 
@@ -54,7 +58,7 @@ def write_tiles(
         copied[name] = matrix
         return name
 
-    def part(value: Any) -> int | str | None:
+    def part(value: Tiled | np.ndarray | float | None) -> int | str | None:
         if value is None:
             return None
         return number(value) if isinstance(value, Tiled) else array(np.asarray(value))
@@ -85,14 +89,12 @@ def write_tiles(
 
     def number(node: Tiled) -> int:
         if id(node) not in numbers:
-            nodes.append({"kind": type(node).__name__, "shape": node.shape, **describe(node)})
+            nodes.append({"kind": kinds[type(node)], "shape": node.shape, **describe(node)})
             numbers[id(node)] = len(nodes) - 1
         return numbers[id(node)]
 
-    pairs, ends = (
-        flows.pairs,
-        {n: c for n, c in flows.stored.items() if isinstance(c, EndColumn)},
-    )
+    pairs = flows.pairs
+    ends = {name: own for name, own in flows.stored.items() if isinstance(own, EndColumn)}
     description = {
         "origins": array(pairs.origins),
         "destinations": array(pairs.destinations),
@@ -115,7 +117,7 @@ def read_tiles(archive: zipfile.ZipFile, stored: dict[str, Any], parts: Assemble
 
     nodes: list[Tiled] = []
 
-    def array(name: str) -> Any:
+    def array(name: str) -> np.ndarray:
         return np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
 
     def part(reference: int | str | None) -> Any:
@@ -124,7 +126,7 @@ def read_tiles(archive: zipfile.ZipFile, stored: dict[str, Any], parts: Assemble
         return reference and array(reference).tolist()
 
     for node in stored["nodes"]:
-        shape: Any = tuple(node["shape"])
+        shape: tuple[int, int] = tuple(node["shape"])
         match node["kind"]:
             case "Constant":
                 nodes.append(Constant(part(node["value"]), shape))
@@ -171,14 +173,14 @@ def reopen(copied: dict[str, OnDisk], path: Path) -> None:
                 vars(matrix).update(vars(_in_archive(archive, name, matrix.dtype, matrix.shape)))
 
 
-def _function(name: str) -> Any:
+def _function(name: str) -> Callable[..., np.ndarray]:
     function = getattr(np, name)
     if not isinstance(function, np.ufunc) and function not in ELEMENTWISE:
         raise ValueError(f"{name!r} is not an elementwise function")
     return function
 
 
-def _in_archive(archive: zipfile.ZipFile, name: str, dtype: str, shape: Any) -> OnDisk:
+def _in_archive(archive: zipfile.ZipFile, name: str, dtype: str, shape: tuple[int, int]) -> OnDisk:
     """The member is not compressed, so it is mapped where it lies."""
     info, path = archive.getinfo(name), Path(str(archive.filename))
     kind = np.dtype(dtype)

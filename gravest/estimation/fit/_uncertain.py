@@ -29,8 +29,8 @@ class Uncertain(ABC):
 
 
 def as_argument(value: Uncertain, keyword: str, draw: Drawing | None) -> Any:
-    return value._as_argument(keyword, draw)
+    return value._as_argument(keyword, draw)  # noqa: SLF001 (private, as subclasses are public)
 
 
 def drawn_coefficients(value: Uncertain) -> pd.Series | None:
-    return value._drawn_coefficients()
+    return value._drawn_coefficients()  # noqa: SLF001 (likewise)

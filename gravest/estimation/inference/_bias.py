@@ -16,7 +16,7 @@ from gravest._base._settings import require_limited
 from gravest._base._threads import single_threaded
 from gravest.data.flows._flows import Flows
 from gravest.estimation._pipeline import effect_tables, estimate_coefficients
-from gravest.estimation.fit._fit import Fit, state_of
+from gravest.estimation.fit._fit import Fit, memory_state_of, state_of
 from gravest.estimation.sample._design import Status, missing_rows
 from gravest.estimation.solvers._exponential import solve_ppml_effects
 from gravest.estimation.solvers._solution import Solution
@@ -50,16 +50,16 @@ def correct_bias(
     if method == "jackknife":
         require_limited("draws", "splits", splits, 1)
     state = state_of(fit)
-    fit._require_unadjusted("A bias correction")
+    state.require_unadjusted("A bias correction")
     period = period or (state.data.period if isinstance(state.data, Flows) else None)
     if fit.estimator != "ppml" or len(state.results.effects) != 3 or not period:
         raise OptionError(
             "The correction is for PPML with origin-time, destination-time and pair effects. For "
             "a data frame, name its origin=, destination= and period= columns."
         )
-    solution = state.solution()
+    solution = memory_state_of(fit).solution()
     sample = solution.sample
-    if (missing_rows(state.frame, [origin, destination, period]) & sample.kept).any():
+    if (missing_rows(sample.design.frame, [origin, destination, period]) & sample.kept).any():
         raise DataError(
             f"{origin}, {destination} or {period} is missing in some of the fit's rows."
         )

@@ -3,17 +3,25 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import DataError, OptionError
+from gravest._base._errors import DataError, OptionError, checking_keywords
+from gravest._base._output import PathLike
 from gravest._base._random import replicate
-from gravest._base._settings import Running, memory_budget, require_limited, running_as
+from gravest._base._settings import (
+    Executor,
+    Running,
+    memory_budget,
+    require_limited,
+    resources,
+)
 from gravest.data.flows._flows import Flows
+from gravest.estimation._error_types import Clustered, CovarianceType, Dyadic, Robust
 from gravest.estimation._pipeline import estimate_coefficients
 from gravest.estimation.fit._fit import Fit, state_of
+from gravest.estimation.fit._state import FitState
 from gravest.estimation.fit._tiled_state import TiledState
 from gravest.estimation.formula._formula import parse_interactions
 from gravest.estimation.sample._design import (
@@ -26,9 +34,10 @@ from gravest.estimation.sample._design import (
 from gravest.estimation.sample._sample import Sample
 from gravest.estimation.sample._tiled_sample import select_tiles
 from gravest.estimation.solvers._tiled_solution import require_tiled_errors, solve_tiles
+from gravest.numerics._graph import Grouping
 from gravest.numerics.tiles._tiled import Cells, Patched
 
-from ._covariance import Clustered, Covariance, CovarianceType, Dyadic, Robust, shared_locations
+from ._covariance import Covariance, shared_locations
 from ._resampling import identified, redrawn_people, require_counts, times_drawn
 from ._tidy import interval_names
 
@@ -58,13 +67,15 @@ class Bootstrap:
         return f"Standard errors are {state_of(self.fit).results.covariance.description}.\n{table}"
 
 
+@checking_keywords(Running)
 def bootstrap(
     fit: Fit,
     by: str | None = None,
     *,
     reps: int = 200,
     seed: int | None = None,
-    **running: Unpack[Running],
+    executor: Executor = None,
+    checkpoint: PathLike | None = None,
 ) -> Bootstrap:
     """Bootstrap a fit. Every replication checks separation and estimates from scratch.
 
@@ -75,44 +86,45 @@ def bootstrap(
             number. "rows" draws observations. The default follows the fit's `vcov`.
         reps: The number of replications.
         seed: Replication r depends on the seed and r alone.
-        running: `executor` and `checkpoint`, as in `gv.resources`.
+        executor, checkpoint: As in `gv.resources`.
     """
-    is_tiled, terms = isinstance(state_of(fit), TiledState), fit.coef().index
+    state = state_of(fit)
     require_limited("draws", "reps", reps, 2)
-    fit._require_unadjusted("A bootstrap")
-    with running_as(running):
-        replicated, what, dof = (_tiled_resampler if is_tiled else _resampler)(fit, by)
+    state.require_unadjusted("A bootstrap")
+    terms = fit.coef().index
+    with resources(executor, checkpoint=checkpoint):
+        if isinstance(state, TiledState):
+            replicated, what, dof = _tiled_resampler(state, by)
+        else:
+            resample, what, dof = _resampler(state, by)
+            replicated = partial(_estimate, resample, list(terms))
         rows = replicate(replicated, reps, seed, "Bootstrap", min(100 * fit.nobs, memory_budget()))
     draws = pd.DataFrame(rows, columns=terms).rename_axis("replication")
     complete = draws[
         identified(rows, "replications", f"Some regressor varies within too few {what}.")
     ]
     description = f"bootstrapped over {what} ({len(complete):,} replications)"
-    return Bootstrap(
-        fit._with_covariance(Covariance(complete.cov().to_numpy(), dof, description)), complete
-    )
-
-
-def _resampler(fit: Fit, by: str | None) -> tuple[Callable[..., np.ndarray], str, float]:
-    resample, what, dof = _choose_resampler(fit, by)
-    return partial(_estimate, resample, list(fit.coef().index)), what, dof
+    covariance = Covariance(complete.cov().to_numpy(), dof, description)
+    return Bootstrap(Fit(state.with_covariance(covariance)), complete)
 
 
 def _estimate(resample: Resampler, terms: list[str], rng: np.random.Generator) -> np.ndarray:
     return estimate_coefficients(resample(rng), terms)
 
 
-def _tiled_resampler(fit: Fit, by: str | None) -> tuple[Callable[..., np.ndarray], str, float]:
+def _tiled_resampler(
+    state: TiledState, by: str | None
+) -> tuple[Callable[..., np.ndarray], str, float]:
     """The effects absorb weights by origin and by destination, so only the flows change."""
-    mean = state_of(fit).mean()  # type: ignore[attr-defined]
-    sample, counts = mean.sample.skeleton, mean.sample.skeleton.outcome
+    mean = state.mean()
+    sample, ways = mean.sample.positives, None
     if by == "commuters":
-        require_counts(counts)
-        sample, ways, what, dof = mean.sample.positives, None, "commuters", np.inf
-    elif isinstance(kind := _scheme(fit, by), Clustered):
+        require_counts(mean.sample.skeleton.outcome)
+        what, dof = "commuters", np.inf
+    elif isinstance(kind := _scheme(state, by), Clustered):
         require_tiled_errors(kind, mean.sample.flows)
         sample = select_tiles(
-            replace(state_of(fit).specification, covariance=kind), mean.sample.flows
+            replace(state.specification, covariance=kind), mean.sample.flows
         ).skeleton
         ways = [sample.grouping(parts) for parts in kind.ways]
         what, dof = " and ".join(kind.names) + " clusters", min(way.size for way in ways) - 1
@@ -121,36 +133,36 @@ def _tiled_resampler(fit: Fit, by: str | None) -> tuple[Callable[..., np.ndarray
     origins, destinations = (sample.take(end) for end in mean.sample.ends)
     shape = mean.sample.flows.pairs.shape
     cells = Cells(origins * shape[1] + destinations, shape)
-    return partial(_estimate_tiles, fit, cells, sample.outcome, ways), what, dof
+    return partial(_estimate_tiles, state, cells, sample.outcome, ways), what, dof
 
 
 def _estimate_tiles(
-    fit: Fit, cells: Cells, flows: np.ndarray, ways: Any, rng: np.random.Generator
+    state: TiledState,
+    cells: Cells,
+    flows: np.ndarray,
+    ways: list[Grouping] | None,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    if ways is None:
-        drawn = redrawn_people(flows, rng)
-    else:
-        drawn = flows * np.prod([times_drawn(rng, way.size)[way.codes] for way in ways], axis=0)
-    state: Any = state_of(fit)
+    drawn = redrawn_people(flows, rng) if ways is None else flows * _times_drawn_by(ways, rng)
     data = state.table.with_columns({"flow": Patched(0.0, cells, drawn)})
     try:
         sample = select_tiles(replace(state.specification, keep_singletons=True), data)
-        if [sample.design.terms[n] for n in sample.independent()] == list(fit.coef().index):
+        if [sample.design.terms[n] for n in sample.independent()] == list(state.slopes.index):
             return solve_tiles(sample).mean.slopes
     except DataError:
         pass
-    return np.full(len(fit.coef()), np.nan)
+    return np.full(len(state.slopes), np.nan)
 
 
-def _choose_resampler(fit: Fit, by: str | None) -> tuple[Resampler, str, float]:
+def _resampler(state: FitState, by: str | None) -> tuple[Resampler, str, float]:
     """The function that draws a data set, what it draws, and the degrees of freedom."""
-    specification = replace(state_of(fit).specification, keep_singletons=True)
-    design = build_design(specification, state_of(fit).data, state_of(fit).results.status)
+    specification = replace(state.specification, keep_singletons=True)
+    design = build_design(specification, state.data, state.results.status)
     if by == "commuters":
         return _commuters(design), "commuters", np.inf
     # Singletons and separated rows stay so in every resample, and need not be drawn.
-    sample = Sample(design, state_of(fit).results.status)
-    kind = _scheme(fit, by)
+    sample = Sample(design, state.results.status)
+    kind = _scheme(state, by)
     if (missing_rows(design.frame, kind.columns) & sample.kept).any():
         raise DataError(f"The columns {kind.columns} have missing values in the fit's rows.")
     weights = sample.weighted(np.ones(sample.n_rows))
@@ -159,9 +171,7 @@ def _choose_resampler(fit: Fit, by: str | None) -> tuple[Resampler, str, float]:
         what, size = " and ".join(kind.names) + " clusters", min(way.size for way in ways)
 
         def draw(rng: np.random.Generator) -> np.ndarray:
-            return weights * np.prod(
-                [times_drawn(rng, way.size)[way.codes] for way in ways], axis=0
-            )
+            return weights * _times_drawn_by(ways, rng)
 
     elif isinstance(kind, Dyadic):
         origin, destination = shared_locations(sample, kind.origin, kind.destination)
@@ -194,18 +204,20 @@ def _choose_resampler(fit: Fit, by: str | None) -> tuple[Resampler, str, float]:
     return resample, what, size - 1
 
 
-def _scheme(fit: Fit, by: str | None) -> CovarianceType:
-    own = state_of(fit).specification.covariance
+def _times_drawn_by(ways: list[Grouping], rng: np.random.Generator) -> np.ndarray:
+    """How often each row comes up, if each way's clusters are drawn independently."""
+    return np.prod([times_drawn(rng, way.size)[way.codes] for way in ways], axis=0)
+
+
+def _scheme(state: FitState, by: str | None) -> CovarianceType:
+    own = state.specification.covariance
     if by is None:
         return own
     if by == "rows":
         return Robust()
     if by == "locations":
-        if (
-            not isinstance(own, Dyadic)
-            and not isinstance(state_of(fit).data, Flows)
-            and "origin" not in state_of(fit).frame
-        ):
+        has_ends = isinstance(state.data, Flows) or "origin" in state.data
+        if not isinstance(own, Dyadic) and not has_ends:
             raise OptionError("To resample locations, first estimate with vcov={'dyadic': 'a+b'}.")
         return own if isinstance(own, Dyadic) else Dyadic("origin", "destination")
     return Clustered(parse_interactions(by))

@@ -1,65 +1,88 @@
-"""Small-sample corrections of the covariance, as fixest and as Stata make them."""
+"""Small-sample corrections as fixest and Stata make them, and the parameters that they count.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+fixest counts every level but one of each further effect, and reghdfe a few less. Both count
+some that are redundant. Their count stands, so that standard errors match theirs, unless it
+leaves no degree of freedom; then the effects count by the rank of their dummies.
+"""
 
-from gravest._base._errors import OptionError, listing, require_choice
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from gravest._base._errors import DataError, counted
+from gravest.estimation._error_types import Correction
+from gravest.estimation.sample._sample import Sample
+from gravest.numerics._effects_rank import rank_by_groups
 from gravest.numerics._graph import Grouping, is_nested
 
-from ._parameters import Parameters, count_parameters
 
-if TYPE_CHECKING:
-    from gravest.estimation.sample._sample import Sample
+class Parameters(NamedTuple):
+    """`notes` say if the `total` departs from the convention."""
+
+    total: int
+    notes: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
-class Correction:
-    """The first four fields are those of `pyfixest.ssc`."""
+def count_parameters(
+    sample: Sample, slopes: int, axes: Sequence[int] | None = None, stata: bool = False
+) -> Parameters:
+    """The slopes, and the effects on these axes or on all."""
+    effects = sample.effects
+    if not effects:
+        return Parameters(slopes)
+    every = range(len(effects))
+    axes = every if axes is None else axes
+    if stata and axes:
+        usual = slopes + rank_by_groups(effects, axes, sample.components)
+    else:
+        usual = slopes + 1 + sum(effects[axis].size - 1 for axis in axes)
+    if len(axes) < 2 or usual < sample.nobs:
+        return Parameters(usual)
+    # Leaving out nested effects must not make room in a model that has none.
+    is_saturated = slopes + sample.rank_of(every).rank >= sample.nobs
+    rank, exact = sample.rank_of(every if is_saturated else axes)
+    note = (
+        f"Some fixed effects are redundant, so the standard errors count "
+        f"{'' if exact else 'at most '}{counted(slopes + rank, 'parameter')} for {sample.nobs:,} "
+        f"observations, where {'Stata' if stata else 'fixest'} would count {usual:,}."
+    )
+    return Parameters(slopes + rank, (note,))
 
-    k_adj: bool = True
-    k_fixef: str = "nonnested"
-    G_adj: bool = True
-    G_df: str = "min"
-    stata: bool = False
 
-    def __post_init__(self) -> None:
-        require_choice("k_fixef", self.k_fixef, ["nonnested", "full", "none"])
-        require_choice("G_df", self.G_df, ["min", "conventional"])
-
-    @classmethod
-    def parse(cls, ssc: str | Mapping[str, Any] | None) -> "Correction":
-        if isinstance(ssc, Mapping):
-            known = [each.name for each in fields(cls)][:4]
-            if unknown := set(ssc) - set(known):
-                raise OptionError(f"ssc has no key {listing(unknown)}; it has {listing(known, 4)}.")
-            return cls(**ssc)
-        require_choice("ssc", ssc or "fixest", ["fixest", "stata", "none"])
-        return cls(k_adj=ssc != "none", G_adj=ssc != "none", stata=ssc == "stata")
-
-    def parameters(
-        self, sample: "Sample", slopes: int, clusters: Sequence[Grouping] = ()
-    ) -> Parameters:
-        """How many parameters the correction charges for."""
-        effects = sample.effects
-        if not effects or (self.k_fixef == "none" and sample.specification.parsed.effects):
-            return Parameters(slopes)
+def charged_parameters(
+    sample: Sample, slopes: int | None, clusters: Sequence[Grouping] = ()
+) -> Parameters:
+    """How many parameters the sample's correction charges for."""
+    correction = sample.specification.correction
+    if correction.k_fixef == "none" and sample.specification.parsed.effects:
+        parameters = Parameters(slopes or 0)
+    else:
         charged = [
             axis
-            for axis, effect in enumerate(effects)
-            if self.k_fixef == "full" or not any(is_nested(effect, each) for each in clusters)
+            for axis, effect in enumerate(sample.effects)
+            if correction.k_fixef == "full" or not any(is_nested(effect, each) for each in clusters)
         ]
-        return count_parameters(sample, slopes, charged, self.stata)
+        parameters = count_parameters(sample, slopes or 0, charged, correction.stata)
+    if parameters.total >= sample.nobs:
+        raise DataError(
+            f"The model has {parameters.total:,} parameters for {sample.nobs:,} observations, "
+            "which leaves nothing to estimate standard errors from. Use fewer terms or fixed "
+            "effects, or more rows."
+        )
+    return parameters
 
-    def row_factor(self, sample: "Sample", parameters: int, robust: bool = False) -> float:
-        """The adjustment for the number of parameters."""
-        nobs = sample.nobs
-        if self.stata and sample.specification.is_exponential:
-            return nobs / (nobs - 1) if robust else 1.0
-        if not self.k_adj:
-            return 1.0
-        return (nobs if robust else nobs - 1) / (nobs - parameters)
 
-    def cluster_factor(self, own: int, smallest: int) -> float:
-        count = smallest if self.G_df == "min" else own
-        return count / (count - 1) if self.G_adj else 1.0
+def row_factor(
+    correction: Correction, sample: Sample, parameters: int, robust: bool = False
+) -> float:
+    """The adjustment for the number of parameters."""
+    nobs = sample.nobs
+    if correction.stata and sample.specification.is_exponential:
+        return nobs / (nobs - 1) if robust else 1.0
+    if not correction.k_adj:
+        return 1.0
+    return (nobs if robust else nobs - 1) / (nobs - parameters)
+
+
+def cluster_factor(correction: Correction, own: int, smallest: int) -> float:
+    count = smallest if correction.G_df == "min" else own
+    return count / (count - 1) if correction.G_adj else 1.0

@@ -1,28 +1,33 @@
-"""Covariance estimators: one small class each, behind pyfixest's spellings of `vcov`."""
+"""The covariance of the coefficients: a sandwich for each type of standard errors."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from itertools import combinations
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import DataError
+from gravest._base._errors import DataError, listing
 from gravest.data.parse._ids import id_text
 from gravest.data.places._distance import EARTH_RADIUS_KM, neighbor_tree, unit_vectors
+from gravest.estimation._error_types import (
+    Clustered,
+    Conley,
+    Correction,
+    CovarianceType,
+    Dyadic,
+    Iid,
+)
 from gravest.estimation.formula._formula import Interaction
+from gravest.estimation.sample._sample import Sample
+from gravest.estimation.solvers._solution import Solution
 from gravest.numerics._graph import Grouping, cross
 from gravest.numerics._linear import cross_product
 from gravest.numerics._types import Floats
 
-from ._corrections import Correction
-from ._parameters import Parameters
-
-if TYPE_CHECKING:
-    from gravest.estimation.sample._sample import Sample
+from ._corrections import charged_parameters, cluster_factor, row_factor
 
 # For an intersection of ways: the cross products of its clusters' sums, and their number.
 Meat = Callable[[tuple[Interaction, ...]], tuple[Floats, int]]
@@ -49,209 +54,150 @@ class Sandwich(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-class CovarianceType(ABC):
-    kind: ClassVar[str]
-
-    @property
-    def columns(self) -> list[str]:
-        return []
-
-    @abstractmethod
-    def describe(self) -> str:
-        """What the standard errors are, completing the sentence "Standard errors are ..."."""
-
-    @abstractmethod
-    def spelling(self) -> Any:
-        """The `vcov` argument that gives this type."""
-
-    @abstractmethod
-    def sandwich(self, influence: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
-        """The covariance of sums of `influence`, in a model with this many slopes.
-
-        With None for them, there is no small-sample correction.
-        """
+def estimate_covariance(solution: Solution) -> Covariance:
+    sample = solution.sample
+    kind = sample.specification.covariance
+    if not solution.names:
+        return Covariance(np.empty((0, 0)), np.inf, kind.describe())
+    if isinstance(kind, Iid):
+        squares = None if sample.specification.estimator == "ppml" else solution.pearson_sum()
+        return iid_covariance(sample, len(solution.slopes), solution.inverse_information(), squares)
+    sandwich = sandwich_of(solution.influence(), sample, len(solution.slopes))
+    return repaired(sandwich, solution.names, kind)
 
 
-@dataclass(frozen=True)
-class Robust(CovarianceType):
-    kind: ClassVar[str] = "hetero"
-
-    def describe(self) -> str:
-        return "robust to heteroskedasticity"
-
-    def spelling(self) -> str:
-        return self.kind
-
-    def sandwich(self, influence: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
-        return self.from_meat(by_observation(influence, sample), sample, slopes)
-
-    def from_meat(self, products: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
-        parameters, notes = charged_parameters(sample, slopes)
-        factor = _correction(sample, slopes).row_factor(sample, parameters, robust=True)
-        return Sandwich(factor * products, sample.nobs - parameters, notes=notes)
+def iid_covariance(
+    sample: Sample, slopes: int, inverse: Floats, squares: float | None
+) -> Covariance:
+    """`squares` is Pearson's sum, or None if the model fixes the dispersion."""
+    factor, dof = iid_factor(sample, slopes)
+    if squares is None:
+        factor = row_factor(sample.specification.correction, sample, int(sample.nobs - dof))
+    matrix = factor * (1 if squares is None else squares) * inverse
+    return Covariance(matrix, dof, Iid().describe(), notes=charged_parameters(sample, slopes).notes)
 
 
-@dataclass(frozen=True)
-class Iid(Robust):
-    """Its covariance comes from the information matrix, so callers test for this type."""
-
-    kind: ClassVar[str] = "iid"
-
-    def describe(self) -> str:
-        return "conventional (iid)"
+def repaired(sandwich: Sandwich, names: list[str], kind: CovarianceType) -> Covariance:
+    matrix, notes = repair(sandwich, names)
+    return Covariance(
+        matrix, sandwich.dof, kind.describe(), sandwich.clusters, sandwich.notes + notes
+    )
 
 
-@dataclass(frozen=True)
-class Clustered(CovarianceType):
-    """Cameron, Gelbach and Miller (2011): add and subtract over intersections of the ways."""
-
-    kind: ClassVar[str] = "CRV1"
-    ways: tuple[Interaction, ...]
-
-    @property
-    def columns(self) -> list[str]:
-        return [column for parts in self.ways for column in parts]
-
-    @property
-    def names(self) -> list[str]:
-        return ["^".join(parts) for parts in self.ways]
-
-    def describe(self) -> str:
-        *others, last = self.names
-        return f"clustered by {', '.join(others)}{' and ' if others else ''}{last}"
-
-    def spelling(self) -> dict[str, str]:
-        return {self.kind: "+".join("^".join(f"`{c}`" for c in parts) for parts in self.ways)}
-
-    def sandwich(self, influence: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
-        def meat(ways: tuple[Interaction, ...]) -> tuple[Floats, int]:
-            sums = _cluster_sums(influence, sample, ways)
-            return cross_product(sums), sums.shape[1]
-
-        return self.from_meats(meat, sample, slopes)
-
-    def from_meats(self, meat: Meat, sample: "Sample", slopes: int | None) -> Sandwich:
-        groupings = [sample.grouping(parts) for parts in self.ways]
-        counts = {name: each.size for name, each in zip(self.names, groupings, strict=True)}
-        fewest = _fewest(counts)
-        correction = _correction(sample, slopes)
-        parameters, notes = charged_parameters(sample, slopes, groupings)
-        factor = correction.row_factor(sample, parameters)
-        signed, one_way = [], []
-        for size in range(1, len(self.ways) + 1):
-            for chosen in combinations(self.ways, size):
-                products, count = meat(chosen)
-                part = products * factor * correction.cluster_factor(count, fewest)
-                signed.append(part if size % 2 else -part)
-                one_way += [part] if size == 1 and len(self.ways) > 1 else []
-        return Sandwich(np.sum(signed, axis=0), fewest - 1, counts, tuple(one_way), notes)
+def iid_factor(sample: Sample, slopes: int) -> tuple[float, int]:
+    """What turns a sum of squared residuals into a variance, and its degrees of freedom."""
+    dof = sample.nobs - charged_parameters(sample, slopes).total
+    return 1 / (dof if sample.specification.correction.k_adj else sample.nobs - 1), dof
 
 
-@dataclass(frozen=True)
-class Dyadic(CovarianceType):
-    """Any two pairs that share a location, in either role, may be correlated.
-
-    Fafchamps and Gubert (2007), computed as in Aronow, Samii and Assenova (2015).
-    """
-
-    kind: ClassVar[str] = "dyadic"
-    origin: str
-    destination: str
-
-    @property
-    def columns(self) -> list[str]:
-        return [self.origin, self.destination]
-
-    def describe(self) -> str:
-        return f"dyadic-robust in {self.origin} and {self.destination}"
-
-    def spelling(self) -> dict[str, str]:
-        return {self.kind: f"`{self.origin}`+`{self.destination}`"}
-
-    def sandwich(self, influence: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
-        origin, destination = shared_locations(sample, self.origin, self.destination)
-        counts = {"location": origin.size}
-        count = _fewest(counts)
-        between = influence * (origin.codes != destination.codes)
-        by_location = sum_by(influence, origin) + sum_by(between, destination)
-        ends = np.sort([origin.codes, destination.codes], axis=0)
-        # A pair of distinct locations was counted under both of them.
-        by_pair = sum_by(between, cross(Grouping(ends[0], count), Grouping(ends[1], count)))
-        correction = _correction(sample, slopes)
-        parameters, notes = charged_parameters(sample, slopes, [origin, destination])
-        factor = correction.row_factor(sample, parameters) * correction.cluster_factor(count, count)
-        one_way = [factor * cross_product(sum_by(influence, end)) for end in (origin, destination)]
-        matrix = factor * (cross_product(by_location) - cross_product(by_pair))
-        return Sandwich(matrix, count - 1, counts, tuple(one_way), notes)
-
-
-@dataclass(frozen=True)
-class Conley(CovarianceType):
-    """Conley (1999): rows within `cutoff` kilometres of each other may be correlated."""
-
-    kind: ClassVar[str] = "conley"
-    lat: str
-    lon: str
-    cutoff: float
-    kernel: str = "uniform"
-
-    @property
-    def columns(self) -> list[str]:
-        return [self.lat, self.lon]
-
-    def describe(self) -> str:
-        return f"Conley's, with a {self.kernel} kernel and a {self.cutoff:g} km cutoff"
-
-    def spelling(self) -> dict[str, Any]:
-        return {self.kind: dict(vars(self))}
-
-    def sandwich(self, influence: Floats, sample: "Sample", slopes: int | None) -> Sandwich:
-        for name in self.columns:
-            if not pd.api.types.is_numeric_dtype(sample.design.frame[name].infer_objects()):
-                raise DataError(f"Conley errors need degrees, but column {name!r} is not numeric.")
-        places = sample.grouping((self.lat, self.lon))
-        labels = sample.design.factors[self.lat, self.lon].labels
-        coordinates = labels[sample.levels((self.lat, self.lon))]
-        points = unit_vectors(*(coordinates.get_level_values(axis) for axis in (0, 1)))
-        sums, tree = sum_by(influence, places), neighbor_tree(points)
-        chord = 2 * np.sin(min(self.cutoff / EARTH_RADIUS_KM, np.pi) / 2)
-        matrix = np.zeros((len(influence),) * 2)
-        # In blocks, so that memory stays bounded when most places are neighbours.
-        step = max(1, 5_000_000 // len(points))
-        for start in range(0, len(points), step):
-            block = neighbor_tree(points[start : start + step])
-            near = block.sparse_distance_matrix(tree, chord, output_type="ndarray")
-            kilometres = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(near["v"] / 2, 1))
-            weight = 1 - kilometres / self.cutoff if self.kernel == "bartlett" else 1.0
-            matrix += (sums[:, start + near["i"]] * weight) @ sums[:, near["j"]].T
-        parameters, notes = charged_parameters(sample, slopes)
-        factor = _correction(sample, slopes).row_factor(sample, parameters, robust=True)
-        fallback = factor * cross_product(sums)
-        matrix = factor * (matrix + matrix.T) / 2
-        return Sandwich(matrix, sample.nobs - parameters, {}, (fallback,), notes)
-
-
-def _correction(sample: "Sample", slopes: int | None) -> Correction:
-    return Correction.parse("none") if slopes is None else sample.specification.correction
-
-
-def charged_parameters(
-    sample: "Sample", slopes: int | None, clusters: Sequence[Grouping] = ()
-) -> Parameters:
-    parameters = sample.specification.correction.parameters(sample, slopes or 0, clusters)
-    if parameters.total >= sample.nobs:
-        raise DataError(
-            f"The model has {parameters.total:,} parameters for {sample.nobs:,} observations, "
-            "which leaves nothing to estimate standard errors from. Use fewer terms or fixed "
-            "effects, or more rows."
+def repair(sandwich: Sandwich, names: list[str]) -> tuple[Floats, tuple[str, ...]]:
+    """Make a covariance positive semi-definite, and say so if that changed it."""
+    matrix = sandwich.matrix
+    if not sandwich.fallbacks:
+        return matrix, ()
+    safe = np.max([np.diag(fallback) for fallback in sandwich.fallbacks], axis=0)
+    unit = np.sqrt(np.where(safe > 0, safe, 1))
+    failed = np.flatnonzero((np.diag(matrix) <= 1e-12 * safe) & (safe > 0))
+    # In units of the one-way errors, so that rescaling a regressor changes nothing else.
+    values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
+    if values[0] > -1e-10 and not len(failed):
+        return matrix, ()
+    matrix = (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(unit, unit)
+    note = "The covariance was not positive semi-definite; negative eigenvalues were set to zero."
+    if len(failed):
+        # Clipping alone would leave these near zero, and their coefficients falsely significant.
+        matrix[failed, failed] = np.maximum(matrix[failed, failed], safe[failed])
+        note += (
+            f" The variance of {listing(names[row] for row in failed)} was not positive, and is "
+            "replaced by the largest one-way clustered variance."
         )
-    return parameters
+    return matrix, (note,)
 
 
-def by_observation(influence: Floats, sample: "Sample") -> Floats:
-    """Cross products over observations: a row with frequency f stands for f of them."""
-    frequencies = sample.frequencies
-    return cross_product(influence, None if frequencies is None else 1 / frequencies)
+def sandwich_of(influence: Floats, sample: Sample, slopes: int | None) -> Sandwich:
+    """The covariance of sums of `influence`, of the type that the sample's specification asks
+    for, in a model with this many slopes. With None for them, it has no small-sample correction.
+    """
+    match kind := sample.specification.covariance:
+        case Clustered():
+            return clustered(kind, partial(_meat, influence, sample), sample, slopes)
+        case Dyadic():
+            return _dyadic(kind, influence, sample, slopes)
+        case Conley():
+            return _conley(kind, influence, sample, slopes)
+    # A row with frequency f stands for f observations.
+    weights = None if sample.frequencies is None else 1 / sample.frequencies
+    return robust(cross_product(influence, weights), sample, slopes)
+
+
+def robust(products: Floats, sample: Sample, slopes: int | None) -> Sandwich:
+    parameters, notes = charged_parameters(sample, slopes)
+    factor = row_factor(_correction(sample, slopes), sample, parameters, robust=True)
+    return Sandwich(factor * products, sample.nobs - parameters, notes=notes)
+
+
+def clustered(kind: Clustered, meat: Meat, sample: Sample, slopes: int | None) -> Sandwich:
+    groupings = [sample.grouping(parts) for parts in kind.ways]
+    counts = {name: each.size for name, each in zip(kind.names, groupings, strict=True)}
+    fewest = _fewest(counts)
+    correction = _correction(sample, slopes)
+    parameters, notes = charged_parameters(sample, slopes, groupings)
+    factor = row_factor(correction, sample, parameters)
+    signed, one_way = [], []
+    for size in range(1, len(kind.ways) + 1):
+        for chosen in combinations(kind.ways, size):
+            products, count = meat(chosen)
+            part = products * factor * cluster_factor(correction, count, fewest)
+            signed.append(part if size % 2 else -part)
+            one_way += [part] if size == 1 and len(kind.ways) > 1 else []
+    return Sandwich(np.sum(signed, axis=0), fewest - 1, counts, tuple(one_way), notes)
+
+
+def _dyadic(kind: Dyadic, influence: Floats, sample: Sample, slopes: int | None) -> Sandwich:
+    origin, destination = shared_locations(sample, kind.origin, kind.destination)
+    counts = {"location": origin.size}
+    count = _fewest(counts)
+    between = influence * (origin.codes != destination.codes)
+    by_location = sum_by(influence, origin) + sum_by(between, destination)
+    ends = np.sort([origin.codes, destination.codes], axis=0)
+    # A pair of distinct locations was counted under both of them.
+    by_pair = sum_by(between, cross(Grouping(ends[0], count), Grouping(ends[1], count)))
+    correction = _correction(sample, slopes)
+    parameters, notes = charged_parameters(sample, slopes, [origin, destination])
+    factor = row_factor(correction, sample, parameters) * cluster_factor(correction, count, count)
+    one_way = [factor * cross_product(sum_by(influence, end)) for end in (origin, destination)]
+    matrix = factor * (cross_product(by_location) - cross_product(by_pair))
+    return Sandwich(matrix, count - 1, counts, tuple(one_way), notes)
+
+
+def _conley(kind: Conley, influence: Floats, sample: Sample, slopes: int | None) -> Sandwich:
+    for name in kind.columns:
+        if not pd.api.types.is_numeric_dtype(sample.design.frame[name].infer_objects()):
+            raise DataError(f"Conley errors need degrees, but column {name!r} is not numeric.")
+    places = sample.grouping((kind.lat, kind.lon))
+    labels = sample.design.factors[kind.lat, kind.lon].labels
+    coordinates = labels[sample.levels((kind.lat, kind.lon))]
+    points = unit_vectors(*(coordinates.get_level_values(axis) for axis in (0, 1)))
+    sums, tree = sum_by(influence, places), neighbor_tree(points)
+    chord = 2 * np.sin(min(kind.cutoff / EARTH_RADIUS_KM, np.pi) / 2)
+    matrix = np.zeros((len(influence),) * 2)
+    # In blocks, so that memory stays bounded when most places are neighbours.
+    step = max(1, 5_000_000 // len(points))
+    for start in range(0, len(points), step):
+        block = neighbor_tree(points[start : start + step])
+        near = block.sparse_distance_matrix(tree, chord, output_type="ndarray")
+        kilometres = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(near["v"] / 2, 1))
+        weight = 1 - kilometres / kind.cutoff if kind.kernel == "bartlett" else 1.0
+        matrix += (sums[:, start + near["i"]] * weight) @ sums[:, near["j"]].T
+    parameters, notes = charged_parameters(sample, slopes)
+    factor = row_factor(_correction(sample, slopes), sample, parameters, robust=True)
+    fallback = factor * cross_product(sums)
+    matrix = factor * (matrix + matrix.T) / 2
+    return Sandwich(matrix, sample.nobs - parameters, {}, (fallback,), notes)
+
+
+def _correction(sample: Sample, slopes: int | None) -> Correction:
+    return Correction.parse("none") if slopes is None else sample.specification.correction
 
 
 def sum_by(values: Floats, grouping: Grouping) -> Floats:
@@ -259,7 +205,7 @@ def sum_by(values: Floats, grouping: Grouping) -> Floats:
     return np.reshape(sums, (len(values), grouping.size))
 
 
-def shared_locations(sample: "Sample", origin: str, destination: str) -> tuple[Grouping, Grouping]:
+def shared_locations(sample: Sample, origin: str, destination: str) -> tuple[Grouping, Grouping]:
     """Number the origins and destinations on one list of locations."""
     ends = [(origin,), (destination,)]
     labels = [sample.design.factors[end].labels[sample.levels(end)].map(id_text) for end in ends]
@@ -271,7 +217,12 @@ def shared_locations(sample: "Sample", origin: str, destination: str) -> tuple[G
     return first, second
 
 
-def _cluster_sums(influence: Floats, sample: "Sample", ways: tuple[Interaction, ...]) -> Floats:
+def _meat(influence: Floats, sample: Sample, ways: tuple[Interaction, ...]) -> tuple[Floats, int]:
+    sums = _cluster_sums(influence, sample, ways)
+    return cross_product(sums), sums.shape[1]
+
+
+def _cluster_sums(influence: Floats, sample: Sample, ways: tuple[Interaction, ...]) -> Floats:
     effects, layout = sample.specification.parsed.effects, sample.absorber.layout
     if len(layout.shape) == 2 and set(effects) <= set(ways):
         return influence  # Each row is a cell of its own.

@@ -1,6 +1,7 @@
 """Other values that a fit's estimates might have taken."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +12,8 @@ from gravest._base._errors import OptionError, listing
 from gravest._base._threads import single_threaded
 from gravest.data.parse._numbers import are_whole
 from gravest.estimation._pipeline import effect_tables, solve
-from gravest.estimation.fit._fit import Fit, state_of
-from gravest.estimation.fit._state import FitState
+from gravest.estimation.fit._fit import Fit, memory_state_of, state_of
+from gravest.estimation.fit._memory_state import MemoryState
 from gravest.estimation.fit._tiled_state import TiledState, tiled_effects
 from gravest.estimation.fit._uncertain import Drawing, Uncertain
 from gravest.estimation.formula._terms import Columns
@@ -46,8 +47,8 @@ class Draw:
         unit[unit == 0] = 1
         values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
         normal = vectors @ (np.sqrt(np.maximum(values, 0)) * self.rng.standard_normal(len(unit)))
-        if np.isfinite(fit._dof):
-            normal *= np.sqrt(fit._dof / self.rng.chisquare(fit._dof))
+        if np.isfinite(dof := state_of(fit).dof):
+            normal *= np.sqrt(dof / self.rng.chisquare(dof))
         self._known.append((estimate, estimate + unit * normal))
         return self._known[-1][1]
 
@@ -60,8 +61,10 @@ class Draw:
         drawn = self.coef(fit) if coefficients is None else coefficients
         slopes = drawn[state.slopes.index].to_numpy(np.float64)
         with single_threaded():
-            redraw = self._tiled if isinstance(state, TiledState) else self._stored
-            intercept, effects = redraw(state, slopes)
+            if isinstance(state, TiledState):
+                intercept, effects = slopes[:0], self._tiled(state, slopes)
+            else:
+                intercept, effects = self._stored(memory_state_of(fit), slopes)
         values = pd.Series(np.append(intercept, slopes), state.results.coefficients.index)
         return Fit(
             replace(state, results=replace(state.results, coefficients=values, effects=effects))
@@ -74,7 +77,7 @@ class Draw:
         drawn = self.rng.standard_gamma(counts)
         return drawn * (counts.sum() / drawn.sum())
 
-    def _stored(self, state: FitState, slopes: Floats) -> tuple[Floats, Any]:
+    def _stored(self, state: MemoryState, slopes: Floats) -> tuple[Floats, dict[str, pd.DataFrame]]:
         sample = state.sample()
         design, specification = sample.design, state.specification
         offset = slopes @ design.regressors[[design.terms.index(t) for t in state.slopes.index]]
@@ -100,21 +103,23 @@ class Draw:
         solution = solve(Sample(design, sample.status, sample.peeled), start)
         return solution.coefficients, effect_tables(solution)[0]
 
-    def _tiled(self, state: Any, slopes: Floats) -> tuple[Floats, Any]:
+    def _tiled(self, state: TiledState, slopes: Floats) -> dict[str, pd.DataFrame]:
         flow = state.table.values("flow")
-        counts = self._counts(flow.at(*(cells := flow.support[0]).ends))
+        assert flow.support is not None
+        cells = flow.support[0]
+        counts = self._counts(flow.at(*cells.ends))
         flows = state.table.with_columns({"flow": Patched(0.0, cells, counts)})
         mean = replace(state.mean(select_tiles(state.specification, flows)), slopes=slopes)
         sample = replace(mean.sample, offset=mean.index)
         solved = solve_tiles(sample, replace(mean, sample=sample, kept=[], slopes=slopes[:0]))
-        return slopes[:0], tiled_effects(solved.mean)[0]
+        return tiled_effects(solved.mean)[0]
 
 
 class Estimate(Uncertain):
     """A result that a model takes in place of a parameter, so that its bands can draw from it."""
 
     @abstractmethod
-    def _parameters(self, coef: Any = Fit.coef) -> dict[str, Any]:
+    def _parameters(self, coef: Callable[[Fit], pd.Series] = Fit.coef) -> dict[str, Any]:
         """The parameters that it gives, if each fit has the coefficients `coef(fit)`."""
 
     def _as_argument(self, keyword: str, draw: Drawing | None) -> Any:

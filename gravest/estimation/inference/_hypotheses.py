@@ -60,7 +60,7 @@ def wald_test(fit: Fit, hypotheses: Function | Sequence[Function]) -> Hypothesis
     values, covariance = _linearise(fit, [_as_difference(each, fit) for each in listed])
     texts = [each if isinstance(each, str) else "f(coefficients)" for each in listed]
     null = ", ".join(text if "=" in text else f"{text} = 0" for text in texts)
-    return joint_test(null, values, covariance, fit._dof)
+    return joint_test(null, values, covariance, state_of(fit).dof)
 
 
 def joint_test(null: str, values: Floats, covariance: Floats, dof: float) -> HypothesisTest:
@@ -87,7 +87,7 @@ def delta_method(
             for number, each in enumerate(listed, 1)
         }
     values, covariance = _linearise(fit, list(functions.values()))
-    return tidy_table(pd.Series(values, list(functions)), covariance, fit._dof, alpha)
+    return tidy_table(pd.Series(values, list(functions)), covariance, state_of(fit).dof, alpha)
 
 
 def _as_difference(hypothesis: Function, fit: Fit) -> Function:

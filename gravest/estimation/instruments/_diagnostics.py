@@ -9,13 +9,13 @@ import pandas as pd
 from scipy import linalg, special
 
 from gravest._base._errors import DataError, OptionError, listing, warn
+from gravest.estimation._error_types import Iid
 from gravest.estimation._estimators import fit_specification
-from gravest.estimation.fit._fit import Fit, state_of
+from gravest.estimation.fit._fit import Fit, memory_state_of, state_of
 from gravest.estimation.formula._formula import join_formula, split_formula
-from gravest.estimation.inference._covariance import Iid
+from gravest.estimation.inference._covariance import iid_factor, repair, sandwich_of
 from gravest.estimation.inference._hypotheses import HypothesisTest, joint_test
 from gravest.estimation.inference._tidy import interval_names
-from gravest.estimation.inference._vcov import iid_factor, repair
 from gravest.estimation.sample._design import is_kept
 from gravest.estimation.solvers._instrumented import all_instruments, moment_covariance
 from gravest.estimation.solvers._least_squares import first_stage_fit, solve_least_squares
@@ -51,8 +51,8 @@ class InstrumentTests:
 
 def first_stages(fit: Fit) -> dict[str, Fit]:
     """OLS of each endogenous regressor on all instruments, with the fit's rows and errors."""
-    state = state_of(fit)
     _require_instruments(fit, linear=False)
+    state = memory_state_of(fit)
     sample = state.sample()
     _, exogenous, effects, _, instruments = split_formula(fit.formula)
     frame, design, stages = state.frame[is_kept(state.results.status)], sample.design, {}
@@ -163,7 +163,7 @@ class _ReducedForm:
 
     def __init__(self, fit: Fit) -> None:
         _require_instruments(fit, linear=True)
-        self.sample = sample = state_of(fit).sample()
+        self.sample = sample = memory_state_of(fit).sample()
         errors = sample.specification.covariance.describe()
         if state_of(fit).results.covariance.description != errors:
             warn(f"This test does not use the fit's replaced errors, but ones that are {errors}.")
@@ -191,14 +191,13 @@ class _ReducedForm:
     def covariance(self, residuals: Floats) -> tuple[np.ndarray, float]:
         """The joint covariance of the slopes of equations with these residuals."""
         sample, bread = self.sample, invert(self.information)
-        kind = sample.specification.covariance
-        if isinstance(kind, Iid):
+        if isinstance(sample.specification.covariance, Iid):
             factor, dof = iid_factor(sample, self.n_slopes)
             return np.kron(factor * cross_product(residuals, sample.weights), bread), dof
         influence = np.vstack(
             [bread @ self.instruments * sample.weighted(row) for row in residuals]
         )
-        sandwich = kind.sandwich(influence, sample, self.n_slopes)
+        sandwich = sandwich_of(influence, sample, self.n_slopes)
         matrix, notes = repair(sandwich, list(self.solution.instruments) * len(residuals))
         for note in notes:
             warn(f"In the reduced form: {note}")

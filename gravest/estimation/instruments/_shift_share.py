@@ -1,20 +1,24 @@
 """Shift-share instruments, and standard errors that allow for shared exposure."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing, warn
 from gravest.data.parse._ids import align_series, id_text, positions_of
-from gravest.estimation.fit._fit import Fit, state_of
+from gravest.estimation.fit._fit import Fit, memory_state_of
+from gravest.estimation.fit._memory_state import MemoryState
 from gravest.estimation.inference._covariance import Covariance
 from gravest.estimation.solvers._least_squares import first_stage_fit
 from gravest.numerics._linear import cross_product
 from gravest.numerics._rank import find_rank
 from gravest.numerics._types import Floats
+
+# National values, or a table with each location's own.
+BySector: TypeAlias = pd.Series | pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,7 +101,7 @@ def exposure_robust(
     *,
     on: str | None = None,
     term: str | None = None,
-    clusters: Mapping[Any, Any] | pd.Series | None = None,
+    clusters: Mapping[Any, Hashable] | pd.Series | None = None,
 ) -> Fit:
     """The fit with the standard error of Adão, Kolesár and Morales (2019).
 
@@ -112,7 +116,8 @@ def exposure_robust(
         clusters: The group of each sector, if shocks may be correlated within groups.
     """
     table = shares.shares if isinstance(shares, ShiftShare) else _checked(shares, "shares")
-    solution = state_of(fit).solution()
+    state = memory_state_of(fit)
+    solution = state.solution()
     sample, names = solution.sample, solution.slope_names
     if fit.estimator == "2sls" and len(solution.instruments) == 1:
         term, shifter = names[-1], next(iter(solution.instruments.values()))
@@ -126,7 +131,7 @@ def exposure_robust(
         )
     controls = np.delete(solution.partialled, names.index(term), axis=0)
     shifter = shifter - first_stage_fit(controls, shifter[None], sample.weights)[0]
-    exposure, sectors = _independent(_by_row(table, fit, on), table.columns)
+    exposure, sectors = _independent(_by_row(table, state, on), table.columns)
     root = np.sqrt(sample.weighted(np.ones(sample.n_rows)))
     shocks = np.linalg.lstsq(exposure * root[:, None], shifter * root)[0]
     by_sector = pd.Series(shocks * (solution.score_residuals @ exposure))
@@ -140,11 +145,10 @@ def exposure_robust(
     matrix[position, position] = (by_sector**2).sum() / relevance**2
     units = "sectors" if clusters is None else "groups of sectors"
     description = f"exposure-robust over {len(by_sector):,} {units}"
-    return fit._with_covariance(Covariance(matrix, np.inf, description))
+    return Fit(state.with_covariance(Covariance(matrix, np.inf, description)))
 
 
-def _by_row(shares: pd.DataFrame, fit: Fit, on: str | None) -> Floats:
-    state = state_of(fit)
+def _by_row(shares: pd.DataFrame, state: MemoryState, on: str | None) -> Floats:
     if on is not None and on not in state.frame:
         raise DataError(f"The fit's data has no column {on!r}.")
     labels = state.index if on is None else state.frame[on][state.results.status == 0]
@@ -170,7 +174,7 @@ def _independent(exposure: Floats, sectors: pd.Index) -> tuple[Floats, pd.Index]
     return exposure[:, rank.kept], sectors[rank.kept]
 
 
-def _checked(table: Any, name: str, signed: bool = False) -> pd.DataFrame:
+def _checked(table: pd.DataFrame, name: str, signed: bool = False) -> pd.DataFrame:
     if not isinstance(table, pd.DataFrame) or not all(
         map(pd.api.types.is_numeric_dtype, table.dtypes)
     ):
@@ -185,7 +189,7 @@ def _checked(table: Any, name: str, signed: bool = False) -> pd.DataFrame:
     return values
 
 
-def _like(values: Any, table: pd.DataFrame, name: str) -> Any:
+def _like(values: BySector, table: pd.DataFrame, name: str) -> BySector:
     """Align a table, or a Series by sector, with `table` by label."""
     rows, columns = (pd.Index(map(id_text, axis), dtype="str") for axis in table.axes)
     if isinstance(values, pd.DataFrame):
@@ -201,7 +205,7 @@ def _like(values: Any, table: pd.DataFrame, name: str) -> Any:
     return series
 
 
-def _national(values: Any, leave_one_out: bool) -> Any:
+def _national(values: BySector, leave_one_out: bool) -> BySector:
     if isinstance(values, pd.DataFrame):
         return values.sum() - values if leave_one_out else values.sum()
     if leave_one_out:
@@ -221,7 +225,7 @@ def _shares_of(table: pd.DataFrame, axis: int) -> pd.DataFrame:
     return table.div(totals, axis=1 - axis)
 
 
-def _ratio(change: Any, base: Any, name: str) -> Any:
+def _ratio(change: BySector, base: BySector, name: str) -> BySector:
     empty = (base <= 0).any() if isinstance(base, pd.DataFrame) else base <= 0
     if empty.any():
         raise DataError(

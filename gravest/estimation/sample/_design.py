@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,16 @@ from gravest.estimation.formula._terms import Columns, Terms
 from gravest.numerics._types import Floats, Mask
 
 from ._factors import Factor, Factors
+
+
+class Frame(Protocol):
+    """Another library's data frame, such as one of polars."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+Data: TypeAlias = Flows | pd.DataFrame | Frame
 
 # exp(100) is beyond any count or sum of money, and exp(25) beyond any ratio of two.
 _ABSURD_OFFSET = 100
@@ -71,13 +81,13 @@ class Design:
         return [self.factors[parts] for parts in self.specification.parsed.effects]
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Data) -> pd.DataFrame:
     """A data frame that later changes to the caller's data cannot reach."""
     return table_of(data).frame if isinstance(data, Flows) else to_pandas(data)
 
 
 def build_design(
-    specification: Specification, data: Any, earlier: np.ndarray | None = None
+    specification: Specification, data: Data, earlier: np.ndarray | None = None
 ) -> Design:
     """Rows that were missing in the `earlier` status stay so, and terms like `scale` stay put."""
     formula, frame = specification.parsed, as_frame(data)

@@ -1,6 +1,6 @@
 """Number the levels of the columns that fixed effects and clusters are made of."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,7 @@ class Factors:
     def _cross(self, parts: Interaction) -> Factor:
         factors = [self[(part,)] for part in parts]
         whole = all(factor.codes.min() >= 0 for factor in factors)
-        rows: Any = slice(None) if whole else np.logical_and.reduce([f.codes >= 0 for f in factors])
+        rows = slice(None) if whole else np.logical_and.reduce([f.codes >= 0 for f in factors])
         crossed, *others = [Grouping(factor.codes[rows], len(factor.labels)) for factor in factors]
         for other in others:
             crossed = cross(crossed, other)

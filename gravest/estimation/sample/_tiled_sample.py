@@ -14,7 +14,7 @@ from gravest._base._memory import require_memory
 from gravest.data.flows._table import ENDS, require_distances
 from gravest.data.flows._tiled_table import TiledTable
 from gravest.estimation._specification import Specification
-from gravest.numerics._graph import Components
+from gravest.numerics._graph import Components, Groups
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics._rank import Sizes, rank_of_products
 from gravest.numerics._types import Codes, Floats
@@ -44,7 +44,7 @@ class Skeleton(Sample):
         return self.size
 
     @cached_property
-    def components(self) -> Any:
+    def components(self) -> Groups:
         return lambda first, second: Components(self.groups, np.empty(0, int), np.empty(0, int))
 
 
@@ -91,7 +91,7 @@ class TiledSample:
         reasons = Status.MISSING, Status.SEPARATED, Status.SINGLETON
         return {reason: (stages[n], stages[n + 1]) for n, reason in enumerate(reasons)}
 
-    def within_groups(self, pairs: Any) -> Any:
+    def within_groups(self, pairs: TiledPairs) -> TiledPairs:
         """Without the pairs between two groups that no flow links."""
         if max(labels.max() for labels in self.groups) <= 0:
             return pairs
@@ -107,7 +107,7 @@ class TiledSample:
 
     def centred(self, column: int) -> Tiled:
         """A regressor less its centre, on the table of the solved pairs."""
-        values: Any = self.regressors[column]
+        values = self.regressors[column]
         centre = float(self.centres[column])
         return self.solved.within_table(values - centre if centre else values, 0.0)
 
@@ -215,7 +215,7 @@ def _without_separated(pairs: TiledPairs, positives: Sample) -> tuple[TiledPairs
     return pairs, tuple(labels)
 
 
-def _reached(rows: slice, tiles: list[np.ndarray], starts: Codes) -> tuple[Any, Any]:
+def _reached(rows: slice, tiles: list[np.ndarray], starts: Codes) -> tuple[np.ndarray, Floats]:
     return np.logical_or.reduceat(tiles[0] > 0, starts, axis=1).T, np.zeros(0)
 
 

@@ -14,6 +14,7 @@ from gravest.data.expressions._values import Labels, NotNumbersError, as_numbers
 from gravest.data.flows._table import ENDS
 from gravest.data.flows._tiled_table import EndColumn, TiledTable
 from gravest.estimation._specification import Specification
+from gravest.numerics._types import Mask
 from gravest.numerics.tiles._tiled import ByLocation, Constant, Tiled
 
 
@@ -36,7 +37,7 @@ def regressors_of(specification: Specification, flows: TiledTable) -> list[Tiled
     return products
 
 
-def incomplete_pairs(specification: Specification, flows: TiledTable) -> Any:
+def incomplete_pairs(specification: Specification, flows: TiledTable) -> Tiled:
     gaps_in = partial(missing_in, flows)
     unfilled = specification.parsed.exogenous.unfilled(gaps_in, flows.operand)
     return reduce(np.logical_or, [*map(gaps_in, specification.needed), *unfilled])
@@ -68,7 +69,7 @@ def missing_in(flows: TiledTable, name: str) -> Any:
     return _marked(pd.isna(column.values), column.axis)
 
 
-def _marked(flags: Any, axis: int) -> Tiled:
+def _marked(flags: Mask, axis: int) -> Tiled:
     shape = len(flags), len(flags)
     return (
         ByLocation(np.asarray(flags, bool), axis, shape) if flags.any() else Constant(False, shape)

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from gravest._base._errors import ConvergenceError, DataError
-from gravest.estimation.inference._covariance import Iid
+from gravest.estimation._error_types import Iid
+from gravest.estimation.inference._covariance import sandwich_of
 from gravest.estimation.sample._partial import partial_out
 from gravest.estimation.sample._sample import Sample
 from gravest.numerics._linear import cross_product, invert
@@ -38,7 +39,7 @@ def moment_covariance(solution: Solution, instruments: Floats) -> Floats:
     if isinstance(kind, Iid):
         information = cross_product(instruments, solution.working_weights)
         return information * solution.pearson_sum() / sample.nobs
-    matrix = kind.sandwich(instruments * solution.score_residuals, sample, None).matrix
+    matrix = sandwich_of(instruments * solution.score_residuals, sample, None).matrix
     if not np.isfinite(matrix).all() or rank_of_products(matrix).dependent:
         raise DataError(
             f"The covariance of the {len(matrix)} moment conditions is not positive definite "
@@ -107,6 +108,14 @@ def solve_instrumented_ppml(sample: Sample, kept: list[int], start: Start = None
     The fixed effects instrument themselves. With more instruments than needed, the moments
     are weighted as Poisson variances imply, which makes each step a weighted 2SLS.
     """
+    try:
+        return _gauss_newton(sample, kept, start)
+    except np.linalg.LinAlgError:
+        # Steps towards infinite slopes leave nearly all of the weight on a few rows.
+        raise _no_solution("its equations became singular") from None
+
+
+def _gauss_newton(sample: Sample, kept: list[int], start: Start) -> Solution:
     design = sample.design
     stacked = np.vstack([design.regressors, design.instruments.values])
     residuals, _, sizes = partial_out(sample, stacked, None)
@@ -138,10 +147,13 @@ def solve_instrumented_ppml(sample: Sample, kept: list[int], start: Start = None
         if improved is None:
             break
         solution = improved
-    raise ConvergenceError(
-        f"Poisson with instruments did not converge: its moment conditions are off by a relative "
-        f"{gap:.1e}. With weak instruments they may have no solution; check gv.first_stages on "
-        "a linear version of the model."
+    raise _no_solution(f"its moment conditions are off by a relative {gap:.1e}")
+
+
+def _no_solution(symptom: str) -> ConvergenceError:
+    return ConvergenceError(
+        f"Poisson with instruments did not converge: {symptom}. With weak instruments they may "
+        "have no solution; check gv.first_stages on a linear version of the model."
     )
 
 

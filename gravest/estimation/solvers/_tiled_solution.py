@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from gravest._base._errors import OptionError
-from gravest.estimation.fit._statistics import complete_statistics, poisson_measures
+from gravest.data.flows._tiled_table import TiledTable
+from gravest.estimation._error_types import Clustered, CovarianceType, Iid, Robust
 from gravest.estimation.formula._formula import Interaction
 from gravest.estimation.inference._covariance import (
-    Clustered,
     Covariance,
-    CovarianceType,
-    Iid,
-    Robust,
+    clustered,
+    iid_covariance,
+    repaired,
+    robust,
     sum_by,
 )
-from gravest.estimation.inference._vcov import iid_covariance, repaired
 from gravest.estimation.sample._tiled_sample import TiledSample
 from gravest.estimation.sample._tiled_terms import end_column
 from gravest.numerics._graph import Grouping, cross
@@ -26,6 +26,8 @@ from gravest.numerics.poisson._newton import Optimum
 from gravest.numerics.poisson._tiled_poisson import Positives, TiledProblem, TiledTwoWay, linear
 from gravest.numerics.tiles._passes import over_tiles
 from gravest.numerics.tiles._tiled import Constant, Tiled
+
+from ._statistics import complete_statistics, poisson_measures
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class TiledMean:
     effects: tuple[Floats, Floats]
 
     @property
-    def index(self) -> Any:
+    def index(self) -> Tiled:
         """The log mean without the effects, whether or not a pair is in the sample."""
         regressors = [self.sample.regressors[column] for column in self.kept]
         return linear(self.slopes, regressors, self.sample.offset)
@@ -93,7 +95,7 @@ class TiledSolution:
         by_row, summed = over_tiles(_scores, scores, sample.kept.table)
         by_column, by_cell = np.split(summed, [summed.shape[1] - len(kept)], axis=1)
         if isinstance(kind, Robust):
-            sandwich = kind.from_meat(bread @ by_cell @ bread, skeleton, len(kept))
+            sandwich = robust(bread @ by_cell @ bread, skeleton, len(kept))
             return repaired(sandwich, names, kind)
 
         def meat(ways: tuple[Interaction, ...]) -> tuple[Floats, int]:
@@ -111,7 +113,7 @@ class TiledSolution:
             return bread @ middle @ bread, count
 
         assert isinstance(kind, Clustered)
-        return repaired(kind.from_meats(meat, skeleton, len(kept)), names, kind)
+        return repaired(clustered(kind, meat, skeleton, len(kept)), names, kind)
 
     def _groups(self, ways: tuple[Interaction, ...]) -> list[Any]:
         """The clusters of the table's rows and of its columns, or None for a side with none."""
@@ -133,7 +135,7 @@ class TiledSolution:
         return sum_by(sums, sides[1 - coarse]).ravel()
 
 
-def require_tiled_errors(kind: CovarianceType, flows: Any) -> None:
+def require_tiled_errors(kind: CovarianceType, flows: TiledTable) -> None:
     if isinstance(kind, Robust):
         return
     if isinstance(kind, Clustered):

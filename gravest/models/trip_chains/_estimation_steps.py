@@ -11,7 +11,7 @@ from gravest._base._errors import ConvergenceError, DataError, collecting
 from gravest._base._memory import require_memory
 from gravest.equilibrium._recipe import detached
 from gravest.estimation._estimators import ppml
-from gravest.estimation.fit._fit import Fit, state_of
+from gravest.estimation.fit._fit import Fit, memory_state_of
 from gravest.numerics._types import Codes, Floats
 
 from ._routes import ROUTES, expected_time, route_times
@@ -78,7 +78,7 @@ def fit_routes(trips: pd.DataFrame, times: Floats, ids: pd.Index) -> Fit:
 
 def route_parameters(fit: Fit, coef: pd.Series) -> tuple[Floats, float]:
     """The weights of the routes and their decay, at these coefficients of their fit."""
-    logs = [coef.get(r, 0.0 if r in state_of(fit).frame else -np.inf) for r in ROUTES]
+    logs = [coef.get(r, 0.0 if r in memory_state_of(fit).frame else -np.inf) for r in ROUTES]
     return special.softmax(logs), -float(coef["time"])
 
 

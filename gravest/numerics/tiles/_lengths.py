@@ -1,7 +1,5 @@
 """Distances between points, as a tiled matrix. NumPy's temporaries would double their cost."""
 
-from typing import Any
-
 import numba
 import numpy as np
 
@@ -23,7 +21,7 @@ class Lengths(Tiled, Resident):
         ends = np.ascontiguousarray(self.points[:, destinations])
         return lambda rows: _fill(starts[rows], ends, np.empty((len(starts[rows]), ends.shape[1])))
 
-    def on_pairs(self, origins: Codes, destinations: Codes, *parts: Any) -> Any:
+    def on_pairs(self, origins: Codes, destinations: Codes, *parts: np.ndarray) -> np.ndarray:
         return np.sqrt(sum((axis[origins] - axis[destinations]) ** 2 for axis in self.points))
 
 

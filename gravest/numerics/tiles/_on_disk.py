@@ -1,11 +1,11 @@
 """A matrix in a file, mapped into memory only while a block of it is read."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from gravest._base._errors import DataError
+from gravest._base._output import PathLike
 from gravest.numerics._types import Codes
 
 from ._passes import Step
@@ -22,7 +22,7 @@ class OnDisk(Tiled):
     """
 
     # The folder for any copy of it.
-    scratch: Any = None
+    scratch: PathLike | None = None
 
     def __init__(
         self,
@@ -30,14 +30,14 @@ class OnDisk(Tiled):
         offset: int,
         dtype: str,
         shape: tuple[int, int],
-        owner: Any = None,
-        identity: Any = None,
+        owner: object = None,
+        identity: object = None,
     ) -> None:
         self.path, self.offset, self.dtype, self.shape = path.absolute(), offset, dtype, shape
         self._stamp, self._owner = stamp_of(path), owner
         self.identity = identity or (identity_of(self.path), offset)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_owner": None}
 
     def mapped(self) -> np.memmap:
@@ -67,7 +67,7 @@ class OnDisk(Tiled):
 
         return read
 
-    def on_pairs(self, origins: Codes, destinations: Codes, *parts: Any) -> Any:
+    def on_pairs(self, origins: Codes, destinations: Codes, *parts: np.ndarray) -> np.ndarray:
         values, windows = np.empty(len(origins)), origins // self.rows_in_window
         order = np.argsort(windows, kind="stable")
         for part in np.split(order, np.flatnonzero(np.diff(windows[order])) + 1):
@@ -80,6 +80,6 @@ def stamp_of(path: Path) -> tuple[int, int]:
     return status.st_size, int(status.st_mtime * 1000)
 
 
-def identity_of(path: Path) -> tuple[Any, ...]:
+def identity_of(path: Path) -> tuple[Path, tuple[int, int], int]:
     """A copy can keep an old time of modification, but not the time of its last change."""
     return path, stamp_of(path), path.stat().st_ctime_ns

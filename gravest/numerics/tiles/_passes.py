@@ -1,9 +1,9 @@
 """Evaluate tiled matrices: at listed pairs, or in one pass over a table of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,12 +13,10 @@ from gravest._base._settings import require_pairs
 from gravest._base._threads import single_threaded
 from gravest.numerics._types import Codes
 
-if TYPE_CHECKING:
-    from ._tiled import Tiled
-
 Step = Callable[..., np.ndarray]
 # From a slice of the rows and each matrix's tile: results by row, and a part of a total.
 Visit = Callable[..., tuple[np.ndarray, np.ndarray]]
+Combine = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 # Large enough that threads seldom wait for the interpreter, and small enough to stay in cache.
 TILE_CELLS = 150_000
@@ -29,12 +27,23 @@ _TIMED_PASS = 1e7
 _LONG_PASS = 1e9
 
 
+class Node(Protocol):
+    """What a pass needs of a matrix; `Tiled` says what each member means."""
+
+    shape: tuple[int, int]
+    parts: tuple[Any, ...]
+
+    def on_table(self, origins: Codes, destinations: Codes) -> Step: ...
+
+    def on_pairs(self, origins: Codes, destinations: Codes, *parts: np.ndarray) -> np.ndarray: ...
+
+
 def over_tiles(
     visit: Visit,
-    matrices: Sequence["Tiled"],
+    matrices: Sequence[Node],
     table: Sequence[Codes] | None = None,
-    *arguments: Any,
-    combine: Callable[[Any, Any], Any] = np.add,
+    *arguments: object,
+    combine: Combine = np.add,
 ) -> Sequence[np.ndarray]:
     """Call `visit(rows, tiles, *arguments)` on every tile of a `table` of rows and columns.
 
@@ -48,7 +57,7 @@ def over_tiles(
     return remembered(partial(_pass, job, len(origins), len(destinations), combine))
 
 
-def _pass(job: Any, height: int, width: int, combine: Any) -> list[np.ndarray]:
+def _pass(job: Callable, height: int, width: int, combine: Combine) -> list[np.ndarray]:
     count = int(np.clip(np.sqrt(height * width) / _BLOCK_DIVISOR, 1, height))
     blocks = [slice(*ends) for ends in pairwise(np.linspace(0, height, count + 1).astype(int))]
     description = "Tiles" if height * width > _LONG_PASS else None
@@ -60,17 +69,17 @@ def _pass(job: Any, height: int, width: int, combine: Any) -> list[np.ndarray]:
 
 def _block(
     visit: Visit,
-    matrices: list["Tiled"],
+    matrices: list[Node],
     origins: Codes,
     destinations: Codes,
-    arguments: tuple[Any, ...],
-    combine: Any,
+    arguments: tuple[object, ...],
+    combine: Combine,
     block: slice,
 ) -> list[np.ndarray]:
     read, height = tile_reader(matrices, origins[block], destinations), block.stop - block.start
     step = max(_FEWEST_ROWS, TILE_CELLS // max(len(destinations), 1))
 
-    def visited(start: int) -> Any:
+    def visited(start: int) -> tuple[np.ndarray, np.ndarray]:
         stop = min(start + step, height)
         shape = stop - start, len(destinations)
         tiles = [
@@ -83,7 +92,7 @@ def _block(
         return _gather(map(visited, range(0, height, step)), combine)
 
 
-def _gather(results: Any, combine: Any) -> list[np.ndarray]:
+def _gather(results: Iterable[Sequence[np.ndarray]], combine: Combine) -> list[np.ndarray]:
     by_row, total = [], None
     for rows, part in results:
         by_row.append(rows)
@@ -92,7 +101,7 @@ def _gather(results: Any, combine: Any) -> list[np.ndarray]:
 
 
 def tile_reader(
-    matrices: Sequence["Tiled"], origins: Codes, destinations: Codes
+    matrices: Sequence[Node], origins: Codes, destinations: Codes
 ) -> Callable[[slice], list[np.ndarray]]:
     nodes, inputs, outputs = _program(matrices)
     steps = [node.on_table(origins, destinations) for node in nodes]
@@ -123,12 +132,12 @@ def _lend(tile: np.ndarray, for_good: bool) -> np.ndarray:
     return view
 
 
-def evaluate_at(matrix: "Tiled", origins: Codes, destinations: Codes) -> np.ndarray:
+def evaluate_at(matrix: Node, origins: Codes, destinations: Codes) -> np.ndarray:
     nodes, inputs, (output,) = _program([matrix])
     pieces = []
     for start in range(0, len(origins) or 1, 4 * TILE_CELLS):
         ends = [end[start : start + 4 * TILE_CELLS] for end in (origins, destinations)]
-        values: list[Any] = []
+        values: list[np.ndarray] = []
         with np.errstate(all="ignore"):
             for node, own in zip(nodes, inputs, strict=True):
                 parts = [
@@ -139,19 +148,19 @@ def evaluate_at(matrix: "Tiled", origins: Codes, destinations: Codes) -> np.ndar
     return np.concatenate(pieces)
 
 
-def _program(matrices: Sequence["Tiled"]) -> tuple[list[Any], list[list[int | None]], list[int]]:
+def _program(matrices: Sequence[Node]) -> tuple[list[Node], list[list[int | None]], list[int]]:
     """The nodes in an order of evaluation, where each finds its parts, and the matrices' places.
 
     A function of the same parts is computed once, however often it was written.
     """
-    nodes: list[Any] = []
+    nodes: list[Node] = []
     inputs: list[list[int | None]] = []
-    known: dict[Any, int] = {}
+    known: dict[Hashable, int] = {}
 
-    def place(node: Any) -> int:
+    def place(node: Node) -> int:
         if id(node) not in known:
             own = [place(part) if hasattr(part, "on_table") else None for part in node.parts]
-            key: Any = (id(node),)
+            key: Hashable = (id(node),)
             if hasattr(node, "function"):
                 parts = zip(node.parts, own, strict=True)
                 key = (node.function, *(repr(part) if s is None else s for part, s in parts))

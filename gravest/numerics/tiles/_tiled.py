@@ -70,7 +70,7 @@ class Tiled(NDArrayOperatorsMixin):
         """The function from a slice of these origins, and the parts' tiles, to this one's."""
         raise NotImplementedError
 
-    def on_pairs(self, origins: Codes, destinations: Codes, *parts: Any) -> Any:
+    def on_pairs(self, origins: Codes, destinations: Codes, *parts: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
     @property
@@ -164,7 +164,7 @@ class Constant(Tiled):
     def on_table(self, origins: Codes, destinations: Codes) -> Step:
         return lambda rows: np.asarray(self.value)
 
-    def on_pairs(self, origins: Codes, destinations: Codes, *parts: Any) -> Any:
+    def on_pairs(self, origins: Codes, destinations: Codes, *parts: np.ndarray) -> np.ndarray:
         return np.asarray(self.value)
 
     def take(self, origins: Codes, destinations: Codes) -> Tiled:
@@ -188,7 +188,7 @@ class ByLocation(Tiled):
         values.flags.writeable = False
         return lambda rows: values[None] if self.axis else values[rows, None]
 
-    def on_pairs(self, origins: Codes, destinations: Codes, *parts: Any) -> Any:
+    def on_pairs(self, origins: Codes, destinations: Codes, *parts: np.ndarray) -> np.ndarray:
         return self.values[destinations if self.axis else origins]
 
 
@@ -199,7 +199,7 @@ class Stored(Tiled, Resident):
     def on_table(self, origins: Codes, destinations: Codes) -> Step:
         return table_reader(self.values, origins, destinations)
 
-    def on_pairs(self, origins: Codes, destinations: Codes, *parts: Any) -> Any:
+    def on_pairs(self, origins: Codes, destinations: Codes, *parts: np.ndarray) -> np.ndarray:
         return self.values[origins, destinations].astype(np.float64)
 
 
@@ -254,7 +254,7 @@ class Patched(Tiled):
 
         return patch
 
-    def on_pairs(self, origins: Codes, destinations: Codes, *parts: Any) -> Any:
+    def on_pairs(self, origins: Codes, destinations: Codes, *parts: np.ndarray) -> np.ndarray:
         positions = self.cells.find(origins, destinations)
         values = np.broadcast_to(parts[0], len(origins)).astype(np.float64)
         values[positions >= 0] = self.patch.values[positions[positions >= 0]]
@@ -283,7 +283,7 @@ class Taken(Tiled):
             :, positions
         ]
 
-    def on_pairs(self, origins: Codes, destinations: Codes, *parts: Any) -> Any:
+    def on_pairs(self, origins: Codes, destinations: Codes, *parts: np.ndarray) -> np.ndarray:
         return self.matrix.at(self.origins[origins], self.destinations[destinations])
 
 
@@ -310,7 +310,7 @@ class Applied(Tiled):
         function = self.function
         keeps_floats = "d" * len(self.parts) + "->d" in getattr(function, "types", ())
 
-        def compute(rows: slice, *parts: Any) -> Any:
+        def compute(rows: slice, *parts: np.ndarray) -> np.ndarray:
             shape = rows.stop - rows.start, len(destinations)
             for part in parts if keeps_floats else ():
                 if np.shape(part) == shape and part.flags.writeable and part.dtype == np.float64:
@@ -319,7 +319,7 @@ class Applied(Tiled):
 
         return compute
 
-    def on_pairs(self, origins: Codes, destinations: Codes, *parts: Any) -> Any:
+    def on_pairs(self, origins: Codes, destinations: Codes, *parts: np.ndarray) -> np.ndarray:
         return np.asarray(in_full_precision(self.function, *parts))
 
 
@@ -360,7 +360,7 @@ def apply(function: Callable[..., Any], inputs: Sequence[Any], shape: tuple[int,
     return Applied(function, tuple(numbers), shape)
 
 
-def _is_exponential(part: Any) -> bool:
+def _is_exponential(part: object) -> bool:
     return isinstance(part, Applied) and part.function is np.exp
 
 

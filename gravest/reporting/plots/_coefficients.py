@@ -7,8 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from gravest._base._errors import OptionError, require_choice
-from gravest.estimation.fit._fit import Fit, state_of
-from gravest.estimation.fit._summary import estimator_label
+from gravest.estimation.fit._fit import Fit, memory_state_of, state_of
 from gravest.estimation.formula._terms import Terms
 from gravest.estimation.sample._design import evaluate_terms
 from gravest.reporting._escape import for_figure, for_legend
@@ -94,7 +93,7 @@ def binned(
         raise OptionError("The fit has no such binned term; write one as bins(distance, 10).")
     variable = matches[0][1]
     matches = [match for match in matches if match[1] == variable]
-    sample = state_of(fit).sample()
+    sample = memory_state_of(fit).sample()
     columns = evaluate_terms(Terms.single(variable), sample.design.frame, ~sample.kept)
     values = sample.take(columns.values[0])
     spans = [(-np.inf, float(matches[0][2]))] + [(float(m[2]), float(m[3])) for m in matches]
@@ -169,4 +168,4 @@ def fixed_effects(fits: Fits, effect: str | None = None, *, ax: Axes | None = No
 
 
 def _numbered(fits: list[Fit]) -> list[str]:
-    return [f"({number}) {estimator_label(fit)}" for number, fit in enumerate(fits, 1)]
+    return [f"({number}) {state_of(fit).estimator_label}" for number, fit in enumerate(fits, 1)]

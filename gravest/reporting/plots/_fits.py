@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from gravest._base._errors import OptionError, listing
 from gravest._base._settings import require_limited
 from gravest.data.flows._flows import Flows, table_of
-from gravest.estimation.fit._fit import Fit, state_of
+from gravest.estimation.fit._fit import Fit, memory_state_of, state_of
 from gravest.estimation.fit._histograms import Histogram, histogram, tiled_histogram
-from gravest.estimation.fit._summary import estimator_label
 from gravest.estimation.fit._tiled_state import TiledState
 from gravest.estimation.formula._formula import log_of
 from gravest.numerics._types import Floats
@@ -77,7 +76,7 @@ def gravity(
     ends = np.linspace(binned.position.min(), binned.position.max(), 50)
     style = number_style(fit.se()[term], 3)
     estimate = f"slope {slope:{style}} ({fit.se()[term]:{style}})".replace("-", "−")
-    label = f"{estimator_label(fit)}: {estimate}"
+    label = f"{state_of(fit).estimator_label}: {estimate}"
     ax.plot(horizontal(ends), vertical(ends, *np.ones((2, 50))), color=COLOURS[1], label=label)
     if variable:
         log_scale(ax, "x")
@@ -125,7 +124,7 @@ def _observations(fit: Fit, term: str | None, points: bool | None) -> tuple[Hist
     if isinstance(state, TiledState) and not points:
         mean = state.mean()
         return tiled_histogram(mean, term), mean.sample.skeleton.n_rows < fit.nobs, None
-    solution = state.solution()
+    solution = memory_state_of(fit).solution()
     sample, exponential = solution.sample, state.specification.is_exponential
     positive = np.count_nonzero(sample.outcome) if exponential else sample.n_rows
     if term is None:

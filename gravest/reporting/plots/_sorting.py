@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from gravest._base._errors import OptionError, require_choice
 from gravest.data.flows._flows import Flows
-from gravest.estimation.fit._fit import Fit, state_of
+from gravest.estimation.fit._fit import Fit, memory_state_of
 from gravest.models.tax_sorting._microdata import GROUPS
 
 from ._axes import COLOURS, GREY, MARKERS, axes_or_new, finish, log_scale
@@ -27,7 +27,7 @@ def distance_fit(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
     Pairs at distance zero are left out.
     """
-    state = state_of(fit)
+    state = memory_state_of(fit)
     if (
         not isinstance(state.data, Flows)
         or "distance" not in state.frame

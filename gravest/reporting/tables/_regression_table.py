@@ -10,7 +10,7 @@ import pandas as pd
 from gravest._base._errors import DataError, OptionError, require_between, require_choice, warn
 from gravest.equilibrium._result import Counterfactual
 from gravest.estimation.fit._fit import Fit, state_of
-from gravest.estimation.fit._summary import STATISTIC_LABELS, estimator_label
+from gravest.estimation.fit._summary import STATISTIC_LABELS
 from gravest.estimation.instruments._diagnostics import instrument_tests
 from gravest.reporting._labels import Fits, Labels, TermChoice, choose_terms, label_of, named_fits
 
@@ -94,7 +94,7 @@ def table(
         ]
         cells = [format_value(number, _DECIMALS.get(name, digits)) for number in numbers]
         body.append(Row("statistics", _STATISTICS[name], cells))
-    headings = names or [estimator_label(fit) for fit in listed]
+    headings = names or [state_of(fit).estimator_label for fit in listed]
     columns = [f"({number})" for number in range(1, len(listed) + 1)]
     note = " ".join(filter(None, [*_standard_notes(listed, labels, levels), notes]))
     frame = _numbers(listed, headings, terms, measured, labels)

@@ -1,15 +1,14 @@
 """Measures of fit."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
-from gravest.estimation.inference._parameters import count_parameters
+from gravest.estimation.inference._corrections import count_parameters
 from gravest.estimation.sample._sample import Sample
-from gravest.estimation.solvers._solution import Solution
 from gravest.numerics._linear import cross_product
 from gravest.numerics._types import Floats
+
+from ._solution import Solution
 
 STATISTICS = ("r2", "adj_r2", "r2_within", "pseudo_r2", "deviance", "loglik", "aic", "bic")
 
@@ -53,7 +52,7 @@ def _poisson(solution: Solution, weights: Floats) -> dict[str, float]:
 
 
 def poisson_measures(
-    flows: Floats, weights: Any, logs: Floats, total: float, null: Any
+    flows: Floats, weights: Floats | float, logs: Floats, total: float, null: Floats | float
 ) -> dict[str, float]:
     """From the positive flows and their log means, fitted and under the `null`. `total` sums the
     fitted mean over all rows.
