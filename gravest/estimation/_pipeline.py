@@ -1,6 +1,6 @@
 """Formula, sample, separation, solver, covariance: the steps of every estimate."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ from gravest.estimation.sample._design import Data, Design, Status, build_design
 from gravest.estimation.sample._partial import find_dependences
 from gravest.estimation.sample._sample import Sample, count_dropped, drop_singletons, tally
 from gravest.estimation.sample._separation import drop_separated
-from gravest.estimation.solvers._effects import recover_effects
+from gravest.estimation.solvers._effects import EffectTables
 from gravest.estimation.solvers._exponential import Start, solve_gamma, solve_ppml
 from gravest.estimation.solvers._instrumented import (
     solve_instrumented_ppml,
@@ -44,7 +44,7 @@ class Results:
 
     coefficients: pd.Series
     covariance: Covariance
-    effects: dict[str, pd.DataFrame]
+    effects: Mapping[str, pd.DataFrame]
     status: np.ndarray
     omitted: dict[str, str]
     unidentified: list[str]
@@ -65,13 +65,13 @@ def estimate(specification: Specification, data: Data) -> Results:
     solution = solve(select_sample(design))
     sample = solution.sample
     covariance = estimate_covariance(solution)
-    effects, groups = effect_tables(solution)
+    effects = EffectTables(solution)
     omitted, unidentified, omission_notes = explain_omissions(sample, solution.kept)
     notes = [
         *_row_notes(sample),
         *sample.design.notes,
         *omission_notes,
-        *group_notes(sample, groups),
+        *group_notes(sample, effects.groups),
     ]
     if specification.estimator == "ivppml" and effects:
         notes.append(_INCIDENTAL)
@@ -90,11 +90,14 @@ def estimate(specification: Specification, data: Data) -> Results:
 
 
 def _announce_if_long(design: Design) -> None:
-    specification, (columns, rows) = design.specification, design.regressors.shape
+    specification, columns, rows = design.specification, len(design.terms), len(design.frame)
     steps = 10 if specification.is_exponential else 2
     for_a_cell = _PROJECTION * bool(specification.parsed.effects) + _PRODUCT * columns
     work = f"A fit of {counted(columns, 'regressor')} on {rows:,} rows"
-    announce(work, steps * rows * (columns + 1) * for_a_cell)
+    stored = (
+        len(design.regressors.stored) if specification.estimator in ("ppml", "ols") else columns
+    )
+    announce(work, steps * rows * (stored + 1) * for_a_cell)
 
 
 def estimate_coefficients(design: Design, terms: Sequence[str]) -> Floats:
@@ -106,21 +109,6 @@ def estimate_coefficients(design: Design, terms: Sequence[str]) -> Floats:
         return np.full(len(terms), np.nan)
     identified = solution.names == list(terms)
     return solution.coefficients if identified else np.full(len(terms), np.nan)
-
-
-def effect_tables(
-    solution: Solution,
-) -> tuple[dict[str, pd.DataFrame], dict[tuple[int, int], Components]]:
-    sample = solution.sample
-    values, groups = recover_effects(solution)
-    effects = {}
-    for axis, name in enumerate(sample.specification.parsed.effect_names):
-        component = np.where(np.isfinite(values[axis]), 0, -1)
-        if groups:
-            component = groups[0, axis].second if axis else groups[0, 1].first
-        columns = {"value": values[axis], "component": component}
-        effects[name] = pd.DataFrame(columns, sample.design.effects[axis].labels, copy=False)
-    return effects, groups
 
 
 def select_sample(design: Design) -> Sample:

@@ -111,15 +111,20 @@ def cross(first: Grouping, second: Grouping) -> Grouping:
 
 def is_nested(inner: Grouping, outer: Grouping) -> bool:
     """Whether every level of `inner` lies within one level of `outer`."""
+    return parents_of(inner, outer) is not None
+
+
+def parents_of(inner: Grouping, outer: Grouping) -> Codes | None:
+    """The level of `outer` in which each level of `inner` lies, if it is nested."""
     if inner.codes is outer.codes:
-        return True
-    parent = np.zeros(inner.size, dtype=np.intp)
+        return np.arange(inner.size)
+    parents = np.zeros(inner.size, dtype=outer.codes.dtype)
     # The first rows usually show that it is not.
     for rows in (slice(20_000), slice(None)):
-        parent[inner.codes[rows]] = outer.codes[rows]
-        if not np.array_equal(parent[inner.codes[rows]], outer.codes[rows]):
-            return False
-    return True
+        parents[inner.codes[rows]] = outer.codes[rows]
+        if not np.array_equal(parents.take(inner.codes[rows]), outer.codes[rows]):
+            return None
+    return parents
 
 
 def components(first: Grouping, second: Grouping) -> Components:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._types import Codes, Floats
+from ._types import Codes, Floats, Mask
 
 
 class Dummies(NamedTuple):
@@ -76,6 +76,17 @@ class Regressors:
             for each in self.dummies
         )
         return Regressors(self.count, choose(self.stored), self.positions, dummies)
+
+    def spread(self, given: Mask) -> "Regressors":
+        """From the `given` rows to all. In the others, what is stored is NaN."""
+
+        def spread(values: np.ndarray) -> np.ndarray:
+            absent = np.nan if values.dtype.kind == "f" else -1
+            whole = np.full((*values.shape[:-1], len(given)), absent, values.dtype)
+            whole[..., given] = values
+            return whole
+
+        return self.on_rows(spread)
 
     def at(self, rows: Codes) -> Floats:
         return self.on_rows(lambda values: values.take(rows, axis=-1)).to_array()

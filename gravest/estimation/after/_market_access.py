@@ -37,9 +37,9 @@ def market_access(fit: Fit, *, own: bool = True) -> dict[str, pd.Series]:
     rows = sample.status != Status.MISSING
     if not own:
         rows &= ~_own_pairs(fit)
-    index = (
-        state.slopes.reindex(design.terms, fill_value=0.0).to_numpy() @ design.regressors[:, rows]
-    )
+    index = design.regressors.times(state.slopes.reindex(design.terms, fill_value=0.0).to_numpy())[
+        rows
+    ]
     index += 0 if design.offset is None else design.offset[rows]
     tables = [
         t.reindex(f.labels) for t, f in zip(state.results.effects.values(), factors, strict=True)

@@ -181,13 +181,13 @@ class Predictor:
             slopes = np.zeros(len(regressors))
             slopes[kept], slopes[dependence.column] = -dependence.loadings, 1
             effects = extend_effects(
-                sample, -dependence.effects, -slopes @ regressors[:, sample.singleton_rows]
+                sample, -dependence.effects, -slopes @ regressors.at(sample.singleton_rows)
             )
             has_intercept = sample.specification.parsed.has_intercept
             constant = -dependence.effects[0] if has_intercept else 0.0
             direction = _Direction(slopes, effects, constant, 1e-4 * dependence.size)
             with np.errstate(invalid="ignore"):
-                values = direction.on(regressors[:, self._separated], self._separated_levels)
+                values = direction.on(regressors.at(self._separated), self._separated_levels)
             signs = np.unique(np.sign(values[values != 0]))
             directions.append(direction._replace(vanishing=int(signs[0]) if len(signs) == 1 else 0))
         return directions

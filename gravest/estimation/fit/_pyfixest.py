@@ -115,7 +115,7 @@ class _Handover:
         design = self._design
         terms = {
             str(self._formula.outcome.terms[0]): design.outcome,
-            **dict(zip(design.terms, design.regressors, strict=True)),
+            **dict(zip(design.terms, design.regressors.to_array(), strict=True)),
             **dict(zip(design.instruments.names, design.instruments.values, strict=True)),
         }
         return self._with(design.frame[design.specification.columns], terms)

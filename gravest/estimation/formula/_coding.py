@@ -1,6 +1,7 @@
 """Code categories as columns, and choose in each term those that earlier terms do not span."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -11,24 +12,53 @@ from gravest._base._errors import FormulaError, listing
 from gravest._base._settings import require_within
 from gravest.data._storage_types import match_levels
 from gravest.data.expressions._interpreter import Contrast
+from gravest.numerics._regressors import Dummies
 from gravest.numerics._types import Codes, Floats
 
 
 class Block(NamedTuple):
-    """Columns that are computed one at a time, by their position."""
+    """Columns that are computed one at a time, by their position. Dummies also have `entries`."""
 
     names: Sequence[str]
     column: Callable[[int], Floats]
+    entries: Dummies | None = None
 
     def without(self, position: int) -> "Block":
         names = [*self.names[:position], *self.names[position + 1 :]]
-        return Block(names, lambda k: self.column(k + (k >= position)))
+        entries = self.entries and self.entries.renumbered(
+            np.insert(np.arange(len(names)), position, -1)
+        )
+        return Block(names, lambda k: self.column(k + (k >= position)), entries)
 
     def times(self, other: "Block") -> "Block":
         """The other's columns vary fastest."""
         size = len(other.names)
         names = [f"{first}:{second}" for first in self.names for second in other.names]
-        return Block(names, lambda k: self.column(k // size) * other.column(k % size))
+        entries = entries_of_product([other, self])
+        return Block(names, lambda k: self.column(k // size) * other.column(k % size), entries)
+
+
+def entries_of_product(blocks: Sequence[Block]) -> Dummies | None:
+    """Of dummies times dummies or single columns, where the first block varies fastest."""
+    coded = [block for block in blocks if block.entries is not None]
+    others = [block for block in blocks if block.entries is None]
+    if not coded or any(len(block.names) != 1 for block in others):
+        return None
+    factors = [block.column(0) for block in others]
+    columns: Any = 0
+    is_off: Any = False
+    stride = np.int64(1)
+    for block in coded:
+        assert block.entries is not None
+        columns = columns + stride * block.entries.columns
+        is_off |= block.entries.columns < 0
+        stride *= len(block.names)
+        factors += [] if block.entries.values is None else [block.entries.values]
+    values = reduce(np.multiply, factors) if factors else None
+    # An undefined value must show in every column.
+    if values is not None and not np.isfinite(values).all():
+        return None
+    return Dummies(np.where(is_off, -1, columns), values)
 
 
 class Coded(NamedTuple):
@@ -40,7 +70,9 @@ class Coded(NamedTuple):
 
 def dummies(codes: Codes, names: Sequence[str]) -> Block:
     """A row whose code is -1 has no value."""
-    unknown = np.where(codes < 0, np.nan, 0.0) if codes.min(initial=0) < 0 else 0.0
+    if codes.min(initial=0) >= 0:
+        return Block(names, Dummies(codes).column, Dummies(codes))
+    unknown = np.where(codes < 0, np.nan, 0.0)
     return Block(names, lambda k: (codes == k) + unknown)
 
 

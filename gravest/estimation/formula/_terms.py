@@ -17,27 +17,35 @@ from gravest.data.expressions._readers import frame_reader
 from gravest.data.expressions._signatures import TRANSFORMS
 from gravest.data.expressions._tree import Node, column
 from gravest.data.expressions._values import Numbers, Value, as_numbers, is_unknown
+from gravest.numerics._regressors import Regressors
 from gravest.numerics._types import Floats, Mask
 
 from ._bases import BASES, require_modest
 from ._coder import Coder, Encoding
-from ._coding import Block, Coded, unspanned
+from ._coding import Block, Coded, entries_of_product, unspanned
 from ._term_parser import Term, TermParser, factor_name
 
+# Dummies are faster as codes from about this many columns and cells on.
+_FEWEST_CODED, _FEWEST_CELLS = 4, 200_000
 _ONE_NAME = re.compile(r"`[^`]+`|[^\W\d][\w.]*")
 
 
 class Columns(NamedTuple):
-    """Evaluated terms, one row of `values` each, and the encoding to repeat on new data.
+    """Evaluated terms, and the encoding to repeat on new data.
 
     On new data, `unseen` marks the rows with a level that the fit lacks, under its description.
     """
 
     names: list[str]
-    values: Floats
+    regressors: Regressors
     encoding: Encoding | None = None
     notes: tuple[str, ...] = ()
     unseen: Mapping[str, Mask] = {}
+
+    @property
+    def values(self) -> Floats:
+        """A row for each name."""
+        return self.regressors.to_array()
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,13 +152,13 @@ class Terms:
         with np.errstate(all="ignore"):
             if self.is_number:
                 values = as_numbers(coder.value(self.factors[0])).values
-                return Columns([str(self.terms[0])], np.atleast_2d(values))
+                return Columns([str(self.terms[0])], Regressors.of(np.atleast_2d(values)))
             coded = {f.label: coder.code(f, self.has_constant) for f in self.factors}
             blocks = self._blocks(coded, coder)
             names = [name for block, _ in blocks for name in block.names]
-            values = _stacked(blocks, len(names), len(frame))
+            values = _stacked(blocks, len(frame), may_code=coder.fitting)
         if len(set(names)) < len(names):
-            values = _without_repeats(values, names)
+            values = Regressors.of(_without_repeats(values.to_array(), names))
             names = list(dict.fromkeys(names))
         notes = (*self.notes, *self._ratio_notes(coded, coder), *coder.notes)
         return Columns(names, values, coder.encoding, notes, coder.unseen)
@@ -216,21 +224,31 @@ def _product(blocks: list[Block]) -> Block:
         return parts
 
     names = [":".join(b.names[k] for b, k in chosen(n)) for n in range(math.prod(shape))]
-    return Block(names, lambda n: reduce(np.multiply, (b.column(k) for b, k in chosen(n))))
+    entries = entries_of_product(blocks)
+    return Block(names, lambda n: reduce(np.multiply, (b.column(k) for b, k in chosen(n))), entries)
 
 
-def _stacked(blocks: list[tuple[Block, float]], count: int, rows: int) -> Floats:
+def _stacked(blocks: list[tuple[Block, float]], rows: int, may_code: bool) -> Regressors:
+    stored: dict[int, tuple[Block, int, float]] = {}
+    dummies, count = [], 0
+    for block, scale in blocks:
+        width = len(block.names)
+        is_large = width >= _FEWEST_CODED and width * rows >= _FEWEST_CELLS
+        if may_code and is_large and scale == 1 and block.entries is not None:
+            dummies.append(block.entries.renumbered(count + np.arange(width)))
+        else:
+            stored |= {count + k: (block, k, scale) for k in range(width)}
+        count += width
     columns = (
-        block.column(k) if scale == 1 else block.column(k) * scale
-        for block, scale in blocks
-        for k in range(len(block.names))
+        b.column(k) if scale == 1 else b.column(k) * scale for b, k, scale in stored.values()
     )
-    if count == 1:
-        return next(columns)[None]
-    values = np.empty((count, rows))
-    for row, own in zip(values, columns, strict=True):
-        row[:] = own
-    return values
+    if len(stored) == 1:
+        values = next(columns)[None]
+    else:
+        values = np.empty((len(stored), rows))
+        for row, own in zip(values, columns, strict=True):
+            row[:] = own
+    return Regressors(count, values, np.array(list(stored), dtype=np.intp), tuple(dummies))
 
 
 def _without_repeats(values: Floats, names: list[str]) -> Floats:

@@ -15,9 +15,10 @@ from gravest._base._progress import with_progress
 from gravest._base._settings import require_limited
 from gravest._base._threads import single_threaded
 from gravest.data.flows._flows import Flows
-from gravest.estimation._pipeline import effect_tables, estimate_coefficients
+from gravest.estimation._pipeline import estimate_coefficients
 from gravest.estimation.fit._fit import Fit, memory_state_of, state_of
 from gravest.estimation.sample._design import Status, missing_rows
+from gravest.estimation.solvers._effects import EffectTables
 from gravest.estimation.solvers._exponential import solve_ppml_effects
 from gravest.estimation.solvers._solution import Solution
 from gravest.numerics._graph import Grouping, cell_numbers, cross, is_nested
@@ -75,7 +76,7 @@ def correct_bias(
     results = replace(
         state.results,
         coefficients=state.results.coefficients - bias,
-        effects=effect_tables(corrected)[0],
+        effects=EffectTables(corrected),
         bias_correction=method,
     )
     return Fit(replace(state, results=results))

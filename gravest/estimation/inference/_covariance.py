@@ -19,13 +19,15 @@ from gravest.estimation._error_types import (
     CovarianceType,
     Dyadic,
     Iid,
+    Robust,
 )
 from gravest.estimation.formula._formula import Interaction
 from gravest.estimation.sample._sample import Sample
 from gravest.estimation.solvers._solution import Solution
-from gravest.numerics._graph import Grouping, cross
+from gravest.numerics._graph import Grouping, cross, parents_of
 from gravest.numerics._linear import cross_product
 from gravest.numerics._types import Floats
+from gravest.numerics.absorb._scores import CellScores
 
 from ._corrections import charged_parameters, cluster_factor, row_factor
 
@@ -62,7 +64,13 @@ def estimate_covariance(solution: Solution) -> Covariance:
     if isinstance(kind, Iid):
         squares = None if sample.specification.estimator == "ppml" else solution.pearson_sum()
         return iid_covariance(sample, len(solution.slopes), solution.inverse_information(), squares)
-    sandwich = sandwich_of(solution.influence(), sample, len(solution.slopes))
+    scores, slopes = None if solution.has_intercept else solution.scores, len(solution.slopes)
+    if scores is not None and isinstance(kind, Clustered):
+        sandwich = clustered(kind, partial(_meat_in_cells, scores, sample), sample, slopes)
+    elif scores is not None and type(kind) is Robust and sample.frequencies is None:
+        sandwich = robust(scores.products(), sample, slopes)
+    else:
+        sandwich = sandwich_of(solution.influence(), sample, slopes)
     return repaired(sandwich, solution.names, kind)
 
 
@@ -222,10 +230,31 @@ def _meat(influence: Floats, sample: Sample, ways: tuple[Interaction, ...]) -> t
     return cross_product(sums), sums.shape[1]
 
 
+def _meat_in_cells(
+    scores: CellScores, sample: Sample, ways: tuple[Interaction, ...]
+) -> tuple[Floats, int]:
+    if _are_cells(sample, ways):
+        return scores.products(), sample.n_rows
+    clusters = reduce(cross, [sample.grouping(parts) for parts in ways])
+    if clusters.size == sample.n_rows:
+        return scores.products(), sample.n_rows
+    for axis, effect in enumerate(sample.effects):
+        if (parents := parents_of(effect, clusters)) is not None:
+            sums = sum_by(scores.by_level(axis), Grouping(parents, clusters.size))
+            return cross_product(sums), clusters.size
+    return cross_product(scores.by_group(clusters)), clusters.size
+
+
+def _are_cells(sample: Sample, ways: tuple[Interaction, ...]) -> bool:
+    """Whether the ways include both sides of a matrix, so that each row is a cluster."""
+    is_matrix = len(sample.absorber.layout.shape) == 2
+    return is_matrix and set(sample.specification.parsed.effects) <= set(ways)
+
+
 def _cluster_sums(influence: Floats, sample: Sample, ways: tuple[Interaction, ...]) -> Floats:
     effects, layout = sample.specification.parsed.effects, sample.absorber.layout
-    if len(layout.shape) == 2 and set(effects) <= set(ways):
-        return influence  # Each row is a cell of its own.
+    if _are_cells(sample, ways):
+        return influence
     if len(ways) == 1 and ways[0] in effects and layout.cell_of_row is None:
         axis = effects.index(ways[0])
         sums = np.zeros((len(influence), layout.sizes[axis]))

@@ -1,7 +1,7 @@
 """Other values that a fit's estimates might have taken."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from gravest._base._errors import OptionError, listing
 from gravest._base._threads import single_threaded
 from gravest.data.parse._numbers import are_whole
-from gravest.estimation._pipeline import effect_tables, solve
+from gravest.estimation._pipeline import solve
 from gravest.estimation.fit._fit import Fit, memory_state_of, state_of
 from gravest.estimation.fit._memory_state import MemoryState
 from gravest.estimation.fit._tiled_state import TiledState, tiled_effects
@@ -19,7 +19,9 @@ from gravest.estimation.fit._uncertain import Drawing, Uncertain
 from gravest.estimation.formula._terms import Columns
 from gravest.estimation.sample._sample import Sample
 from gravest.estimation.sample._tiled_sample import select_tiles
+from gravest.estimation.solvers._effects import EffectTables
 from gravest.estimation.solvers._tiled_solution import solve_tiles
+from gravest.numerics._regressors import Regressors
 from gravest.numerics._types import Floats
 from gravest.numerics.tiles._tiled import Patched
 
@@ -77,11 +79,15 @@ class Draw:
         drawn = self.rng.standard_gamma(counts)
         return drawn * (counts.sum() / drawn.sum())
 
-    def _stored(self, state: MemoryState, slopes: Floats) -> tuple[Floats, dict[str, pd.DataFrame]]:
+    def _stored(
+        self, state: MemoryState, slopes: Floats
+    ) -> tuple[Floats, Mapping[str, pd.DataFrame]]:
         sample = state.sample()
         design, specification = sample.design, state.specification
-        offset = slopes @ design.regressors[[design.terms.index(t) for t in state.slopes.index]]
-        outcome, none = design.outcome, np.empty((0, len(offset)))
+        offset = design.regressors.only([design.terms.index(t) for t in state.slopes.index]).times(
+            slopes
+        )
+        outcome, none = design.outcome, Regressors.of(np.empty((0, len(offset))))
         if specification.is_poisson:
             outcome = outcome.copy()
             rows = np.flatnonzero(outcome > 0)
@@ -101,9 +107,9 @@ class Draw:
         )
         start = slopes[:0], state.sample_effects(sample)
         solution = solve(Sample(design, sample.status, sample.peeled), start)
-        return solution.coefficients, effect_tables(solution)[0]
+        return solution.coefficients, EffectTables(solution)
 
-    def _tiled(self, state: TiledState, slopes: Floats) -> dict[str, pd.DataFrame]:
+    def _tiled(self, state: TiledState, slopes: Floats) -> Mapping[str, pd.DataFrame]:
         flow = state.table.values("flow")
         assert flow.support is not None
         cells = flow.support[0]

@@ -62,7 +62,7 @@ def first_stages(fit: Fit) -> dict[str, Fit]:
         specification = replace(
             state.specification, estimator="ols", formula=formula, offset=None, exposure=None
         )
-        data = frame.assign(**{name: sample.take(design.regressors[row])})
+        data = frame.assign(**{name: sample.take(design.regressors.column(row))})
         stages[design.terms[row]] = fit_specification(specification, data)
     return stages
 

@@ -19,6 +19,7 @@ from gravest.estimation._specification import Specification
 from gravest.estimation.formula._coder import Encoding
 from gravest.estimation.formula._formula import Formula
 from gravest.estimation.formula._terms import Columns, Terms
+from gravest.numerics._regressors import Regressors
 from gravest.numerics._types import Floats, Mask
 
 from ._factors import Factor, Factors
@@ -60,7 +61,7 @@ def is_kept(status: np.ndarray) -> Mask:
 
 @dataclass(frozen=True)
 class Design:
-    """Values are NaN in rows whose status is `MISSING`. Endogenous regressors come last."""
+    """Stored values are NaN in rows whose status is `MISSING`. Endogenous regressors come last."""
 
     specification: Specification
     frame: pd.DataFrame
@@ -68,7 +69,7 @@ class Design:
     status: np.ndarray
     outcome: Floats
     terms: list[str]
-    regressors: Floats
+    regressors: Regressors
     n_endogenous: int
     instruments: Columns
     encodings: tuple[Encoding | None, Encoding | None]
@@ -112,13 +113,14 @@ def build_design(
     offset = evaluate_offset(specification, frame)
     usable = is_kept(status)
     for columns in (exogenous, endogenous, instruments):
-        for name, values in zip(columns.names, columns.values, strict=True):
-            _require_finite(f"The term {name}", values, frame, usable)
+        for position, values in zip(
+            columns.regressors.positions, columns.regressors.stored, strict=True
+        ):
+            _require_finite(f"The term {columns.names[position]}", values, frame, usable)
     _check_offset(specification, frame, offset, usable)
     twice = set(endogenous.names) & {*exogenous.names, *instruments.names}
     if twice:
         raise FormulaError(f"{min(twice)} is endogenous, so it may stand in that part only.")
-    both = [exogenous.values, endogenous.values]
     return Design(
         specification=specification,
         frame=frame,
@@ -126,7 +128,7 @@ def build_design(
         status=status,
         outcome=outcome,
         terms=exogenous.names + endogenous.names,
-        regressors=np.vstack(both) if endogenous.names else exogenous.values,
+        regressors=exogenous.regressors.followed_by(endogenous.regressors),
         n_endogenous=len(endogenous.names),
         instruments=instruments,
         encodings=(exogenous.encoding, endogenous.encoding),
@@ -176,12 +178,10 @@ def evaluate_terms(
     if not skipped.any():
         return terms.evaluate(frame, encoding, budgeted)
     columns = terms.evaluate(frame.loc[~skipped, list(terms.columns)], encoding, budgeted)
-    values = np.full((len(columns.names), len(frame)), np.nan)
-    values[:, ~skipped] = columns.values
     unseen = {problem: np.zeros(len(frame), dtype=bool) for problem in columns.unseen}
     for problem, rows in columns.unseen.items():
         unseen[problem][~skipped] = rows
-    return columns._replace(values=values, unseen=unseen)
+    return columns._replace(regressors=columns.regressors.spread(~skipped), unseen=unseen)
 
 
 def evaluate_offset(specification: Specification, frame: pd.DataFrame) -> Floats | None:

@@ -8,6 +8,7 @@ from gravest.numerics._graph import renumber
 from gravest.numerics._linear import cross_product
 from gravest.numerics._rank import COLLINEAR_BELOW, Rank, Sizes, clearly_independent, find_rank
 from gravest.numerics._types import Codes, Floats, Mask
+from gravest.numerics.absorb._elimination import reciprocal
 from gravest.numerics.absorb._layout import inner
 from gravest.numerics.absorb._structure import choose_absorber
 
@@ -15,6 +16,9 @@ from ._sample import Sample
 
 # Independence on about this many rows settles the question for all of them.
 _WITNESS_ROWS = (1_500, 15_000)
+_MOST_WITNESSED = 30
+# Sums of squares err by the square of a projection's error, so these leave a wide margin.
+_SCREENING_TOLERANCE, _CLEAR_SHARE, _NO_LOADING = 1e-8, 1e-7, 1e-9
 
 
 class Partialled(NamedTuple):
@@ -65,10 +69,42 @@ def find_dependences(sample: Sample) -> tuple[list[int], list[Dependence]]:
     regressors = sample.design.regressors
     if sample.full_rank or independent_on_a_part(sample):
         return list(range(len(regressors))), []
-    partialled = partial_out(sample, regressors, None)
+    if not (doubtful := doubtful_columns(sample)):
+        return list(range(len(regressors))), []
+    partialled = partial_out(sample, regressors.only(doubtful).to_array(), None)
     gram = cross_product(partialled.residuals)
     rank = find_rank(partialled.residuals, gram, partialled.sizes)
-    return rank.kept, _describe(rank, gram, partialled)
+    omitted = {doubtful[column] for column in rank.dependent}
+    kept = [column for column in range(len(regressors)) if column not in omitted]
+    places = np.searchsorted(kept, [doubtful[column] for column in rank.kept])
+    dependences = []
+    for own in _describe(rank, gram, partialled):
+        loadings = np.zeros(len(kept))
+        loadings[places] = own.loadings
+        partners = [doubtful[column] for column in own.partners]
+        dependences.append(
+            own._replace(column=doubtful[own.column], loadings=loadings, partners=partners)
+        )
+    return kept, dependences
+
+
+def doubtful_columns(sample: Sample, among: Mask | None = None) -> list[int]:
+    """The regressors that may have a part in a dependence, on all rows or `among` some.
+
+    Sums by level clear most dummies, and only the others need to be stored and looked at closely.
+    """
+    regressors, layout = sample.design.regressors, sample.absorber.layout
+    if not regressors.dummies or (residuals := sample.residuals(regressors)).dummies is None:
+        return list(range(len(regressors)))
+    weights = layout.unit_weights() if among is None else layout.pack(among.astype(np.float64))
+    levels = np.zeros(len(regressors))
+    levels[residuals.positions] = weights.sum() * residuals.centre(weights) ** 2
+    before, after = residuals.partial_out(weights, _SCREENING_TOLERANCE)
+    sample.absorber.release()
+    unit = np.sqrt(reciprocal(Sizes(np.diag(before), levels).reference))
+    shares, combinations = np.linalg.eigh(after * np.outer(unit, unit))
+    loadings = np.abs(combinations[:, shares < _CLEAR_SHARE])
+    return np.flatnonzero(loadings.max(axis=1, initial=0) > _NO_LOADING).tolist()
 
 
 def independent_on_a_part(sample: Sample, among: Mask | None = None) -> bool:
@@ -77,6 +113,8 @@ def independent_on_a_part(sample: Sample, among: Mask | None = None) -> bool:
     if not len(regressors):
         return True
     if not sample.effects or sample.specification.parsed.has_intercept:
+        return False
+    if regressors.dummies and len(regressors) > _MOST_WITNESSED:
         return False
     count = sample.n_rows if among is None else int(np.count_nonzero(among))
     # Whole levels of the largest effect, so that the part is well connected.
@@ -92,7 +130,7 @@ def independent_on_a_part(sample: Sample, among: Mask | None = None) -> bool:
 
 
 def _independent_on(sample: Sample, rows: Codes) -> bool:
-    part = sample.design.regressors.take(sample.positions(rows), axis=1)
+    part = sample.design.regressors.at(sample.positions(rows))
     means = part.mean(axis=1)
     sizes = Sizes(sample.n_rows * part.var(axis=1), sample.n_rows * means**2)
     effects = [renumber(effect.codes[rows], effect.size)[0] for effect in sample.effects]

@@ -12,8 +12,10 @@ from gravest._base._threads import chunks, in_threads
 from gravest.estimation.formula._formula import Interaction
 from gravest.numerics._effects_rank import EffectsRank, effects_rank
 from gravest.numerics._graph import Grouping, Groups, pairwise_groups, renumber
+from gravest.numerics._regressors import Regressors
 from gravest.numerics._types import Codes, Floats, Mask
 from gravest.numerics.absorb._absorber import Absorber
+from gravest.numerics.absorb._residuals import Residuals
 from gravest.numerics.absorb._structure import choose_absorber
 
 from ._design import Design, Status, is_kept
@@ -71,6 +73,10 @@ class Sample:
     def cells(self, values: Floats) -> Floats:
         """The kept entries as cells of the layout, in an array that may be overwritten."""
         return self.absorber.layout.pack(self.take(values), copy=self.is_whole)
+
+    def residuals(self, regressors: Regressors) -> Residuals:
+        """The kept entries as cells, from which no effects have been removed yet."""
+        return Residuals(self.absorber, regressors.on_rows(self.take), copy=self.is_whole)
 
     def without(self, rows: Mask, reason: Status) -> "Sample":
         """Drop some of the kept rows."""

@@ -8,24 +8,22 @@ positive flows, nowhere negative, and positive on that row (Correia, Guimarães 
 from functools import reduce
 
 import numpy as np
+from scipy import linalg
 
 from gravest._base._threads import in_threads
 from gravest.numerics._cone import NEGLIGIBLE, pivots, positive_support
 from gravest.numerics._graph import Grouping, components, on_no_cycle, renumber, rows_in
 from gravest.numerics._linear import cross_product
-from gravest.numerics._rigidity import loose_part
 from gravest.numerics._types import Codes, Floats, Mask
-from gravest.numerics.absorb._absorber import Absorber
-from gravest.numerics.absorb._structure import choose_absorber
+from gravest.numerics.absorb._free_effects import FreePart, free_parts, residuals_on_positive
 
 from ._design import Status
 from ._factors import Factor
-from ._partial import independent_on_a_part
+from ._partial import doubtful_columns, independent_on_a_part
 from ._sample import Sample
 
 # A combination of regressors is zero on the positive flows if it is this small beside them.
 _NULL_BELOW = 1e-9
-_PROBE_BATCH = 8
 
 
 def drop_separated(sample: Sample) -> Sample:
@@ -48,12 +46,12 @@ def drop_separated(sample: Sample) -> Sample:
         sample.full_rank = True
     else:
         directions, sample.full_rank = _regressor_directions(sample, positive)
+    parts = []
     if free_effects and (len(directions) or len(sample.effects) > 2):
-        directions = np.vstack([directions, _effect_directions(sample, positive)])
-    if not len(directions):
+        parts = free_parts(sample.effects, positive, sample.components, lambda: sample.absorber)
+    if not parts and not len(directions):
         return sample
-    separated = np.zeros(sample.n_rows, dtype=bool)
-    separated[~positive] = positive_support(directions)
+    separated = _separated_by(directions, parts, positive)
     remaining = sample.without(separated, Status.SEPARATED)
     remaining.full_rank = sample.full_rank
     return remaining
@@ -92,23 +90,39 @@ def _across_components(sample: Sample, linked: list[Grouping]) -> tuple[Mask, bo
     return separated, found.total > 1
 
 
-def _residuals_on_positive(absorber: Absorber, positive: Mask, cells: Floats) -> Floats:
-    """Take out the effects that fit best on the positive flows, from all rows."""
-    absorber.set_weights(absorber.layout.pack(positive.astype(np.float64)))
-    absorber.partial_out(cells)
-    return absorber.layout.unpack(cells)
+def _separated_by(directions: Floats, parts: list[FreePart], positive: Mask) -> Mask:
+    """Each part of the effects is a problem of its own, unless the regressors' `directions`, which
+    are given on all zeros, link it to others.
+    """
+    separated, zeros = np.zeros(len(positive), dtype=bool), np.flatnonzero(~positive)
+    linked = []
+    for rows, own in parts:
+        if len(directions):
+            places = np.searchsorted(zeros, rows)
+            basis = linalg.svd(own, full_matrices=False)[2][: len(pivots(own))]
+            directions[:, places] -= directions[:, places] @ basis.T @ basis
+            if np.abs(directions[:, places]).max() > NEGLIGIBLE / 100:
+                linked.append(np.zeros((len(own), len(zeros))))
+                linked[-1][:, places] = own
+                continue
+        separated[rows] = positive_support(own)
+    if len(directions):
+        separated[zeros] |= positive_support(np.vstack([directions, *linked]))
+    return separated
 
 
 def _regressor_directions(sample: Sample, positive: Mask) -> tuple[Floats, bool]:
     """The values on the zeros of the combinations that vanish on the positive flows, and whether
     the regressors are clearly independent there.
     """
-    columns = np.array(sample.take(sample.design.regressors))
     rows, zeros = np.flatnonzero(positive), np.flatnonzero(~positive)
+    if not (doubtful := doubtful_columns(sample, positive)):
+        return np.empty((0, len(zeros))), True
+    columns = np.array(sample.design.regressors.only(doubtful).on_rows(sample.take).to_array())
     for column in columns:
         _standardise(column, rows, centre=bool(sample.effects))
     absorber = sample.absorber
-    residuals = _residuals_on_positive(absorber, positive, absorber.layout.pack(columns))
+    residuals = residuals_on_positive(absorber, positive, absorber.layout.pack(columns))
     on_positive = residuals.take(rows, axis=1) / np.sqrt(len(rows))
     if (smallest := np.linalg.eigvalsh(cross_product(on_positive))[0]) > 1e-10:
         return np.empty((0, len(zeros))), bool(smallest > 1e-6)
@@ -129,44 +143,3 @@ def _standardise(column: Floats, rows: Codes, centre: bool) -> None:
     varies = np.abs(part).max() > 1e-12 * size
     unit = np.sqrt(np.mean(part**2)) if varies else np.abs(column).max()
     column *= 1 / unit if unit > 1e-13 * size else 0
-
-
-def _effect_directions(sample: Sample, positive: Mask) -> Floats:
-    """The same for combinations of fixed effects."""
-    if len(sample.effects) != 3:
-        return _probe(sample.absorber, positive)
-    rows, effects = loose_part(sample.effects, positive, sample.components)
-    loose_zeros = rows[~positive[rows]]
-    zeros = np.flatnonzero(~positive)
-    if not len(loose_zeros):
-        return np.empty((0, len(zeros)))
-    if len(rows) > sample.n_rows / 2:
-        return _probe(sample.absorber, positive)
-    found = _probe(choose_absorber(effects, len(rows) + 1), np.append(positive[rows], True))
-    directions = np.zeros((len(found), len(zeros)))
-    directions[:, np.searchsorted(zeros, loose_zeros)] = found
-    return directions
-
-
-def _probe(absorber: Absorber, positive: Mask) -> Floats:
-    """Random effects less their fit on the positive flows are a random such combination, so
-    draws that add no new dimension show that all have been found.
-    """
-    layout, zeros = absorber.layout, np.flatnonzero(~positive)
-    generator = np.random.default_rng(0)
-
-    def draw(count: int, rows: Codes) -> Floats:
-        cells = np.zeros((count, *layout.shape))
-        for column in cells:
-            layout.add_effects(slice(None), column, generator.standard_normal(layout.n_levels))
-        return _residuals_on_positive(absorber, positive, cells).take(rows, axis=1)
-
-    first = draw(1, zeros)
-    moving = np.flatnonzero(np.abs(first[0]) > NEGLIGIBLE / 100)
-    draws = first[:, moving]
-    while len(pivots(draws)) == len(draws):
-        batches = max(1, len(draws) // (2 * _PROBE_BATCH))
-        draws = np.vstack([draws, *(draw(_PROBE_BATCH, zeros[moving]) for _ in range(batches))])
-    directions = np.zeros((len(draws), len(zeros)))
-    directions[:, moving] = draws
-    return directions

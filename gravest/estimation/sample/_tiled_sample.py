@@ -101,7 +101,7 @@ class TiledSample:
     @cached_property
     def centres(self) -> Floats:
         """The means of the regressors that are far from zero. Others are spared the subtraction."""
-        values = self.positives.take(self.design.regressors)
+        values = self.positives.take(self.design.regressors.to_array())
         means = values.mean(axis=1)
         return np.where(np.abs(means) > _FAR_FROM_ZERO * values.std(axis=1), means, 0.0)
 

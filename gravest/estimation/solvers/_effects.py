@@ -1,13 +1,18 @@
 """Give every level of every fixed effect a value, and fix their normalisation."""
 
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 
+from gravest._base._threads import single_threaded
 from gravest.estimation.sample._design import Status
 from gravest.estimation.sample._sample import Sample
 from gravest.numerics._graph import Components, Grouping, components
 from gravest.numerics._types import Floats
+from gravest.numerics.absorb._structure import choose_absorber
 
 from ._solution import Solution
 
@@ -15,34 +20,61 @@ NORMALIZATION = (
     "Every fixed effect after the first averages zero over its finite levels, within each "
     "connected group that it forms with an earlier one; the first carries the constant."
 )
-_MAX_CENTRING_ROUNDS = 1_000
 
 
-def recover_effects(solution: Solution) -> tuple[list[Floats], dict[tuple[int, int], Components]]:
-    """Values for all the data's levels, and the connected groups of each pair of effects.
+class EffectTables(Mapping[str, pd.DataFrame]):
+    """A table for each fixed effect, with `value` and `component` for all the data's levels.
 
-    A singleton gets the value that fits its row, a level whose flows are all zero minus
-    infinity, and a level with no usable row NaN.
+    A singleton gets the value that fits its row, a level whose flows are all zero minus infinity,
+    and a level with no usable row NaN. They are normalised when they are first asked for.
     """
+
+    def __init__(self, solution: Solution) -> None:
+        sample = solution.sample
+        labels = [factor.labels for factor in sample.design.effects]
+        self._labels = dict(zip(sample.specification.parsed.effect_names, labels, strict=True))
+        self._values = _raw_values(solution) if labels else []
+        self.groups = connected_groups(sample, self._values)
+        dropped = np.flatnonzero(~sample.kept)
+        zeros = dropped[np.isin(sample.status[dropped], [Status.SEPARATED, Status.LOG_OF_ZERO])]
+        for values, factor in zip(self._values, sample.design.effects, strict=True):
+            has_zero = np.zeros(len(values), dtype=bool)
+            has_zero[factor.codes[zeros]] = True
+            values[has_zero & np.isnan(values)] = -np.inf
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        return self._tables[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._labels)
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    @cached_property
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        values, tables = [each.copy() for each in self._values], {}
+        with single_threaded():
+            _centre(values, self.groups)
+        for axis, (name, labels) in enumerate(self._labels.items()):
+            component = np.where(np.isfinite(values[axis]), 0, -1)
+            if self.groups:
+                component = self.groups[0, axis].second if axis else self.groups[0, 1].first
+            columns = {"value": values[axis], "component": component}
+            tables[name] = pd.DataFrame(columns, labels, copy=False)
+        return tables
+
+
+def _raw_values(solution: Solution) -> list[Floats]:
     sample, design = solution.sample, solution.sample.design
-    if not sample.specification.parsed.effects:
-        return [], {}
     rows = sample.singleton_rows
     index = design.outcome[rows]
     if sample.specification.is_exponential:
         index = np.log(index)
-    index -= solution.slopes @ design.regressors.take(rows, axis=1)[solution.kept]
+    index -= solution.slopes @ design.regressors.at(rows)[solution.kept]
     if design.offset is not None:
         index -= design.offset[rows]
-    values = extend_effects(sample, solution.effects, index)
-    groups = connected_groups(sample, values)
-    _centre(values, groups)
-    zeros = np.flatnonzero(~sample.kept)
-    zeros = zeros[np.isin(sample.status[zeros], [Status.SEPARATED, Status.LOG_OF_ZERO])]
-    for value, factor in zip(values, design.effects, strict=True):
-        levels = factor.codes[zeros]
-        value[levels[np.isnan(value[levels])]] = -np.inf
-    return values, groups
+    return extend_effects(sample, solution.effects, index)
 
 
 def extend_effects(
@@ -122,14 +154,15 @@ def _by_size(labels: np.ndarray, has_value: np.ndarray, n_first: int) -> Compone
 
 
 def _centre(values: list[Floats], groups: dict[tuple[int, int], Components]) -> None:
-    for _ in range(_MAX_CENTRING_ROUNDS):
-        moved = 0.0
-        for (earlier, later), found in reversed(groups.items()):
-            finite = found.second >= 0
-            members = found.second[finite]
-            means = np.bincount(members, values[later][finite]) / np.bincount(members)
-            values[later] -= means[found.second]
-            values[earlier] += means[found.first]
-            moved = max(moved, float(np.abs(means).max()))
-        if moved < 1e-11:
-            return
+    """From the last effect on, move to the earlier ones all that its groups with them explain."""
+    for later in reversed(range(1, len(values))):
+        found = [groups[earlier, later] for earlier in range(later)]
+        finite = found[0].second >= 0
+        members = [Grouping(each.second[finite], each.total) for each in found]
+        absorber = choose_absorber(members, int(finite.sum()))
+        absorber.set_weights(absorber.layout.unit_weights())
+        cells = absorber.layout.pack(values[later][None, finite])
+        means = absorber.partial_out(cells)[0]
+        values[later][finite] = absorber.layout.unpack(cells)[0]
+        for earlier, (each, block) in enumerate(zip(found, absorber.layout.blocks, strict=True)):
+            values[earlier] += means[block][each.first]

@@ -1,14 +1,18 @@
 """Estimators whose mean is an exponential: Poisson and gamma pseudo-maximum likelihood."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from gravest.estimation.sample._partial import partial_out
 from gravest.estimation.sample._sample import Sample
 from gravest.numerics._linear import cross_product, invert
+from gravest.numerics._regressors import Regressors
 from gravest.numerics._types import Floats
-from gravest.numerics.poisson._poisson import PoissonSolution, solve_poisson
+from gravest.numerics.absorb._scores import CellScores
+from gravest.numerics.poisson._poisson import PoissonSolution, solve_poisson, solve_with_dummies
 
 from ._solution import Solution
 
@@ -16,30 +20,36 @@ Start = tuple[Floats, Floats] | None
 
 
 def solve_ppml(sample: Sample, kept: list[int], start: Start = None) -> Solution:
-    layout = sample.absorber.layout
-    regressors = sample.cells(kept_regressors(sample, kept))
-    outcome = sample.weighted(sample.outcome)
-    solved = solve_poisson(
-        sample.absorber, layout.pack(outcome), regressors, offset_cells(sample), start
-    )
-    sample.absorber.release()
-    return _poisson_solution(sample, kept, solved, layout.unpack(regressors), outcome)
+    absorber, offset = sample.absorber, offset_cells(sample)
+    outcome = absorber.layout.pack(sample.weighted(sample.outcome))
+    residuals, solved = sample.residuals(sample.design.regressors.only(kept)), None
+    if residuals.dummies is not None:
+        solved = solve_with_dummies(residuals, outcome, offset, start)
+        if solved is None:
+            residuals = sample.residuals(Regressors.of(kept_regressors(sample, kept)))
+    solved = solved or solve_poisson(absorber, outcome, residuals.stored, offset, start)
+    absorber.release()
+    solution = _poisson_solution(sample, kept, solved, cache(residuals.by_row))
+    solution.scores = CellScores(residuals, solution.bread, outcome, solved.mean)
+    return solution
 
 
 def _poisson_solution(
-    sample: Sample, kept: list[int], solved: PoissonSolution, partialled: Floats, outcome: Floats
+    sample: Sample, kept: list[int], solved: PoissonSolution, partialled: Callable[[], Floats]
 ) -> Solution:
-    weighted_mean = sample.absorber.layout.unpack(solved.mean)
+    weighted_mean = cache(lambda: sample.absorber.layout.unpack(solved.mean))
     return Solution(
         sample=sample,
         kept=kept,
         slopes=solved.slopes,
         effects=solved.effects,
-        mean=weighted_mean if sample.weights is None else weighted_mean / sample.weights,
+        mean=lambda: (
+            weighted_mean() if sample.weights is None else weighted_mean() / sample.weights
+        ),
         partialled=partialled,
         removed=solved.removed,
         directions=partialled,
-        score_terms=(outcome, weighted_mean),
+        score_terms=lambda: (sample.weighted(sample.outcome), weighted_mean()),
         working_weights=weighted_mean,
         bread=invert(solved.hessian),
         iterations=solved.iterations,
@@ -62,7 +72,7 @@ def solve_ppml_effects(
     solved = replace(
         solved, slopes=slopes, removed=removed, hessian=cross_product(partialled, weighted_mean)
     )
-    return _poisson_solution(sample, kept, solved, partialled, outcome)
+    return _poisson_solution(sample, kept, solved, lambda: partialled)
 
 
 def solve_gamma(sample: Sample, kept: list[int], start: Start = None) -> Solution:
@@ -107,8 +117,7 @@ def solve_gamma(sample: Sample, kept: list[int], start: Start = None) -> Solutio
 
 
 def kept_regressors(sample: Sample, kept: list[int]) -> Floats:
-    regressors = sample.design.regressors
-    return regressors if len(kept) == len(regressors) else regressors[kept]
+    return sample.design.regressors.only(kept).to_array()
 
 
 def offset_cells(sample: Sample) -> Floats | None:

@@ -117,7 +117,7 @@ def solve_instrumented_ppml(sample: Sample, kept: list[int], start: Start = None
 
 def _gauss_newton(sample: Sample, kept: list[int], start: Start) -> Solution:
     design = sample.design
-    stacked = np.vstack([design.regressors, design.instruments.values])
+    stacked = np.vstack([design.regressors.to_array(), design.instruments.values])
     residuals, _, sizes = partial_out(sample, stacked, None)
     usable = choose_instruments(sample, kept, residuals, cross_product(residuals), sizes, None)
     names = design.terms + design.instruments.names

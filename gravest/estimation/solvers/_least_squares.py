@@ -1,13 +1,18 @@
 """OLS and 2SLS on data from which the fixed effects have been removed."""
 
+from functools import cache
+
 import numpy as np
 
 from gravest._base._errors import DataError, listing, warn
-from gravest.estimation.sample._partial import partial_out
+from gravest.estimation.sample._partial import find_dependences, partial_out
 from gravest.estimation.sample._sample import Sample
 from gravest.numerics._linear import cross_product, invert
 from gravest.numerics._rank import Sizes, find_rank
+from gravest.numerics._regressors import Regressors
 from gravest.numerics._types import Floats
+from gravest.numerics.absorb._absorber import FULL_PRECISION
+from gravest.numerics.absorb._scores import CellScores
 
 from ._solution import Solution
 
@@ -15,7 +20,13 @@ from ._solution import Solution
 def solve_least_squares(sample: Sample) -> Solution:
     design = sample.design
     outcome = design.outcome if design.offset is None else design.outcome - design.offset
-    stacked = np.vstack([design.regressors, design.instruments.values, outcome])
+    if (
+        design.regressors.dummies
+        and not design.n_endogenous
+        and (solution := _with_dummies(sample, outcome))
+    ):
+        return solution
+    stacked = np.vstack([design.regressors.to_array(), design.instruments.values, outcome])
     residuals, removed, sizes = partial_out(sample, stacked, sample.weights)
     del stacked
     gram, count = cross_product(residuals[:-1], sample.weights), len(design.terms)
@@ -52,6 +63,44 @@ def solve_least_squares(sample: Sample) -> Solution:
         bread=bread,
         instruments=instruments,
     )
+
+
+def _with_dummies(sample: Sample, outcome: Floats) -> Solution | None:
+    """OLS with dummies kept as codes. None if they must be stored after all."""
+    kept, absorber = find_dependences(sample)[0], sample.absorber
+    layout, residuals = absorber.layout, sample.residuals(sample.design.regressors.only(kept))
+    if residuals.dummies is None:
+        return None
+    weights = layout.unit_weights() if sample.weights is None else layout.pack(sample.weights)
+    residuals.centre(weights)
+    information = residuals.partial_out(weights, FULL_PRECISION)[1]
+    if not residuals.are_precise(information):
+        return None
+    within = sample.residuals(Regressors.of(outcome[None]))
+    within.centre(weights)
+    within.partial_out(weights, FULL_PRECISION)
+    bread, slopes, errors = invert(information), np.zeros(len(kept)), within.stored[0]
+    for _ in range(2):
+        step = bread @ residuals.totals(weights * errors)
+        errors -= residuals.times(step)
+        slopes += step
+    absorber.release()
+    by_row, partialled = layout.unpack(errors), cache(residuals.by_row)
+    solution = Solution(
+        sample=sample,
+        kept=kept,
+        slopes=slopes,
+        effects=within.removed[0] - slopes @ residuals.removed,
+        mean=sample.outcome - by_row,
+        partialled=partialled,
+        removed=residuals.removed,
+        directions=partialled,
+        score_terms=(sample.weighted(by_row), 0.0),
+        working_weights=sample.weights,
+        bread=bread,
+    )
+    solution.scores = CellScores(residuals, bread, weights * errors, np.zeros(layout.shape))
+    return solution
 
 
 def choose_instruments(

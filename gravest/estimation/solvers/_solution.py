@@ -1,38 +1,65 @@
 """What every estimator hands to the covariance, the statistics and the plots."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from gravest._base._threads import chunks, in_threads
 from gravest.estimation.sample._sample import Sample
 from gravest.numerics._types import Floats
+from gravest.numerics.absorb._scores import CellScores
+
+Value = TypeVar("Value")
 
 
-@dataclass(frozen=True)
+class _OnDemand(Generic[Value]):
+    """A field that may be given as a function, which is called when the value is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, solution: object, owner: type | None = None) -> Value:
+        if solution is None:
+            raise AttributeError("It has no default.")
+        if callable(value := vars(solution)[self._name]):
+            vars(solution)[self._name] = value = value()
+        return value
+
+    def __set__(self, solution: object, value: Value | Callable[[], Value]) -> None:
+        vars(solution)[self._name] = value
+
+
+@dataclass(eq=False, kw_only=True, repr=False)
 class Solution:
     """An estimate on a sample; arrays have one entry for each kept row.
 
     The estimating equations are `directions @ score_residuals = 0`, and `bread` inverts their
     derivative. `partialled` are the kept regressors less `removed`, their fit on the effects;
     they equal `directions` unless there are instruments.
+
+    A solver works on cells, and most covariances need only its `scores` there. Arrays by row are
+    therefore made on demand.
     """
 
     sample: Sample
     kept: list[int]
     slopes: Floats
     effects: Floats
-    mean: Floats
-    partialled: Floats
+    mean: _OnDemand[Floats] = _OnDemand()
+    partialled: _OnDemand[Floats] = _OnDemand()
     removed: Floats
-    directions: Floats
-    score_terms: tuple[Floats, Floats | float]
-    working_weights: Floats | None
+    directions: _OnDemand[Floats] = _OnDemand()
+    score_terms: _OnDemand[tuple[Floats, Floats | float]] = _OnDemand()
+    working_weights: _OnDemand[Floats | None] = _OnDemand()
     bread: Floats
     iterations: int = 0
     # The excluded instruments, less their fit on the effects, by name.
     instruments: dict[str, Floats] = field(default_factory=dict)
+    # `replace` does not copy them, as they would no longer hold.
+    scores: CellScores | None = field(default=None, init=False)
 
     @property
     def has_intercept(self) -> bool:
@@ -82,6 +109,12 @@ class Solution:
             )
         influence *= self.score_residuals
         return influence
+
+    def explained_within(self) -> Floats:
+        """The slopes times the regressors net of the effects."""
+        if self.scores is None:
+            return self.slopes @ self.partialled
+        return self.sample.absorber.layout.unpack(self.scores.residuals.times(self.slopes))
 
     def inverse_information(self) -> Floats:
         """The covariance of the coefficients if errors are independent with unit dispersion."""

@@ -92,7 +92,7 @@ def _linear(solution: Solution, weights: Floats, parameters: int) -> dict[str, f
         "loglik": loglik,
     }
     if sample.specification.parsed.effects:
-        within = errors + solution.slopes @ solution.partialled
+        within = errors + solution.explained_within()
         statistics["r2_within"] = 1 - residual / (weights @ within**2)
     return statistics
 

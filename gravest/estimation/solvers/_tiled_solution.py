@@ -157,7 +157,7 @@ def solve_tiles(sample: TiledSample, start: TiledMean | None = None) -> TiledSol
         for side, end in zip((pairs.origins, pairs.destinations), sample.ends, strict=True)
     )
     outcome, centres = positives.outcome, sample.centres[kept]
-    regressors = positives.take(sample.design.regressors[kept]) - centres[:, None]
+    regressors = positives.take(sample.design.regressors.to_array()[kept]) - centres[:, None]
     problem = TiledProblem(
         absorber,
         [sample.centred(column) for column in kept],

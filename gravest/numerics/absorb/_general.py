@@ -56,7 +56,7 @@ class General(Absorber):
         return np.ascontiguousarray(result.x.T)
 
 
-def approximate_inverse(layout: Layout, weights: Floats, kept: np.ndarray) -> Operator:
+def approximate_inverse(layout: Layout, weights: Floats, kept: np.ndarray | slice) -> Operator:
     """An approximate inverse of the normal equations, restricted to the `kept` levels."""
     schwarz = within.PreconditionerConfig.Additive()
     inverse = within.Solver(_design_of(layout), weights, schwarz).preconditioner

@@ -18,7 +18,7 @@ from gravest.numerics._regressors import Regressors
 from gravest.numerics._types import Codes, Floats
 
 from ._absorber import Absorber, LevelAbsorber, Moments
-from ._layout import Layout
+from ._layout import Layout, inner
 
 # Residuals keep ten digits if they have this share of the dummies' own sums of squares.
 _SMALLEST_SHARE = 1e-6
@@ -69,7 +69,8 @@ class DummyCells:
         self._by_two = None
         if len(blocks) > 1 or not self._is_binary:
             both = [self._entries(list(two)) for two in product(blocks, repeat=2)]
-            self._by_two = self._summing(*map(np.hstack, zip(*both, strict=True)), self.count**2)
+            keys, cells, values = map(np.hstack, zip(*both, strict=True))
+            self._by_two = self._summing(keys, cells, values, self.count**2)
 
     def _entries(self, blocks: list[tuple[Codes, Floats | None]]) -> tuple[Codes, Codes, Floats]:
         """Where all these blocks have an entry: their columns as one number, and their product."""
@@ -156,6 +157,16 @@ class Residuals:
         whole.products[np.ix_(own, others)] = mixed.T
         return whole
 
+    def centre(self, weights: Floats) -> Floats:
+        """Take the stored columns' means out, so that tolerances are relative to their spread."""
+        if not self.layout.blocks:
+            return np.zeros(len(self.stored))
+        means = np.array([inner(weights, column) for column in self.stored]) / weights.sum()
+        for column, mean in zip(self.stored, means, strict=True):
+            column -= mean
+        self.removed[self.positions, self.layout.blocks[0]] += means[:, None]
+        return means
+
     def partial_out(self, weights: Floats, tolerance: float) -> tuple[Floats, Floats]:
         """The sums of products before the effects are removed under these weights, and after."""
         before = self.under(weights)
@@ -173,6 +184,15 @@ class Residuals:
         with np.errstate(all="ignore"):
             shares = products[np.ix_(own, own)] / np.outer(unit, unit)
         return bool(np.isfinite(shares).all() and np.linalg.eigvalsh(shares)[0] > _SMALLEST_SHARE)
+
+    def totals(self, weights: Floats) -> Floats:
+        """Each residual's weighted sum."""
+        totals = np.empty(len(self))
+        totals[self.positions] = [inner(column, weights) for column in self.stored]
+        if self.dummies is not None:
+            explained = self.removed[self.dummies.positions] @ self.layout.sums(weights)
+            totals[self.dummies.positions] = self.dummies.totals(weights) - explained
+        return totals
 
     def times(self, slopes: Floats) -> Floats:
         """The cells of one combination of the residuals."""

@@ -102,7 +102,8 @@ class SparsePanel(StructuredAbsorber):
     @cached_property
     def _pooled(self) -> SparseTwoWay:
         ends = self._indices.origin_of_pair, self._indices.destination_of_pair
-        return SparseTwoWay(Layout((self._sizes[2],), *zip(*ends, strict=True)), row_axis=0)
+        layout = Layout((self._sizes[2],), [end.codes for end in ends], [end.size for end in ends])
+        return SparseTwoWay(layout, row_axis=0)
 
     def _factorise(self) -> Operator:
         places, periods, turns = self._indices[:3]
@@ -110,8 +111,8 @@ class SparsePanel(StructuredAbsorber):
         pooled.set_weights(self.totals[self.eliminated].copy())
         solve, count = pooled.approximate_solver(), int(turns.max()) + 1
         by_place = pooled.totals[places]
-        shares = np.bincount(periods, totals) * reciprocal(np.bincount(periods, by_place))
-        scale = np.sqrt(reciprocal(shares))[periods]
+        own, whole = (np.bincount(periods, each).astype(np.float64) for each in (totals, by_place))
+        scale = np.sqrt(whole * reciprocal(own))[periods]
         # A level that has less than its share of its place's weight moves more freely.
         slack = np.maximum(reciprocal(totals) - reciprocal(by_place) * scale**2, 0)
         scale[totals <= 0] = 0

@@ -16,8 +16,8 @@ from gravest.numerics._graph import (
     cell_numbers,
     components,
     cross,
-    is_nested,
     pairwise_groups,
+    parents_of,
     stable_order,
 )
 from gravest.numerics._types import Codes
@@ -124,7 +124,7 @@ def _panel(
             if (cubes := _cubes(effects, ends, pair, blocks)) is not None:
                 return cubes
             listed = listed or partial(_sparse_panel, effects, ends, pair, blocks, groups)
-    return listed and listed()
+    return listed() if listed else None
 
 
 def _ends(
@@ -140,9 +140,7 @@ def _ends(
         yield _End(axis, found, periods)
         return
     for place in places:
-        if is_nested(effects[axis], place):
-            by_level = np.zeros(effects[axis].size, dtype=np.intp)
-            by_level[effects[axis].codes] = place.codes
+        if (by_level := parents_of(effects[axis], place)) is not None:
             own = cross(found, Grouping(by_level, place.size))
             if cross(own, periods).size == effects[axis].size:
                 yield _End(axis, own, periods)

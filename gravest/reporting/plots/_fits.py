@@ -130,7 +130,7 @@ def _observations(fit: Fit, term: str | None, points: bool | None) -> tuple[Hist
     if term is None:
         values = np.log(np.maximum(solution.mean, 1e-300)) if exponential else solution.mean
     else:
-        values = sample.take(sample.design.regressors[sample.design.terms.index(term)])
+        values = sample.take(sample.design.regressors.column(sample.design.terms.index(term)))
     if points is None:
         points = bool((positive if term is None else sample.n_rows) <= _MAX_POINTS)
     sums = histogram(solution, values, fit.estimator == "gamma" and term is not None)
