@@ -1,7 +1,5 @@
 """The ease of commuting: what draws people to a pair beyond its wage and its cost of living."""
 
-from typing import Any
-
 import numpy as np
 
 from gravest._base._errors import require_between
@@ -10,9 +8,16 @@ from gravest.data.parse._ids import positive_by_location
 from gravest.estimation._estimators import ols
 from gravest.estimation.fit._fit import Fit
 
+from ._goods import LocationValues
+
 
 def invert_ease(
-    flows: Flows, *, wages: Any, living_cost: Any, epsilon: float, congestion: float = 0.0
+    flows: Flows,
+    *,
+    wages: LocationValues,
+    living_cost: LocationValues,
+    epsilon: float,
+    congestion: float = 0.0,
 ) -> Flows:
     """Add the column `ease`, from `flow^(1 + congestion) ∝ ease * (wage / living_cost)^epsilon`.
 
@@ -21,23 +26,18 @@ def invert_ease(
     """
     require_between("epsilon", epsilon, 0)
     require_between("congestion", congestion, -1)
-    table_of(flows).require_one_period("The inversion")
-    places, pairs, flow = (
-        table_of(flows).locations,
-        table_of(flows).pairs,
-        table_of(flows).values("flow"),
-    )
-    living, paid = (
-        np.log(np.nan_to_num(positive_by_location(values, places, name, total > 0), nan=1.0))
-        for values, name, total in zip(
-            (living_cost, wages), ("living_cost", "wages"), pairs.sums(flow), strict=True
-        )
-    )
+    table = table_of(flows)
+    table.require_one_period("The inversion")
+    pairs, flow = table.pairs, table.values("flow")
+    residents, jobs = pairs.sums(flow)
+    living = positive_by_location(living_cost, table.locations, "living_cost", residents > 0)
+    paid = positive_by_location(wages, table.locations, "wages", jobs > 0)
+    living, paid = np.log(np.nan_to_num([living, paid], nan=1.0))
     with np.errstate(divide="ignore"):
         logs = (1 + congestion) * np.log(flow)
     logs = logs + epsilon * (pairs.spread(0, living) - pairs.spread(1, paid))
     mean = pairs.sum_by(0, np.where(flow > 0, logs, 0.0)).sum() / pairs.sum_by(0, flow > 0).sum()
-    return Flows(table_of(flows).with_columns({"ease": np.exp(logs + -mean)}))
+    return Flows(table.with_columns({"ease": np.exp(logs + -mean)}))
 
 
 def decompose_ease(ease: Flows) -> Fit:

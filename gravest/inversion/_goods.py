@@ -1,6 +1,7 @@
 """Trade between places whose trade is not observed (Monte, Redding and Rossi-Hansberg, B.5)."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from gravest.data.parse._ids import (
 )
 from gravest.data.places._pair_matrix import PairMatrix, is_matrix, tiled_values, tiles_of
 from gravest.estimation.fit._fit import Fit
-from gravest.numerics._pairs import TiledPairs
+from gravest.numerics._pairs import Pairs, TiledPairs
 from gravest.numerics._types import Floats
 from gravest.numerics.poisson._balance import balance_matrix
 from gravest.numerics.poisson._tiled_poisson import balance_tiles
@@ -27,8 +28,13 @@ from gravest.numerics.tiles._tiled import Tiled
 
 from ._gravity import elasticity_of, normalised
 
+# A string names a column of the locations.
+LocationValues: TypeAlias = float | Mapping[Any, float] | pd.Series | str
+Matrix: TypeAlias = pd.DataFrame | PairMatrix
+PairValues: TypeAlias = Floats | Tiled
 
-def trade_costs(flows: Flows, gravity: Fit | float, *, sigma: float) -> Any:
+
+def trade_costs(flows: Flows, gravity: Fit | float, *, sigma: float) -> Matrix:
     """Costs between all locations of `flows`, such that `cost^(1 - sigma) = distance^gravity`.
 
     `gravity` is the coefficient of trade on `log(distance)`, or a fit that has it. The result is
@@ -49,7 +55,7 @@ def trade_costs(flows: Flows, gravity: Fit | float, *, sigma: float) -> Any:
     return distances ** (gravity / (1 - sigma))
 
 
-def trade_kernel(trade_cost: Any, ids: pd.Index, sigma: float) -> Any:
+def trade_kernel(trade_cost: Matrix, ids: pd.Index, sigma: float) -> PairValues:
     """`cost^(1 - sigma)` with sellers in rows, scaled to a largest entry of one.
 
     It is tiled if the costs are, and would not fit in the memory budget.
@@ -74,7 +80,7 @@ def trade_kernel(trade_cost: Any, ids: pd.Index, sigma: float) -> Any:
     return kernel if tiled else np.ascontiguousarray(kernel.to_array())
 
 
-def seller_terms(kernel: Any, output: Floats, spending: Floats) -> Floats:
+def seller_terms(kernel: PairValues, output: Floats, spending: Floats) -> Floats:
     """The factors s with which shares `s_i K_in / sum_k s_k K_kn` clear every market."""
     if (kernel == 1).all():
         return output / output.max()
@@ -85,7 +91,7 @@ def seller_terms(kernel: Any, output: Floats, spending: Floats) -> Floats:
     return np.exp(logs - logs.max())
 
 
-def price_columns(kernel: Floats, sellers: Floats, sigma: float) -> dict[str, Floats]:
+def price_columns(kernel: PairValues, sellers: Floats, sigma: float) -> dict[str, Floats]:
     supply = sellers @ kernel
     with np.errstate(divide="ignore", invalid="ignore"):
         return {
@@ -94,7 +100,35 @@ def price_columns(kernel: Floats, sellers: Floats, sigma: float) -> dict[str, Fl
         }
 
 
-def checked_deficits(deficits: Any, ids: pd.Index, income: Floats) -> Floats:
+def seller_productivity(
+    advantage: Floats, cost: Floats, cost_power: float, power: float, spillover: Floats | float = 0
+) -> Floats:
+    """From `advantage = (productivity * exp(spillover))^power / cost^cost_power`."""
+    return normalised((np.log(advantage) + cost_power * np.log(cost)) / power - spillover)
+
+
+def revealed_rents(attraction: Floats, log_prices: Floats, goods_share: float) -> Floats:
+    """From `exp(-attraction) = prices^goods_share * rents^(1 - goods_share)`.
+
+    Where nobody lives, nothing reveals the rent: it is taken to be the average.
+    """
+    logs = (-attraction - goods_share * log_prices) / (1 - goods_share)
+    return np.nan_to_num(normalised(logs), nan=1.0)
+
+
+def portfolio_rates(deficits: Floats, residents: Floats, spending: Floats) -> Floats:
+    """What each location pays into a national fund, over its spending, given its deficit.
+
+    B.145 leaves the size of the fund open: this is the smallest that fits.
+    """
+    homes = residents > 0
+    if deficits[~homes].any():
+        raise DataError("With a portfolio, a location without residents can have no deficit.")
+    dividend = (deficits[homes] / residents[homes]).max()
+    return np.maximum(dividend * residents - deficits, 0) / np.where(homes, spending, 1)
+
+
+def checked_deficits(deficits: LocationValues | None, ids: pd.Index, income: Floats) -> Floats:
     values = align_series(0.0 if deficits is None else deficits, ids, "deficits").to_numpy()
     if not abs(values.sum()) <= 1e-9 * income.sum():
         raise DataError(
@@ -106,26 +140,28 @@ def checked_deficits(deficits: Any, ids: pd.Index, income: Floats) -> Floats:
     return values - values.sum() * income / income.sum()
 
 
-def incomes(flows: Flows, wages: Any) -> tuple[Floats, np.ndarray, np.ndarray]:
+def incomes(flows: Flows, wages: LocationValues) -> tuple[Floats, Floats, Floats]:
     """Wages, and what they sum to by workplace and by home."""
-    table_of(flows).require_one_period("The inversion")
-    places, pairs, flow = (
-        table_of(flows).locations,
-        table_of(flows).pairs,
-        table_of(flows).values("flow"),
-    )
-    paid = positive_by_location(wages, places, "wages", pairs.sum_by(1, flow) > 0)
-    income, bill = earnings(pairs, flow, paid)
+    table = table_of(flows)
+    table.require_one_period("The inversion")
+    flow = table.values("flow")
+    paid = positive_by_location(wages, table.locations, "wages", table.pairs.sum_by(1, flow) > 0)
+    income, bill = earnings(table.pairs, flow, paid)
     return paid, bill, income
 
 
-def earnings(pairs: Any, labor: Any, wages: Floats) -> tuple[Floats, Floats]:
+def earnings(pairs: Pairs, labor: PairValues, wages: Floats) -> tuple[Floats, Floats]:
     """By home and by workplace."""
     return pairs.sums(labor * pairs.spread(1, np.nan_to_num(wages)))
 
 
 def invert_productivity(
-    flows: Flows, *, wages: Any, trade_cost: Any, sigma: float, deficits: Any = None
+    flows: Flows,
+    *,
+    wages: LocationValues,
+    trade_cost: Matrix,
+    sigma: float,
+    deficits: LocationValues | None = None,
 ) -> pd.DataFrame:
     """The productivity at which each workplace's sales pay its wages (Proposition B.1).
 
@@ -137,13 +173,19 @@ def invert_productivity(
     kernel = trade_kernel(trade_cost, ids, sigma)
     sellers = seller_terms(kernel, bill, income + checked_deficits(deficits, ids, income))
     with np.errstate(divide="ignore", invalid="ignore"):
-        productivity = normalised(np.log(sellers * paid / bill) / (sigma - 1) + np.log(paid))
+        productivity = seller_productivity(sellers / bill, paid, sigma, sigma - 1)
     return pd.DataFrame(
         {"productivity": productivity, **price_columns(kernel, sellers, sigma)}, ids
     )
 
 
-def apportion_deficits(flows: Flows, *, wages: Any, trade: Flows, regions: Any) -> pd.Series:
+def apportion_deficits(
+    flows: Flows,
+    *,
+    wages: LocationValues,
+    trade: Flows,
+    regions: Mapping[Any, Any] | pd.Series | str,
+) -> pd.Series:
     """Each location's trade deficit, from trade between larger regions (Section D.1.2).
 
     Each region's sales are rescaled to its wage bill. Its purchases less its sales are then

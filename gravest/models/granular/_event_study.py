@@ -1,6 +1,6 @@
 """Whose prediction of a boom's commuters is best? Dingel and Tintelnot, Sections 5.3 and D.3."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +24,9 @@ from gravest.data.flows._flows import Flows, table_of
 from gravest.data.parse._ids import find_ids
 from gravest.estimation.after._baselines import Smoother, kinds_listed
 from gravest.estimation.after._variants import GRAVITY
+from gravest.models.regional._economy import Economy
 from gravest.models.regional._matching import match_employment
+from gravest.models.regional._model import economy_of
 
 from ._model import GranularCity
 
@@ -60,8 +62,8 @@ class EventStudy:
 
 def find_booms(
     flows: Flows,
-    before: Any = None,
-    after: Any = None,
+    before: Hashable = None,
+    after: Hashable = None,
     *,
     employment: float = 500,
     increase: float = 500,
@@ -80,11 +82,11 @@ def find_booms(
 
 def event_study(
     flows: Flows,
-    before: Any = None,
-    after: Any = None,
+    before: Hashable = None,
+    after: Hashable = None,
     *,
     formula: str = GRAVITY,
-    events: Any = None,
+    events: pd.DataFrame | Iterable[Hashable] | Hashable = None,
     baselines: Sequence[str] | Mapping[str, Flows] = ("fitted", "observed"),
     rank: int = 5,
     growth: float | None = 0.15,
@@ -128,7 +130,7 @@ def event_study(
         if isinstance(baselines, Mapping) or name != "fitted":
             shares = baselines[name] if isinstance(baselines, Mapping) else smoother.flows(name)
             city = GranularCity(shares, **{"wages": wages} | calibrated)
-        shocks, changes[name] = _predict(city, observed)
+        shocks, changes[name] = _predict(economy_of(city), observed)
         rows = [_score(changes[name].loc[event], observed.loc[event]) for event in treated]
         results[name] = pd.DataFrame(rows, treated).assign(productivity=shocks)
     stacked = pd.DataFrame({name: table.stack() for name, table in changes.items()})
@@ -138,8 +140,8 @@ def event_study(
     )
 
 
-def _predict(city: GranularCity, observed: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
-    baseline = city._baseline
+def _predict(economy: Economy, observed: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
+    baseline = economy.baseline
     places = baseline.positions(observed.index, "events")
     jobs = baseline.totals[1][places]
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -148,7 +150,7 @@ def _predict(city: GranularCity, observed: pd.DataFrame) -> tuple[np.ndarray, pd
         raise DataError(
             f"A baseline has too few jobs in {listing(observed.index[lacking])} to match the event."
         )
-    shocks, commuters = match_employment(city, places, targets)
+    shocks, commuters = match_employment(economy, places, targets)
     gained = commuters - baseline.matrix()[:, places].T
     table = pd.DataFrame(gained, observed.index, baseline.ids)
     return np.exp(shocks), table.reindex(columns=observed.columns, fill_value=0.0)
@@ -159,19 +161,14 @@ def _score(predicted: pd.Series, actual: pd.Series) -> dict[str, float]:
     scores = dict.fromkeys(("slope", "slope_se", "intercept", "intercept_se", "r2"), np.nan)
     if np.ptp(x) > 1e-8:
         line = stats.linregress(x, y)
-        scores = dict(
-            zip(
-                scores,
-                (line.slope, line.stderr, line.intercept, line.intercept_stderr, line.rvalue**2),
-                strict=True,
-            )
-        )
+        scores.update(slope=line.slope, slope_se=line.stderr, r2=line.rvalue**2)
+        scores.update(intercept=line.intercept, intercept_se=line.intercept_stderr)
     return scores | {"rmse": np.sqrt(np.mean((y - x) ** 2)), "mae": np.abs(y - x).mean()}
 
 
 def simulated_event_study(
     city: GranularCity,
-    location: Any,
+    location: Hashable,
     productivity: float = 1.18,
     *,
     reps: int = 100,
@@ -184,20 +181,19 @@ def simulated_event_study(
     """
     require_limited("draws", "reps", reps)
     require_between("reps", reps, 0)
-    if not isinstance(city, GranularCity) or city._baseline.ease is None:
+    if not isinstance(city, GranularCity) or economy_of(city).baseline.ease is None:
         raise OptionError("The Monte Carlo needs a GranularCity whose commuting costs are known.")
-    ease, options = city._baseline.ease, city.parameters
-    if len(places := find_ids(location, city._baseline.ids, "location")) != 1:
+    economy, options = economy_of(city), city.parameters
+    baseline, ease = economy.baseline, economy.baseline.ease
+    if len(places := find_ids(location, baseline.ids, "location")) != 1:
         raise OptionError("The Monte Carlo treats one location.")
     location = places[0]
     after = city.counterfactual(productivity={location: productivity}).model
-    cost = np.exp((ease[city._baseline.live].max() - ease) / options.pop("epsilon"))
-    if not (city._economy.kernel == 1).all():
+    cost = np.exp((ease[baseline.live].max() - ease) / options.pop("epsilon"))
+    if not (economy.kernel == 1).all():
         with np.errstate(divide="ignore"):
-            options["trade_cost"] = pd.DataFrame(
-                np.asarray(city._economy.kernel) ** (1 / (1 - options["sigma"])),
-                *[city._baseline.ids] * 2,
-            )
+            costs = np.asarray(economy.kernel) ** (1 / (1 - options["sigma"]))
+        options["trade_cost"] = pd.DataFrame(costs, baseline.ids, baseline.ids)
     studies = {}
     for rep, stream in enumerate(with_progress(streams(seed, reps), "Monte Carlo")):
         draws = [
@@ -209,10 +205,10 @@ def simulated_event_study(
         frames = [
             frame[["origin", "destination", "flow"]]
             .assign(commuting_cost=cost, period=period)
-            .iloc[city._baseline.live]
+            .iloc[baseline.live]
             for period, frame in enumerate(draws)
         ]
-        panel = Flows(table_of(city.flows).with_rows(pd.concat(frames), period="period"))
+        panel = Flows(baseline.table.with_rows(pd.concat(frames), period="period"))
         with collecting():
             studies[rep] = event_study(
                 panel,

@@ -2,9 +2,9 @@
 Settings". Its continuum limit is the trade and commuting economy with Armington goods.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,36 +13,26 @@ from gravest._base._errors import OptionError, require_between, require_choice, 
 from gravest._base._output import PathLike
 from gravest._base._random import streams
 from gravest._base._settings import require_limited, require_within, resources
-from gravest.data.flows._flows import Flows, table_of
+from gravest.data.flows._flows import Flows
 from gravest.data.sources._simulated import MOST_PEOPLE
 from gravest.equilibrium._baseline import Baseline
-from gravest.equilibrium._model import Outcome
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
-from gravest.equilibrium._shocks import (
-    CostRatios,
-    LocationRatios,
-    PairRatios,
-    Shock,
-    by_location,
-)
+from gravest.equilibrium._shocks import CostRatios, LocationRatios, PairRatios, by_location
 from gravest.equilibrium._sources import baseline_of
 from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation.fit._fit import Fit
-from gravest.inversion._goods import trade_kernel
+from gravest.inversion._goods import LocationValues, Matrix, revealed_rents, trade_kernel
 from gravest.inversion._gravity import normalised
 from gravest.models.regional._checks import warn_if_unstable
 from gravest.models.regional._economy import Economy, RegionalParameters
-from gravest.models.regional._equations import RegionalEquations
 from gravest.models.regional._matching import match_employment
-from gravest.models.regional._model import RegionalModel
-from gravest.numerics._types import Floats
+from gravest.models.regional._model import RegionalModel, economy_of
+from gravest.models.regional._solver import Solution
 from gravest.numerics.tiles._tiled import Constant, Patched
 
-from ._tiled_draws import TiledSampler
-
-if TYPE_CHECKING:
-    from ._simulation import Simulation
+from ._multinomial import TiledSampler
+from ._simulation import FiniteCity, Simulation, summarise
 
 
 @dataclass(frozen=True)
@@ -89,11 +79,11 @@ class GranularCity(RegionalModel):
         goods_share: float = 0.76,
         agglomeration: float = 0.0,
         land_share: float = 0.0,
-        trade_cost: Any = None,
-        commuting_cost: Any = None,
+        trade_cost: Matrix | None = None,
+        commuting_cost: Matrix | str | None = None,
         costs_in: str | None = None,
-        wages: Any = None,
-        period: Any = None,
+        wages: LocationValues | None = None,
+        period: Hashable = None,
     ) -> None:
         epsilon = self._cost_slope(source) if epsilon is None else epsilon
         require_between("epsilon", epsilon, 0)
@@ -152,7 +142,7 @@ class GranularCity(RegionalModel):
         """For each location, the ratio of productivity that on its own changes its jobs so."""
         logs = by_location(pd.Series(ratios), self._baseline.ids, "ratios")
         places = self._baseline.positions(pd.Series(ratios).index, "ratios")
-        shocks = match_employment(self, places, logs[places])[0]
+        shocks, _ = match_employment(self._economy, places, logs[places])
         return pd.Series(np.exp(shocks), self._baseline.ids[places], name="productivity")
 
     def simulate(
@@ -165,14 +155,12 @@ class GranularCity(RegionalModel):
         executor: Any = None,
         checkpoint: PathLike | None = None,
         **shocks: Any,
-    ) -> "Simulation":
+    ) -> Simulation:
         """Draw the population and clear the markets, before and after the `shocks`.
 
         `population` defaults to the baseline's; land is scaled with it. `executor` and
         `checkpoint` are as in `gv.resources`.
         """
-        from ._simulation import FiniteCity, Simulation, summarise
-
         require_limited("draws", "draws", draws)
         require_between("draws", draws, 0)
         percentiles = np.ravel(percentiles).tolist()
@@ -180,15 +168,18 @@ class GranularCity(RegionalModel):
             require_between("A percentile", percent, 0, 100)
         people = self._population(population, one_by_one=True)
         with resources(executor, checkpoint=checkpoint):
-            seeds, cities = streams(seed, 2), [self]
-            cities += [self._solve([self._read_shock(shocks)])[0].model] if shocks else []
+            seeds, economies = streams(seed, 2), [self._economy]
+            if shocks:
+                economies.append(economy_of(self._solve([self._read_shock(shocks)])[0].model))
             tables = [
-                summarise(FiniteCity(city._economy, people), draws, stream, percentiles)
-                for city, stream in zip(cities, seeds, strict=False)
+                summarise(FiniteCity(economy, people), draws, stream, percentiles)
+                for economy, stream in zip(economies, seeds, strict=False)
             ]
         return Simulation(tables[0], tables[1] if shocks else None, draws)
 
-    def draw(self, *, seed: Any = None, population: int | None = None) -> Flows:
+    def draw(
+        self, *, seed: int | np.random.SeedSequence | None = None, population: int | None = None
+    ) -> Flows:
         """One simulated set of commuter counts."""
         flow, rng = self._baseline.flow, np.random.default_rng(seed)
         people = self._population(population, one_by_one=self.flows.tiled)
@@ -198,33 +189,33 @@ class GranularCity(RegionalModel):
         else:
             counts = rng.multinomial(people, flow / flow.sum()) * 1.0
         return Flows(
-            table_of(self.flows).with_columns({"flow": counts}, "These counts are simulated.")
+            self._baseline.table.with_columns({"flow": counts}, "These counts are simulated.")
         )
 
     def _population(self, given: int | None, one_by_one: bool) -> int:
-        people = round(self._baseline.totals[0].sum()) if given is None else given
+        people = round(self._economy.population) if given is None else given
         require_count("population", people)
         if one_by_one:
             require_within("people", people, f"The population is {people:,}")
         require_between("population", people, 1, MOST_PEOPLE)
         return people
 
-    def _result(
-        self, equations: RegionalEquations, point: Floats, member: int, shock: Shock
-    ) -> Outcome:
-        changes, welfare, model, totals = super()._result(equations, point, member, shock)
+    def _in_numeraire(self, solution: Solution) -> Solution:
+        changes, welfare, new = solution
         level = np.exp(np.average(np.log(changes["price_index"]), weights=self._economy.income))
         changes[["wage", "income", "rent", "price_index"]] /= level
-        new = model._economy
-        real = replace(
-            new,
-            wages=new.wages / level,
-            advantage=new.advantage * level ** (new.parameters.sigma - 1),
+        advantage = new.advantage * level ** (new.parameters.sigma - 1)
+        return Solution(
+            changes, welfare, replace(new, wages=new.wages / level, advantage=advantage)
         )
-        return Outcome(changes, welfare, model._with(economy=real), totals)
 
 
-def _invert(p: RegionalParameters, baseline: Baseline, wages: Any, trade_cost: Any) -> Economy:
+def _invert(
+    p: RegionalParameters,
+    baseline: Baseline,
+    wages: LocationValues | None,
+    trade_cost: Matrix | None,
+) -> Economy:
     """Section 4.1: beliefs from the two terms of the gravity equation, then what supports them."""
     size, labor = len(baseline.ids), baseline.flow
     if wages is None:
@@ -238,24 +229,20 @@ def _invert(p: RegionalParameters, baseline: Baseline, wages: Any, trade_cost: A
         kernel = trade_kernel(trade_cost, baseline.ids, p.sigma)
     else:
         kernel = Constant(1.0, (size, size))
-    none, equal = np.zeros(size), np.ones(size)
     economy = Economy(
         p,
         baseline,
-        np.nan_to_num(paid, nan=1.0),
-        labor,
-        none,
-        none,
-        kernel,
-        none,
-        equal,
+        wages=np.nan_to_num(paid, nan=1.0),
+        labor=labor,
+        deficits=np.zeros(size),
+        housing_supply=np.zeros(size),
+        kernel=kernel,
+        advantage=np.zeros(size),
+        land=np.ones(size),
         labor_spillovers=True,
     ).calibrated()
     if baseline.ease is None:
         return economy
-    living = -baseline.terms[0] / p.epsilon - p.goods_share * np.log(economy.supply) / (1 - p.sigma)
-    # Where nobody lives, nothing reveals the rent: it is taken to be the average.
-    rents = np.nan_to_num(normalised(living / (1 - p.goods_share)), nan=1.0)
-    return replace(
-        economy, land=np.where(economy.accounts.land > 0, economy.accounts.land / rents, np.nan)
-    )
+    prices, spent = np.log(economy.supply) / (1 - p.sigma), economy.accounts.land
+    rents = revealed_rents(baseline.terms[0] / p.epsilon, prices, p.goods_share)
+    return replace(economy, land=np.where(spent > 0, spent / rents, np.nan))

@@ -11,6 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from gravest.numerics._types import Codes, Floats
+from gravest.numerics.tiles._passes import over_tiles
+from gravest.numerics.tiles._tiled import Cells, Patched, Tiled
 
 
 class PairSampler:
@@ -27,26 +29,19 @@ class PairSampler:
         self._shares = totals[self._used] / totals.sum()
         self._table = _alias_tables(expected[order], self._starts)
 
-    def draw(self, people: int, rng: np.random.Generator) -> tuple[Any, Floats, Floats]:
+    def draw(self, people: int, rng: np.random.Generator) -> tuple[sparse.sparray, Floats, Floats]:
         """A sparse matrix of the units on each pair, and the people by row and by column."""
-        columns = self._by_column(people, rng)
+        columns = np.zeros(len(self._starts) - 1, dtype=np.intp)
+        columns[self._used] = rng.multinomial(people, self._shares)
         units, rows, starts, by_row = _draw(
             rng, columns, self._starts, *self._table, self._rows, self._units
         )
-        return (
-            sparse.csc_array((units, rows, starts), shape=(len(columns),) * 2),
-            by_row,
-            columns.astype(np.float64),
-        )
-
-    def _by_column(self, people: int, rng: np.random.Generator) -> Codes:
-        columns = np.zeros(len(self._starts) - 1, dtype=np.intp)
-        columns[self._used] = rng.multinomial(people, self._shares)
-        return columns
+        matrix = sparse.csc_array((units, rows, starts), shape=(len(columns),) * 2)
+        return matrix, by_row, columns.astype(np.float64)
 
 
 @numba.njit(cache=True)
-def _alias_tables(expected: Floats, starts: Codes) -> tuple[Any, Any]:
+def _alias_tables(expected: Floats, starts: Codes) -> tuple[np.ndarray, Codes]:
     """For each slot, the chance that it keeps a person, and the slot that gets the others."""
     keep, other = np.ones(len(expected), np.float32), np.zeros(len(expected), np.int32)
     for column in range(len(starts) - 1):
@@ -72,11 +67,11 @@ def _draw(
     rng: np.random.Generator,
     people: Codes,
     starts: Codes,
-    keep: Any,
-    other: Any,
-    rows: Any,
+    keep: np.ndarray,
+    other: Codes,
+    rows: Codes,
     units: Floats,
-) -> tuple[Floats, Any, Any, Floats]:
+) -> tuple[Floats, Codes, Codes, Floats]:
     most = min(people.sum(), len(rows)) + 1
     values, found = np.empty(most), np.empty(most, np.int32)
     ends, by_row = np.zeros(len(starts), np.int32), np.zeros(len(people))
@@ -98,3 +93,32 @@ def _draw(
             filled += 1
         ends[column + 1] = filled
     return values[:filled], found[:filled], ends, by_row
+
+
+class TiledSampler:
+    """`PairSampler` without its table: each draw makes one pass. `totals` are the rows' sums."""
+
+    def __init__(self, expected: Tiled, totals: Floats, units: Any = None) -> None:
+        self._expected, self._totals, self._units = expected, totals, units
+
+    def counts(self, people: int, rng: np.random.Generator) -> tuple[Cells, Floats]:
+        used, shape = np.flatnonzero(self._totals), self._expected.shape
+        by_row = rng.multinomial(people, self._totals[used] / self._totals.sum())
+        table, seed = [used, np.arange(shape[1])], int(rng.integers(2**62))
+        rows, columns, counts = over_tiles(_draw_tile, [self._expected], table, by_row, seed)[0]
+        return Cells(used[rows] * shape[1] + columns, shape), counts.astype(np.float64)
+
+    def draw(self, people: int, rng: np.random.Generator) -> tuple[sparse.sparray, Floats, Floats]:
+        cells, counts = self.counts(people, rng)
+        ends = cells.ends
+        units = sparse.csr_array((counts * self._units.at(*ends), ends), shape=cells.shape)
+        return units, *Patched(0.0, cells, counts).sums()
+
+
+def _draw_tile(rows: slice, tiles: list[Floats], people: Codes, seed: int) -> tuple[Codes, Floats]:
+    rng, found = np.random.default_rng([seed, rows.start]), []
+    for row, odds in enumerate(np.cumsum(tiles[0], axis=1), rows.start):
+        columns = np.searchsorted(odds, (1 - rng.random(people[row])) * odds[-1])
+        chosen, counts = np.unique(columns, return_counts=True)
+        found.append([np.full(len(chosen), row), chosen, counts])
+    return np.hstack(found), np.zeros(0)

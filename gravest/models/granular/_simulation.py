@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from gravest._base._batches import in_batches, run_batches
 from gravest._base._errors import OptionError, require_choice
@@ -14,15 +14,16 @@ from gravest._base._progress import announce
 from gravest._base._threads import single_threaded
 from gravest.models.regional._economy import Economy
 from gravest.numerics import _fixed_point
-from gravest.numerics._types import Floats
+from gravest.numerics._types import Codes, Floats
 
-from ._multinomial import PairSampler
+from . import _equations
+from ._multinomial import PairSampler, TiledSampler
 from ._running import RunningDistribution
-from ._tiled_draws import TiledSampler
 
 VARIABLES = ("wage", "rent", "residents", "employment")
 _PEOPLE_A_SECOND = 1e8
 _BATCH = 16
+_CAUSE = "Some market may be out of reach of every workplace that has workers."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,22 +59,20 @@ class FiniteCity:
     """An economy whose continuum equilibrium is everyone's belief."""
 
     def __init__(self, economy: Economy, people: int) -> None:
-        self.economy, self.people, baseline = economy, people, economy.baseline
-        self.sampler: Any
+        self.economy, self.people = economy, people
+        baseline = economy.baseline
+        self.sampler: PairSampler | TiledSampler
         if baseline.flows.tiled:
-            self.sampler = TiledSampler(
-                baseline.flow, baseline.totals[0], economy.labor / baseline.flow
-            )
+            units = economy.labor / baseline.flow
+            self.sampler = TiledSampler(baseline.flow, baseline.totals[0], units)
         else:
             flow = baseline.flow[baseline.live]
-            units = economy.labor[baseline.live] / flow
-            self.sampler = PairSampler(economy.commuters.ends, flow, units, len(economy.wages))
-        self.scale = people / baseline.totals[0].sum()
+            homes, works = (end[baseline.live] for end in baseline.ends)
+            units = np.asarray(economy.labor)[baseline.live] / flow
+            self.sampler = PairSampler((homes, works), flow, units, len(economy.wages))
+        self.scale = people / economy.population
         self.labor = baseline.sum_by(1, economy.labor)
-        self.has_closed_form = not economy.parameters.land_share and bool(
-            (economy.kernel == 1).all()
-        )
-        self.weights = economy.income / economy.income.sum()
+        self.has_closed_form = not economy.parameters.land_share and (economy.kernel == 1).all()
 
     def continuum(self) -> list[Floats]:
         residents, jobs = (self.scale * total for total in self.economy.baseline.totals)
@@ -83,38 +82,26 @@ class FiniteCity:
         units, residents, jobs = self.sampler.draw(self.people, rng)
         return [*self.clear(units), residents, jobs]
 
-    def clear(self, units: Any) -> tuple[Floats, Floats]:
-        """Wages and rents at which an allocation of labour clears the markets: (3) and (4)."""
-        economy, p = self.economy, self.economy.parameters
-        labor = units.sum(axis=0) / self.scale
-        works = labor > 0
-        supplied = np.log(np.where(works, labor, 1) / np.where(works, self.labor, 1))
-        advantage = economy.advantage * works * np.exp((p.sigma - 1) * p.agglomeration * supplied)
+    def clear(self, units: sparse.sparray) -> tuple[Floats, Floats]:
+        """Real wages and rents at which an allocation of labour clears the markets."""
+        beliefs, drawn = self.economy, _equations.allocation(units, self.scale, self.labor)
 
-        def markets(wages: Floats) -> tuple[Any, Floats]:
-            paid = economy.wages * np.exp(wages)
-            accounts = p.accounts(paid * labor, units @ paid / self.scale)
-            rents = np.where(works, accounts.land / economy.accounts.land, 1) ** p.land_share
-            return accounts, advantage * (np.exp(p.labor_share * wages) * rents) ** (1 - p.sigma)
+        def mapping(points: Floats, _: Codes) -> Floats:
+            step = _equations.excess_demand(beliefs, drawn, points[0]) / beliefs.parameters.sigma
+            wages = np.where(drawn.works, points[0] + step, 0)
+            return (wages - wages[drawn.works].mean() * drawn.works)[None]
 
-        def mapping(points: Floats, _: Any) -> Floats:
-            accounts, offered = markets(points[0])
-            sales = offered * (economy.kernel @ (accounts.demand / (offered @ economy.kernel)))
-            wages = np.where(works, points[0] + np.log(sales / accounts.output) / p.sigma, 0)
-            return (wages - wages[works].mean() * works)[None]
-
-        wages = ((p.sigma - 1) * p.agglomeration - 1) * supplied / p.sigma
+        wages = _equations.free_trade_slope(beliefs) * drawn.surprise
         with np.errstate(divide="ignore", invalid="ignore"):
             if not self.has_closed_form:
-                cause = "Some market may be out of reach of every workplace that has workers."
-                wages = _fixed_point.solve_fixed_points(
-                    lambda _: mapping, wages[None], cause
-                ).points[0]
-            accounts, offered = markets(wages)
-        supply = offered.sum() if self.has_closed_form else offered @ economy.kernel
-        prices = np.exp(self.weights @ np.log(supply / economy.supply) / (1 - p.sigma))
-        rents = np.where(economy.accounts.land > 0, accounts.land, np.nan) / economy.land
-        return np.where(works, economy.wages * np.exp(wages), np.nan) / prices, rents / prices
+                solved = _fixed_point.solve_fixed_points(lambda _: mapping, wages[None], _CAUSE)
+                wages = solved.points[0]
+            spent = _equations.spending(beliefs, drawn, wages)
+            offered = _equations.offers(beliefs, drawn, wages, spent)
+        supply = offered.sum() if self.has_closed_form else offered @ beliefs.kernel
+        prices = _equations.price_level(beliefs, supply)
+        paid = np.where(drawn.works, beliefs.wages * np.exp(wages), np.nan)
+        return paid / prices, _equations.rents(beliefs, spent) / prices
 
 
 def _draw_each(city: FiniteCity, streams: list[np.random.SeedSequence]) -> list[Floats]:
@@ -123,19 +110,14 @@ def _draw_each(city: FiniteCity, streams: list[np.random.SeedSequence]) -> list[
 
 
 def summarise(
-    city: FiniteCity,
-    draws: int,
-    seed: np.random.SeedSequence,
-    percentiles: Sequence[float],
+    city: FiniteCity, draws: int, seed: np.random.SeedSequence, percentiles: Sequence[float]
 ) -> pd.DataFrame:
-    centres, p = city.continuum(), city.economy.parameters
-    residents, jobs = np.maximum(centres[2:], 1)
-    spreads = [
-        centres[0] / np.sqrt(jobs) * max(abs((p.sigma - 1) * p.agglomeration - 1), 0.02) / p.sigma,
-        centres[1] / np.sqrt(residents),
-        np.sqrt(residents),
-        np.sqrt(jobs),
-    ]
+    wages, rents, *counts = centres = city.continuum()
+    homes, jobs = np.sqrt(np.maximum(counts, 1))
+    slope = max(
+        abs(_equations.free_trade_slope(city.economy)), 0.02 / city.economy.parameters.sigma
+    )
+    spreads = [wages / jobs * slope, rents / homes, homes, jobs]
     tallies = [RunningDistribution(*pair) for pair in zip(centres, spreads, strict=True)]
     # Each draw has a stream of its own, and they are added in order, whoever computes them.
     batches = in_batches(seed.spawn(draws), _BATCH)

@@ -14,17 +14,15 @@ from gravest.numerics.tiles._tiled import Cells, Patched, Stored, Tiled
 
 from ._economy import Economy
 from ._equations import RegionalEquations
+from ._solver import RegionalMapping
 
 
 def warn_if_unstable(economy: Economy) -> None:
     """At an unstable equilibrium, some small displacement makes the markets push further away."""
-    equations, size = (
-        RegionalEquations(economy, 0.0, {}),
-        economy.parameters.unknowns * len(economy.wages),
-    )
+    mapping, size = RegionalMapping(economy, 0.0, {}), economy.unknowns
 
     def slope(direction: Floats) -> Floats:
-        images = equations(np.outer([1e-5, -1e-5], direction), np.arange(2))
+        images = mapping(np.outer([1e-5, -1e-5], direction), np.arange(2))
         return (images[0] - images[1]) / 2e-5
 
     with np.errstate(all="ignore"), suppress(ArpackError):
@@ -43,11 +41,12 @@ def warn_if_unstable(economy: Economy) -> None:
 
 
 def warn_if_split(equations: RegionalEquations) -> None:
-    kernel, size = equations.kernel, equations.size
+    kernel, size = equations.kernel, len(equations.homes)
     trade = kernel if isinstance(kernel, Tiled) else Stored(kernel)
     if trade.at(np.zeros(size, dtype=np.intp), np.arange(size)).all():
         return
-    if isinstance(commuters := equations.commuters, Kernel):
+    commuters: Any = equations.commuters
+    if isinstance(commuters, Kernel):
         keys = np.sort(commuters.ends[0] * size + commuters.ends[1])
         links: Any = Patched(trade, Cells(keys, trade.shape), 1.0) > 0
     else:

@@ -16,8 +16,8 @@ from gravest._base._errors import (
     warn,
 )
 from gravest.equilibrium._baseline import Baseline
-from gravest.inversion._goods import price_columns, seller_terms
-from gravest.inversion._gravity import normalised
+from gravest.inversion import _goods
+from gravest.inversion._goods import LocationValues, PairValues
 from gravest.numerics._kernel import PairOperator
 from gravest.numerics._types import Floats
 from gravest.numerics.tiles._tiled import Tiled
@@ -37,12 +37,20 @@ class Accounts(NamedTuple):
     spare: Floats
 
 
+class MarketShares(NamedTuple):
+    """Of each seller. The `mean` is over all markets, weighted by its sales."""
+
+    of_home_market: Floats
+    sold_at_home: Floats
+    mean: Floats
+
+
 @dataclass(frozen=True)
 class RegionalParameters:
     epsilon: float
     sigma: float
     goods_share: float
-    housing_supply: Any = 0.0
+    housing_supply: LocationValues = 0.0
     agglomeration: float = 0.0
     trade_model: str = "krugman"
     congestion: float = 0.0
@@ -77,9 +85,8 @@ class RegionalParameters:
         return 1 - self.land_share - self.capital_share - self.intermediate_share
 
     @property
-    def unknowns(self) -> int:
-        """For each location: its origin term, its wage, and prices if firms buy goods too."""
-        return 2 + bool(self.intermediate_share)
+    def traded_share(self) -> float:
+        return self.goods_share - self.nontraded_share
 
     @property
     def flow_elasticity(self) -> float:
@@ -92,6 +99,11 @@ class RegionalParameters:
         return float(self.trade_model == "krugman")
 
     @property
+    def cost_power(self) -> float:
+        """Minus the elasticity of market shares to unit costs, given the value of output."""
+        return self.sigma - 1 + self.variety
+
+    @property
     def productivity_power(self) -> float:
         return 1.0 if self.trade_model == "eaton_kortum" else self.sigma - 1
 
@@ -102,10 +114,8 @@ class RegionalParameters:
 
     def accounts(self, bill: Floats, spending: Floats) -> Accounts:
         """From wage bills and residents' spending. Owners of land and capital buy local goods."""
-        local, owners = (
-            self.nontraded_share / self.goods_share,
-            self.land_share + self.capital_share,
-        )
+        local = self.nontraded_share / self.goods_share
+        owners = self.land_share + self.capital_share
         if self.labor_share == 1 and not local:
             return Accounts(bill, spending, self.housing_ratio * spending, bill, bill)
         capacity, spare = np.array([bill, bill - local * spending]) / (
@@ -113,13 +123,8 @@ class RegionalParameters:
         )
         output = np.maximum(spare, 0)
         demand = (1 - local) * (spending + owners * output) + self.intermediate_share * output
-        return Accounts(
-            output,
-            demand,
-            self.housing_ratio * spending + self.land_share * output,
-            capacity,
-            spare,
-        )
+        land = self.housing_ratio * spending + self.land_share * output
+        return Accounts(output, demand, land, capacity, spare)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,10 +137,10 @@ class Economy:
     parameters: RegionalParameters
     baseline: Baseline
     wages: Floats
-    labor: Any
+    labor: PairValues
     deficits: Floats
     housing_supply: Floats
-    kernel: Any
+    kernel: PairValues
     advantage: Floats
     land: Floats
     portfolio: Floats | None = None
@@ -144,38 +149,32 @@ class Economy:
 
     def calibrated(self) -> "Economy":
         """Fill in the sellers' terms and the portfolio."""
-        output, demand, *_ = self.accounts
-        if (
-            short := (output <= 0)
-            & (self.bill + self.spending > 0)
-            & (self.parameters.nontraded_share > 0)
-        ).any():
+        p, output = self.parameters, self.accounts.output
+        if p.nontraded_share and (short := (output <= 0) & (self.bill + self.spending > 0)).any():
             raise DataError(
                 f"The workers of {listing(self.baseline.ids[short])} are too few to make the "
                 "non-traded goods bought there. Lower nontraded_share, or use larger locations."
             )
-        firms = np.where(output > 0, output, 1) ** self.parameters.variety
-        return replace(
-            self,
-            advantage=seller_terms(self.kernel, output, demand) / firms,
-            portfolio=self._portfolio() if self.parameters.landowners == "portfolio" else None,
-        )
-
-    def _portfolio(self) -> Floats:
-        """B.145 leaves the size of the portfolio open: this is the smallest that fits."""
-        residents, homes = self.baseline.totals[0], self.baseline.totals[0] > 0
-        if self.deficits[~homes].any():
-            raise DataError("With a portfolio, a location without residents can have no deficit.")
-        dividend = (self.deficits[homes] / residents[homes]).max()
-        rates = np.maximum(dividend * residents - self.deficits, 0) / np.where(
-            homes, self.spending, 1
-        )
-        if (beyond := rates > self.parameters.housing_ratio).any():
+        firms = np.where(output > 0, output, 1) ** p.variety
+        advantage = _goods.seller_terms(self.kernel, output, self.accounts.demand) / firms
+        if p.landowners != "portfolio":
+            return replace(self, advantage=advantage)
+        rates = _goods.portfolio_rates(self.deficits, self.baseline.totals[0], self.spending)
+        if (beyond := rates > p.housing_ratio).any():
             warn(
                 f"To match the deficits, {listing(self.baseline.ids[beyond])} must pay more than "
                 "all rents into the portfolio."
             )
-        return rates
+        return replace(self, advantage=advantage, portfolio=rates)
+
+    @property
+    def unknowns(self) -> int:
+        """Each location's attraction and wage, and its prices if firms buy goods too."""
+        return (3 if self.parameters.intermediate_share else 2) * len(self.wages)
+
+    @cached_property
+    def population(self) -> float:
+        return self.baseline.totals[0].sum()
 
     @cached_property
     def bill(self) -> Floats:
@@ -220,17 +219,17 @@ class Economy:
         return self.sellers @ self.kernel
 
     @cached_property
-    def commuters(self) -> Any:
+    def commuters(self) -> PairOperator:
         return self.baseline.pairs.kernel(self.baseline.logs)
 
-    def units(self, change: Any = None) -> PairOperator:
+    def units(self, change: Floats | float | None = None) -> PairOperator:
         """Labour by pair, after a change in its logs."""
         with np.errstate(divide="ignore"):
             logs = np.log(self.labor)
         return self.baseline.pairs.kernel(logs if change is None else logs + change)
 
     @cached_property
-    def market_shares(self) -> tuple[Floats, Floats, Floats]:
+    def market_shares(self) -> MarketShares:
         return market_shares(self.kernel, self.sellers, self.accounts.demand)
 
     def trade(self) -> Floats:
@@ -238,46 +237,40 @@ class Economy:
         return self.sellers[:, None] * self.kernel * buyers
 
     def fundamentals(self) -> pd.DataFrame:
-        p, (residents, jobs) = self.parameters, self.baseline.totals
-        prices = price_columns(self.kernel, self.sellers, p.sigma)
-        wages = np.where(jobs > 0, self.wages, np.nan)
+        p = self.parameters
+        residents, jobs = self.baseline.totals
+        prices = _goods.price_columns(self.kernel, self.sellers, p.sigma)
+        wages, index = np.where(jobs > 0, self.wages, np.nan), prices["price_index"]
         with np.errstate(divide="ignore", invalid="ignore"):
-            cost = wages**p.labor_share * self.rents**p.land_share
-            cost *= prices["price_index"] ** p.intermediate_share
-            advantage = self.advantage * cost ** (p.sigma - 1 + p.variety)
-            scale = self.bill / wages if self.labor_spillovers else jobs
-            living = prices["price_index"] ** (p.goods_share - p.nontraded_share)
+            cost = wages**p.labor_share * self.rents**p.land_share * index**p.intermediate_share
+            goods = index**p.traded_share * wages**p.nontraded_share
+            scale = np.log(self.bill / wages if self.labor_spillovers else jobs)
+            productivity = _goods.seller_productivity(
+                self.advantage, cost, p.cost_power, p.productivity_power, p.agglomeration * scale
+            )
             table = {
                 "residents": residents,
                 "employment": jobs,
                 "wage": wages,
                 "income": self.income / residents,
                 "deficit": self.deficits,
-                "productivity": normalised(
-                    np.log(advantage) / p.productivity_power - p.agglomeration * np.log(scale)
-                ),
+                "productivity": productivity,
                 **prices,
                 "rent": self.rents,
                 "land": self.land,
-                "living_cost": living
-                * wages**p.nontraded_share
-                * self.rents ** (1 - p.goods_share),
+                "living_cost": goods * self.rents ** (1 - p.goods_share),
             }
             if self.portfolio is not None:
                 table["portfolio_share"] = self.portfolio / p.housing_ratio
         return pd.DataFrame(table, self.baseline.ids)
 
 
-def market_shares(kernel: Any, sellers: Floats, demand: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each seller's share of its home market, that market's share of its sales, and its mean
-    share of all markets, weighted by its sales.
-    """
-    tiny = np.finfo(float).tiny
+def market_shares(kernel: PairValues, sellers: Floats, demand: Floats) -> MarketShares:
     supply = np.maximum(sellers @ kernel, 1e-150)
     buyers, own = demand / supply, kernel.diagonal()
-    reach = np.maximum(kernel @ buyers, tiny)
+    reach = np.maximum(kernel @ buyers, np.finfo(float).tiny)
     if isinstance(kernel, Tiled):
         squares = np.square(kernel) @ (buyers / supply)
     else:
         squares = np.einsum("in,in,n->i", kernel, kernel, buyers / supply)
-    return sellers * own / supply, own * buyers / reach, sellers * squares / reach
+    return MarketShares(sellers * own / supply, own * buyers / reach, sellers * squares / reach)

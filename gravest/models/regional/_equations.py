@@ -1,7 +1,25 @@
-"""Trade and commuting in changes: B.16 to B.23, with every option as a term.
+"""Trade and commuting in changes (Monte, Redding and Rossi-Hansberg, 2018, online appendix).
 
-The unknowns are the log changes in a flow's origin term and in wages; with intermediate inputs,
-also in prices. They give commuters, incomes and rents, and then prices and sales.
+People live in n and work in i. `x'` is a new level, and `^x` the ratio of new to old.
+
+    (B.16)  w'_i L'_i = sum_n pi'_ni X'_n,  where X'_n = v'_n R'_n + D_n
+    (B.17)  v'_n R'_n = L sum_i lambda'_ni w'_i
+    (B.18)  ^Q_n = ^X_n / ^H_n
+    (B.19)  pi'_ni ∝ pi_ni ^L_i (^d_ni ^w_i / ^A_i)**(1 - sigma)
+    (B.20)  lambda'_ni ∝ lambda_ni (^w_i / (^kappa_ni ^P_n**alpha ^Q_n**(1 - alpha)))**epsilon
+    (B.21)  ^P_n**(1 - sigma) = sum_i pi_ni ^L_i (^d_ni ^w_i / ^A_i)**(1 - sigma)
+    (B.22)  R'_n = L sum_i lambda'_ni
+    (B.23)  L'_i = L sum_n lambda'_ni
+
+    goods_share      alpha      wages           w    productivity    A
+    congestion       -chi       rents           Q    land            H
+    nontraded_share  alpha_N    prices          P    commuting_cost  kappa
+    land_share       beta_Q     residents       R    trade_cost      d
+    capital_share    beta_R     jobs            L    deficits        D
+    labor_share      beta_L     income        v R    spending        X
+
+Each option is a term in these. Who spends what on land and goods is `RegionalParameters.accounts`.
+Changes are in logs, and every array has a row for each member of a batch of shocks.
 """
 
 from typing import NamedTuple
@@ -9,13 +27,38 @@ from typing import NamedTuple
 import numpy as np
 
 from gravest._base._errors import DataError, listing
-from gravest.numerics._types import Codes, Floats
+from gravest.inversion._goods import PairValues
+from gravest.numerics._types import Floats, Mask
 from gravest.numerics.tiles._tiled import Constant
 
-from ._economy import Economy, market_shares
+from ._economy import Accounts, Economy
 
-# A closed location's wage moves nothing, so its response is taken as if it were this open.
-_MOST_CLOSED = 0.97
+
+class Guess(NamedTuple):
+    """The unknowns. `attraction` is B.20's term in n; `prices` count only if firms buy goods."""
+
+    attraction: Floats
+    wages: Floats
+    prices: Floats
+
+
+class Shifts(NamedTuple):
+    """The shocks by location. `deficit` is an amount."""
+
+    productivity: Floats | float = 0.0
+    amenity: Floats | float = 0.0
+    workplace_amenity: Floats | float = 0.0
+    land: Floats | float = 0.0
+    deficit: Floats | float = 0.0
+
+
+class Odds(NamedTuple):
+    """A pair's commuters grow by `home * work`. `access` sums a home's commuters times `work`."""
+
+    home: Floats
+    work: Floats
+    access: Floats
+    growth: Floats
 
 
 class People(NamedTuple):
@@ -41,168 +84,149 @@ class Markets(NamedTuple):
 
 
 class RegionalEquations:
-    def __init__(self, economy: Economy, ease: Floats | float, shocks: dict[str, Floats]) -> None:
-        self.economy, self.parameters, self.shocks = (
-            economy,
-            economy.parameters,
-            {name: logs for name, logs in shocks.items() if logs.any()},
-        )
-        p, baseline, self.size = self.parameters, economy.baseline, len(economy.wages)
+    """After log changes in each pair's `ease` of commuting, and in the `trade` kernel."""
+
+    def __init__(self, economy: Economy, ease: Floats | float, trade: Floats | None) -> None:
+        self.economy = economy
+        self.parameters = p = economy.parameters
+        baseline = economy.baseline
         self.commuters = self.labor = economy.commuters
         if not isinstance(ease, float):
             self.commuters = self.labor = baseline.pairs.kernel(baseline.logs + ease)
-        if not self.commuters.filled[0].any():
-            raise DataError("The shock closes every pair that has commuters.")
-        # More people on a pair are worse suited to it (B.15); a faster trip saves labour (B.16).
-        self.selection = 1 - (p.effective_labor == "draws") / p.flow_elasticity
-        self.labor_ease = ease * (
-            self.selection + (p.effective_labor == "commuting") / p.flow_elasticity
-        )
-        if economy.counts_units:
-            self.labor = economy.units(None if isinstance(ease, float) else self.labor_ease)
         self.homes, self.works = self.commuters.filled
+        if not self.homes.any():
+            raise DataError("The shock closes every pair that has commuters.")
         if economy.portfolio is None and (owing := ~self.homes & (economy.deficits < 0)).any():
             raise DataError(
                 f"The shock empties {listing(baseline.ids[owing])}, with a surplus to pay."
             )
-        self.kernel, shares = economy.kernel, economy.market_shares
-        if "trade" in shocks:
+        self.occupied = (self.homes & (p.goods_share < 1)) | (self.works & (p.land_share > 0))
+        # More people on a pair are worse suited to it (B.135); a faster trip saves labour (B.138).
+        self.selection = 1 - (p.effective_labor == "draws") / p.flow_elasticity
+        saving = (p.effective_labor == "commuting") / p.flow_elasticity
+        self.labor_ease = ease * (self.selection + saving)
+        if economy.counts_units:
+            self.labor = economy.units(None if isinstance(ease, float) else self.labor_ease)
+        self.kernel: PairValues = economy.kernel
+        if trade is not None:
             # Free trade is one number until a shock makes it a matrix.
             old = self.kernel.value if isinstance(self.kernel, Constant) else self.kernel
-            self.kernel = old * np.exp(shocks["trade"])
-            shares = market_shares(self.kernel, economy.sellers, economy.accounts.demand)
-        self.occupied = (self.homes & (p.goods_share < 1)) | (self.works & (p.land_share > 0))
-        self.weights = baseline.totals[0] * self.homes / (baseline.totals[0] @ self.homes)
-        self.response = self._own_response(*shares)
+            self.kernel = old * np.exp(trade)
 
-    def people(self, points: Floats, members: Codes) -> People:
-        p, economy, size = self.parameters, self.economy, self.size
-        origin, wages = np.exp(points[:, :size]), points[:, size : 2 * size]
-        destination = np.exp(
-            p.flow_elasticity * (wages + self._shock("workplace_amenity", members))
-        )
-        residents = origin * self.commuters.product(destination)
-        growth = residents.sum(axis=1, keepdims=True) / economy.baseline.totals[0].sum()
-        origin /= growth
-        units = jobs = destination * self.commuters.product(origin, axis=1)
+    def people(self, guess: Guess, shifts: Shifts) -> People:
+        """Where people live and work at the guess, and what they earn in the numeraire."""
+        economy, odds = self.economy, self.commuting(guess, shifts)
+        labor = jobs = self.employment(odds)
+        home, work = odds.home, odds.work
         if economy.counts_units:
-            origin, destination = origin**self.selection, destination**self.selection
-            units = destination * self.labor.product(origin, axis=1)
-        paid = economy.wages * np.exp(wages)
-        inflation = np.vecdot(paid, units)[:, None] / economy.bill.sum()
-        scale = inflation
-        if p.numeraire == "mean_wage":
-            scale = (paid @ self.works / (economy.wages @ self.works))[:, None]
-        paid /= scale
-        income = origin * self.labor.product(destination * paid)
+            home, work = home**self.selection, work**self.selection
+            labor = work * self.labor.product(home, axis=1)
+        paid = economy.wages * np.exp(guess.wages)
+        numeraire = inflation = np.vecdot(paid, labor)[:, None] / economy.bill.sum()
+        if self.parameters.numeraire == "mean_wage":
+            numeraire = (paid @ self.works / (economy.wages @ self.works))[:, None]
+        paid /= numeraire
         return People(
-            residents / growth,
-            jobs,
-            income,
-            paid * units,
-            wages - np.log(scale),
-            np.log(inflation / scale),
-            growth,
+            residents=self.residents(odds),
+            jobs=jobs,
+            income=self.income(home, work, paid),
+            bill=paid * labor,
+            wages=guess.wages - np.log(numeraire),
+            inflation=np.log(inflation / numeraire),
+            growth=odds.growth,
         )
 
-    def markets(self, people: People, points: Floats, members: Codes) -> Markets:
-        p, economy = self.parameters, self.economy
-        if (rates := economy.portfolio) is None:
-            spending = people.income + economy.deficits + self._shock("deficit", members)
-        else:
-            dividend = (people.income @ (rates / (1 + rates))) / (
-                people.residents @ (1 / (1 + rates))
-            )
-            spending = (people.income + dividend[:, None] * people.residents) / (1 + rates)
-        new, old = p.accounts(people.bill, spending), economy.accounts
-        rents = _log_ratio(new.land, old.land, self.occupied) - self._shock("land", members)
-        rents /= 1 + economy.housing_supply
-        cost = people.wages
-        if p.labor_share < 1:
-            # The stock of capital is fixed, so its price moves with total income.
-            cost = p.labor_share * cost + p.land_share * rents + p.capital_share * people.inflation
-        if p.intermediate_share:
-            cost = cost + p.intermediate_share * points[:, 2 * self.size :]
-        gain = (
-            p.productivity_power * self._shock("productivity", members)
-            + (1 - p.sigma - p.variety) * cost
-        )
-        if p.agglomeration:
-            jobs = _log_ratio(people.jobs, economy.baseline.totals[1], self.works)
-            if economy.labor_spillovers:
-                jobs = _log_ratio(people.bill, economy.bill, self.works) - people.wages
-            gain += p.productivity_power * p.agglomeration * jobs
-        advantage = economy.advantage * self.works * np.exp(gain)
-        supply = np.maximum(
-            (advantage * new.output if p.variety else advantage) @ self.kernel, 1e-300
-        )
-        sales = advantage * (self.kernel @ (new.demand / supply).T).T
-        if not p.variety:
-            excess = _log_ratio(sales + new.capacity - new.spare, new.capacity, self.works)
-        else:
-            # These are sales over costs. Where firms would make a loss there are none, and
-            # non-traded goods set the wage.
-            excess = _log_ratio(sales, 1.0, self.works)
-            if p.nontraded_share:
-                excess = np.fmax(excess, -new.spare / new.capacity)
-        prices = _log_ratio(supply, economy.supply, economy.supply > 0) / (1 - p.sigma)
-        return Markets(spending, rents, prices, advantage, excess)
+    def markets(self, people: People, guess: Guess, shifts: Shifts) -> Markets:
+        """The rents and prices that follow, and how far sales are from paying the wages."""
+        spending = self.spending(people, shifts)
+        accounts = self.parameters.accounts(people.bill, spending)
+        rents = self.rents(accounts, shifts)
+        advantage = self.advantage(people, self.unit_cost(people, rents, guess.prices), shifts)
+        supply = self.supply(advantage, accounts)
+        excess = self.excess_demand(advantage, supply, accounts)
+        return Markets(spending, rents, self.prices(supply), advantage, excess)
 
-    def __call__(self, points: Floats, members: Codes) -> Floats:
-        p, people = self.parameters, self.people(points, members)
-        markets, origin = self.markets(people, points, members), points[:, : self.size]
-        living = (p.goods_share - p.nontraded_share) * markets.prices + (
-            1 - p.goods_share
-        ) * markets.rents
+    def commuting(self, guess: Guess, shifts: Shifts) -> Odds:
+        """(B.20), whose denominator is `growth`."""
+        home = np.exp(guess.attraction)
+        work = np.exp(self.parameters.flow_elasticity * (guess.wages + shifts.workplace_amenity))
+        access = self.commuters.product(work)
+        growth = np.vecdot(home, access)[:, None] / self.economy.population
+        return Odds(home / growth, work, access, growth)
+
+    def attraction(self, people: People, markets: Markets, shifts: Shifts) -> Floats:
+        """(B.20)'s term in n. Non-traded goods cost the local wage (B.121)."""
+        p = self.parameters
+        living_cost = p.traded_share * markets.prices + (1 - p.goods_share) * markets.rents
         if p.nontraded_share:
-            living += p.nontraded_share * people.wages
-        gap = p.flow_elasticity * (self._shock("amenity", members) - living) - origin
-        # A gap that is the same everywhere moves nobody, so it meets no local response.
-        common = (gap @ self.weights)[:, None]
-        gap = (gap - common) * self.homes
-        (a, b), (c, d) = self.response
-        images = [
-            (origin + common + a * gap + b * markets.excess) * self.homes,
-            (people.wages + c * gap + d * markets.excess) * self.works,
-        ]
-        return np.concatenate([*images, markets.prices] if p.intermediate_share else images, axis=1)
+            living_cost += p.nontraded_share * people.wages
+        return p.flow_elasticity * (shifts.amenity - living_cost)
 
-    def _shock(self, name: str, members: Codes) -> Floats | float:
-        return self.shocks[name][members] if name in self.shocks else 0.0
+    def residents(self, odds: Odds) -> Floats:
+        """(B.22)"""
+        return odds.home * odds.access
 
-    def _own_response(
-        self, home_market: Floats, home_sales: Floats, mean_share: Floats
-    ) -> np.ndarray:
-        """Roughly how a location's two unknowns must move to close its own two gaps.
+    def employment(self, odds: Odds) -> Floats:
+        """(B.23)"""
+        return odds.work * self.commuters.product(odds.home, axis=1)
 
-        It only speeds the solver up, so it leaves out the smaller terms.
-        """
-        p, kernel, e = self.parameters, self.commuters, self.parameters.flow_elasticity
-        totals = self.economy.baseline.totals
-        if kernel is not self.economy.commuters:
-            totals = tuple(kernel.product(np.ones(self.size), axis) for axis in (0, 1))
-        local, native = (kernel.diagonal() / np.maximum(total, 1e-300) for total in totals)
-        origin, wage = np.eye(2)[:, :, None]
-        jobs, income = native * origin + e * wage, origin + (e + 1) * local * wage
-        sellers = (p.variety + p.productivity_power * min(p.agglomeration, 0)) * jobs
-        sellers += (p.variety + (1 - p.sigma - p.variety) * p.labor_share) * wage
-        living = (1 - p.goods_share) * income / (1 + self.economy.housing_supply)
-        living += (p.goods_share - p.nontraded_share) * home_market * sellers / (1 - p.sigma)
-        a, b = origin + e * (living + p.nontraded_share * wage)
-        c, d = (
-            jobs
-            + wage
-            - (1 - np.minimum(mean_share, _MOST_CLOSED)) * sellers
-            - np.minimum(home_sales, _MOST_CLOSED) * income
-        )
-        a, d = np.maximum(a, 0.5), np.maximum(d, 0.1)
-        b = np.where(b * c > a * d / 2, 0, b)
-        return np.array([[d, -b], [-c, a]]) / (a * d - b * c)
+    def income(self, home: Floats, work: Floats, wages: Floats) -> Floats:
+        """(B.17), when a pair's labour grows by `home * work`."""
+        return home * self.labor.product(work * wages)
+
+    def spending(self, people: People, shifts: Shifts) -> Floats:
+        """X in (B.16). With a portfolio, the deficits are (B.140) and (B.142)."""
+        if (rates := self.economy.portfolio) is None:
+            return people.income + self.economy.deficits + shifts.deficit
+        dividend = (people.income @ (rates / (1 + rates))) / (people.residents @ (1 / (1 + rates)))
+        return (people.income + dividend[:, None] * people.residents) / (1 + rates)
+
+    def rents(self, accounts: Accounts, shifts: Shifts) -> Floats:
+        """(B.18), where the supply of land has the elasticity `housing_supply`."""
+        spent = _log_ratio(accounts.land, self.economy.accounts.land, self.occupied)
+        return (spent - shifts.land) / (1 + self.economy.housing_supply)
+
+    def unit_cost(self, people: People, rents: Floats, prices: Floats) -> Floats:
+        """(B.131). The stock of capital is fixed, so its price moves with total income."""
+        p, cost = self.parameters, people.wages
+        if p.labor_share < 1:
+            cost = p.labor_share * cost + p.land_share * rents + p.capital_share * people.inflation
+        return cost + p.intermediate_share * prices if p.intermediate_share else cost
+
+    def advantage(self, people: People, cost: Floats, shifts: Shifts) -> Floats:
+        """(B.19)'s term in i, over the value of output where that sets the number of firms."""
+        p, economy = self.parameters, self.economy
+        productivity = shifts.productivity
+        if p.agglomeration:
+            scale = _log_ratio(people.jobs, economy.baseline.totals[1], self.works)
+            if economy.labor_spillovers:
+                scale = _log_ratio(people.bill, economy.bill, self.works) - people.wages
+            productivity = productivity + p.agglomeration * scale
+        gain = p.productivity_power * productivity - p.cost_power * cost
+        return economy.advantage * self.works * np.exp(gain)
+
+    def supply(self, advantage: Floats, accounts: Accounts) -> Floats:
+        """(B.19)'s denominator."""
+        sellers = advantage * accounts.output if self.parameters.variety else advantage
+        return np.maximum(sellers @ self.kernel, 1e-300)
+
+    def prices(self, supply: Floats) -> Floats:
+        """(B.21), with the own trade share written out."""
+        old = self.economy.supply
+        return _log_ratio(supply, old, old > 0) / (1 - self.parameters.sigma)
+
+    def excess_demand(self, advantage: Floats, supply: Floats, accounts: Accounts) -> Floats:
+        """(B.16), as the log of its right side over its left; with non-traded goods, (B.124)."""
+        p, capacity, spare = self.parameters, accounts.capacity, accounts.spare
+        sales = advantage * (self.kernel @ (accounts.demand / supply).T).T
+        if not p.variety:
+            return _log_ratio(sales + capacity - spare, capacity, self.works)
+        # These are sales over costs. Where firms would make a loss there are none, and
+        # non-traded goods set the wage.
+        excess = _log_ratio(sales, 1.0, self.works)
+        return np.fmax(excess, -spare / capacity) if p.nontraded_share else excess
 
 
-def _log_ratio(new: Floats, old: Floats | float, defined: np.ndarray) -> Floats:
-    return (
-        np.log(new / old)
-        if np.count_nonzero(defined) == len(defined)
-        else np.where(defined, np.log(new / old), 0)
-    )
+def _log_ratio(new: Floats, old: Floats | float, defined: Mask) -> Floats:
+    logs = np.log(new / old)
+    return logs if np.count_nonzero(defined) == len(defined) else np.where(defined, logs, 0)

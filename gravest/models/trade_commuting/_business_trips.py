@@ -21,25 +21,22 @@ def split_business_trips(flows: Flows, threshold: float = 120, *, reallocate: bo
     part removed. With `reallocate`, a residence's business travellers are given the workplaces
     of its commuters, so its residents stay as many.
     """
-    table_of(flows).require_one_period("Splitting business trips")
-    between = flows.filter(own=False, positive=True)
-    require_distances(table_of(between))
-    near = table_of(between).numbers("distance") <= threshold
+    table = table_of(flows)
+    table.require_one_period("Splitting business trips")
+    between = table_of(flows.filter(own=False, positive=True))
+    require_distances(between)
+    near = between.numbers("distance") <= threshold
     if near.all() or not near.any():
         raise DataError(
             f"There must be flows both within and beyond {threshold:g}. Read them without "
             "max_distance, and filter afterwards."
         )
-    data = table_of(between).frame.assign(near=near.astype(np.float64))
+    data = between.frame.assign(near=near.astype(np.float64))
     fit = fit_specification(specify("ols", _MODEL, data, {"vcov": "iid"}), data, quiet=True)
     if len(fit.omitted):
         raise DataError(f"The break at {threshold:g} is not identified: {' '.join(fit.notes)}")
     far_slope, jump, extra_slope = fit.coef()
-    reported, distance, own = (
-        table_of(flows).numbers("flow"),
-        table_of(flows).numbers("distance"),
-        is_own(table_of(flows).frame),
-    )
+    reported, distance, own = table.numbers("flow"), table.numbers("distance"), is_own(table.frame)
     share, rows = own.astype(np.float64), ~own & (distance <= threshold) & (reported > 0)
     share[rows] = -np.expm1(-jump - extra_slope * np.log(distance[rows]))
     notes = [
@@ -52,11 +49,9 @@ def split_business_trips(flows: Flows, threshold: float = 120, *, reallocate: bo
             "of commuters is negative, and is set to zero."
         )
     commutes = reported * np.maximum(share, 0)
-    frame = table_of(flows).frame.assign(
-        flow=commutes, reported=reported, business_trips=reported - commutes
-    )
+    frame = table.frame.assign(flow=commutes, reported=reported, business_trips=reported - commutes)
     if reallocate:
-        origins = table_of(flows).codes()[0]
+        origins = table.codes()[0]
         residents, commuters = np.bincount(origins, reported), np.bincount(origins, commutes)
         frame["flow"] *= (residents / np.where(commuters > 0, commuters, 1))[origins]
         if (lost := (commuters == 0) & (residents > 0)).any():
@@ -65,4 +60,4 @@ def split_business_trips(flows: Flows, threshold: float = 120, *, reallocate: bo
                 "be reallocated."
             )
             warn(notes[-1])
-    return Flows(table_of(flows).with_rows(frame, *notes))
+    return Flows(table.with_rows(frame, *notes))

@@ -1,7 +1,5 @@
 """Regressions on the model's local elasticities (Monte, Redding and Rossi-Hansberg, C.2, C.3)."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import pandas as pd
 
@@ -10,12 +8,11 @@ from gravest.data.parse._ids import column_or_series, find_ids, positions_of
 from gravest.data.places._matrices import read_matrix
 from gravest.estimation._estimators import ols
 from gravest.estimation.fit._fit import Fit
+from gravest.models.regional._economy import Economy
 from gravest.numerics._types import Floats
 
 from ._local_elasticities import Responses
-
-if TYPE_CHECKING:
-    from ._model import TradeCommuting
+from ._partial_elasticities import of_model
 
 _STANDARD = ["log_employment", "log_wage", "log_land", "log_employment_nearby", "log_wage_nearby"]
 _PARTIAL = ["commuting", "migration", "wage_elasticity"]
@@ -33,17 +30,17 @@ _COLUMNS = [
 ]
 
 
-def _distances(model: "TradeCommuting", within: float) -> Floats:
+def _distances(economy: Economy, within: float) -> Floats:
     """With each location infinitely far from itself, so that it is not its own neighbour."""
     require_between("within", within, 0)
-    distances = read_matrix(model.flows.distances()).to_numpy(copy=True)
+    distances = read_matrix(economy.baseline.flows.distances()).to_numpy(copy=True)
     np.fill_diagonal(distances, np.inf)
     return distances
 
 
-def _regressors(model: "TradeCommuting", near: np.ndarray) -> pd.DataFrame:
-    table, partial = model.fundamentals, model.partial_elasticities()
-    jobs, bill = near @ table["employment"].to_numpy(), near @ model._economy.bill
+def _regressors(economy: Economy, near: np.ndarray) -> pd.DataFrame:
+    table, partial = economy.fundamentals(), of_model(economy)
+    jobs, bill = near @ table["employment"].to_numpy(), near @ economy.bill
     with np.errstate(divide="ignore", invalid="ignore"):
         levels = [table.employment, table.wage, table.land, jobs, bill / jobs]
         standard = {name: np.log(values) for name, values in zip(_STANDARD, levels, strict=True)}
@@ -55,21 +52,18 @@ def _regressors(model: "TradeCommuting", near: np.ndarray) -> pd.DataFrame:
 
 
 def explain(
-    model: "TradeCommuting",
+    economy: Economy,
     elasticities: pd.DataFrame,
-    clusters: Any,
+    clusters: pd.Series | str | None,
     within: float,
     standardize: bool,
 ) -> list[Fit]:
-    if (
-        not isinstance(elasticities, pd.DataFrame)
-        or "employment" not in elasticities
-        or "rent" in elasticities
-    ):
+    columns = elasticities.columns if isinstance(elasticities, pd.DataFrame) else ()
+    if "employment" not in columns or "rent" in columns:
         raise DataError("Expected the result of local_elasticities.")
-    places = model.flows.locations
+    places = economy.baseline.flows.locations
     rows = find_ids(elasticities.index, places.index, "The table of elasticities")
-    frame = _regressors(model, _distances(model, within) <= within).loc[rows]
+    frame = _regressors(economy, _distances(economy, within) <= within).loc[rows]
     frame["elasticity"] = elasticities["employment"].to_numpy()
     if standardize:
         frame = (frame - frame.mean()) / frame.std().where(frame.nunique() > 1, np.inf)
@@ -82,10 +76,10 @@ def explain(
 
 
 def difference_in_differences(
-    model: "TradeCommuting", responses: Responses, within: float, seed: int | None
+    economy: Economy, responses: Responses, within: float, seed: int | None
 ) -> pd.DataFrame:
-    distances, truth = _distances(model, within), responses.own["employment"]
-    regressors, size = _regressors(model, distances <= within), len(truth)
+    distances, truth = _distances(economy, within), responses.own["employment"]
+    regressors, size = _regressors(economy, distances <= within), len(truth)
     usable = (regressors.notna().all(axis=1) & truth.notna()).to_numpy()
     if usable.sum() <= len(_STANDARD) + 1:
         raise DataError(f"Too few locations have a neighbour within {within:g}. Raise within.")

@@ -1,5 +1,6 @@
 """The elasticity of commuting to wages (Monte, Redding and Rossi-Hansberg, B.74 and B.75)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Unpack
@@ -16,7 +17,7 @@ from gravest.estimation._estimators import iv, ols
 from gravest.estimation.fit._fit import Fit
 from gravest.estimation.inference._draws import Estimate
 from gravest.estimation.inference._resampling import redrawn_people, require_counts
-from gravest.inversion._goods import incomes, invert_productivity
+from gravest.inversion._goods import LocationValues, Matrix, incomes, invert_productivity
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,7 +43,7 @@ class EpsilonEstimate(Estimate):
         """The 2SLS estimate."""
         return float(self.fit.coef()["log(wage)"])
 
-    def _parameters(self, coef: Any = Fit.coef) -> dict[str, Any]:
+    def _parameters(self, coef: Callable[[Fit], pd.Series] = Fit.coef) -> dict[str, Any]:
         return {"epsilon": float(coef(self.fit)["log(wage)"])}
 
     def tidy(self) -> pd.DataFrame:
@@ -61,10 +62,10 @@ class EpsilonEstimate(Estimate):
 def estimate_epsilon(
     flows: Flows,
     *,
-    wages: Any,
-    trade_cost: Any,
+    wages: LocationValues,
+    trade_cost: Matrix,
     sigma: float,
-    deficits: Any = None,
+    deficits: LocationValues | None = None,
     steps: int = 2,
     own: bool = True,
     reps: int = 0,
@@ -90,14 +91,14 @@ def estimate_epsilon(
     require_choice("by", by, ["workplaces", "commuters"])
     flows = Flows(table_of(flows).active())
     inputs = {"wages": wages, "trade_cost": trade_cost, "sigma": sigma, "deficits": deficits}
-    instrumented, flow = partial(_instrumented, inputs, own), table_of(flows).numbers("flow")
+    flow = table_of(flows).numbers("flow")
     if reps and by == "commuters":
         require_counts(flow)
     with running_as(running):
-        frame, productivity = instrumented(flows)
+        frame, productivity = _instrumented(inputs, own, flows)
         fit, least_squares, gravity = _regressions(frame, steps)
         if by == "commuters":
-            job = partial(_with_commuters_redrawn, flows, instrumented, steps)
+            job = partial(_with_commuters_redrawn, inputs, own, flows, steps)
         else:
             job = partial(_with_workplaces_redrawn, frame, steps)
         draws = replicate(job, reps, seed, "Bootstrap", 100 * len(productivity) ** 2)
@@ -108,23 +109,23 @@ def estimate_epsilon(
 def _instrumented(
     inputs: dict[str, Any], own: bool, flows: Flows
 ) -> tuple[pd.DataFrame, pd.Series]:
-    paid, workplace = incomes(flows, inputs["wages"])[0], table_of(flows).codes()[1]
-    productivity = invert_productivity(flows, **inputs)["productivity"]
+    table, productivity = table_of(flows), invert_productivity(flows, **inputs)["productivity"]
+    paid, _, _ = incomes(flows, inputs["wages"])
+    _, workplace = table.codes()
     columns = {"wage": paid[workplace], "productivity": productivity.to_numpy()[workplace]}
-    used = Flows(table_of(flows).with_columns(columns | {"workplace": workplace})).filter(
-        own=own, positive=True
-    )
-    require_distances(table_of(used))
-    return table_of(used).frame, productivity
+    with_wages = Flows(table.with_columns(columns | {"workplace": workplace}))
+    used = table_of(with_wages.filter(own=own, positive=True))
+    require_distances(used)
+    return used.frame, productivity
 
 
 def _with_commuters_redrawn(
-    flows: Flows, instrumented: Any, steps: int, rng: np.random.Generator
+    inputs: dict[str, Any], own: bool, flows: Flows, steps: int, rng: np.random.Generator
 ) -> list[float]:
-    counts = redrawn_people(table_of(flows).numbers("flow"), rng)
-    return _coefficients(
-        instrumented(Flows(table_of(flows).with_columns({"flow": counts})))[0], steps, None
-    )
+    table = table_of(flows)
+    redrawn = table.with_columns({"flow": redrawn_people(table.numbers("flow"), rng)})
+    frame, _ = _instrumented(inputs, own, Flows(redrawn))
+    return _coefficients(frame, steps, None)
 
 
 def _with_workplaces_redrawn(
@@ -154,8 +155,5 @@ def _regressions(
         frame = frame.assign(net_flow=frame.flow * frame.distance ** -gravity.coef()[distance])
         outcome, distance = "log(net_flow)", "1"
     fit = iv(f"{outcome} ~ {distance} | origin | log(wage) ~ log(productivity)", frame, **options)
-    return (
-        fit,
-        ols(f"{outcome} ~ {distance} + log(wage) | origin", frame, **options),
-        gravity or fit,
-    )
+    least_squares = ols(f"{outcome} ~ {distance} + log(wage) | origin", frame, **options)
+    return fit, least_squares, gravity or fit

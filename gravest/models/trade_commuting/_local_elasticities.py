@@ -1,8 +1,8 @@
 """Shock each location's productivity in turn, in general equilibrium."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,14 @@ from gravest._base._batches import in_batches, run_batches
 from gravest._base._errors import OptionError, require_between
 from gravest._base._memory import require_memory
 from gravest._base._progress import with_progress
+from gravest._base._threads import single_threaded
 from gravest.data.parse._ids import find_positions
 from gravest.models.regional._checks import warn_if_split
+from gravest.models.regional._economy import Economy
 from gravest.models.regional._equations import RegionalEquations
 from gravest.models.regional._matching import BATCH, solve_each, units
+from gravest.models.regional._solver import RegionalMapping
 from gravest.numerics._types import Codes, Floats
-
-if TYPE_CHECKING:
-    from ._model import TradeCommuting
 
 # For central differences, whose error is then about 1e-10.
 _STEP = 1e-5
@@ -33,73 +33,72 @@ class Responses(NamedTuple):
     employment: Floats
 
 
-def responses(
-    model: "TradeCommuting", shock: float, locations: Any, first_order: bool
-) -> Responses:
+def responses(economy: Economy, shock: float, locations: Any, first_order: bool) -> Responses:
     require_between("shock", shock, -1)
     if shock == 0:
         raise OptionError("shock must not be zero; for its limit, pass first_order=True.")
-    ids = model._baseline.ids
+    ids = economy.baseline.ids
     places = (
         np.arange(len(ids)) if locations is None else find_positions(locations, ids, "locations")
     )
     key = (None if first_order else shock, places.tobytes())
-    if key not in (known := model._economy.responses):
+    if key not in (known := economy.responses):
         known.clear()
-        warn_if_split(model._equations(0.0, {}))
+        warn_if_split(RegionalEquations(economy, 0.0, None))
         own, employment = [np.empty((0, 3))], [np.empty((0, len(ids)))]
+        solved = _first_order(economy, places) if first_order else _exact(economy, places, shock)
         with np.errstate(all="ignore"):
-            for batch, logs in (
-                _first_order(model, places)
-                if first_order
-                else _exact(model, places, np.log1p(shock))
-            ):
-                own.append(logs[:, np.arange(len(batch)), batch].T)
-                employment.append(logs[0].copy())
+            for batch, changes in solved:
+                own.append(changes[:, np.arange(len(batch)), batch].T)
+                employment.append(changes[0].copy())
         table = pd.DataFrame(np.vstack(own), ids[places], ["employment", "residents", "wage"])
-        table.loc[model._baseline.totals[1][places] == 0] = np.nan
+        table.loc[economy.baseline.totals[1][places] == 0] = np.nan
         known[key] = Responses(table, np.vstack(employment))
     return known[key]
 
 
-def _batches(places: Codes, description: str) -> Any:
+def _batches(places: Codes, description: str) -> Iterable[Codes]:
     return with_progress(in_batches(places, BATCH), description)
 
 
-def _outcomes(equations: RegionalEquations, points: Floats) -> Floats:
-    people = equations.people(points, np.arange(len(points)))
-    residents, jobs = equations.economy.baseline.totals
+def _outcomes(mapping: RegionalMapping, points: Floats) -> Floats:
+    people = mapping.people(points)
+    residents, jobs = mapping.equations.economy.baseline.totals
     return np.array(
         [np.log(people.jobs / jobs), np.log(people.residents / residents), people.wages]
     )
 
 
-def _exact(model: "TradeCommuting", places: Codes, shock: float) -> Iterator[Batch]:
-    batches, needed = in_batches(places, BATCH), 400 * BATCH * model._unknowns
-    solved = run_batches(partial(_exact_batch, model, shock), batches, "Solving", bytes_each=needed)
+def _exact(economy: Economy, places: Codes, shock: float) -> Iterator[Batch]:
+    batches, needed = in_batches(places, BATCH), 400 * BATCH * economy.unknowns
+    job = partial(_exact_batch, economy, np.log1p(shock))
+    solved = run_batches(job, batches, "Solving", bytes_each=needed)
     for batch, (logs,) in zip(batches, solved, strict=True):
         yield batch, logs
 
 
-def _exact_batch(model: "TradeCommuting", shock: float, batch: Codes) -> list[Floats]:
-    with np.errstate(all="ignore"):
-        return [_outcomes(model._equations(0.0, {}), solve_each(model, batch, shock)) / shock]
+def _exact_batch(economy: Economy, shock: float, batch: Codes) -> list[Floats]:
+    # BLAS rounds otherwise on several threads, and no digit may depend on the executor.
+    with np.errstate(all="ignore"), single_threaded():
+        points = solve_each(economy, batch, shock)
+        return [_outcomes(RegionalMapping(economy, 0.0, {}), points) / shock]
 
 
 def _slope(function: Callable[[Floats], Floats], directions: Floats) -> Floats:
     return (function(_STEP * directions) - function(-_STEP * directions)) / (2 * _STEP)
 
 
-def _first_order(model: "TradeCommuting", places: Codes) -> Iterator[Batch]:
+def _first_order(economy: Economy, places: Codes) -> Iterator[Batch]:
     """Differentiate the equations that the exact solution uses, so every option carries over."""
-    size, unknowns, equations = len(model._baseline.ids), model._unknowns, model._equations(0.0, {})
+    size, unknowns = len(economy.wages), economy.unknowns
+    mapping = RegionalMapping(economy, 0.0, {})
     require_memory(16 * unknowns**2, "The first-order elasticities", "Use the exact ones.")
 
     def image(points: Floats) -> Floats:
-        return equations(points, np.arange(len(points)))
+        return mapping(points, np.arange(len(points)))
 
     def impact(shocks: Floats) -> Floats:
-        shocked = model._equations(0.0, {"productivity": shocks})
+        shocked = RegionalMapping(economy, 0.0, {"productivity": shocks})
         return shocked(np.zeros((len(shocks), unknowns)), np.arange(len(shocks)))
 
     transposed = np.eye(unknowns)
@@ -108,4 +107,4 @@ def _first_order(model: "TradeCommuting", places: Codes) -> Iterator[Batch]:
     factors = linalg.lu_factor(transposed.T, overwrite_a=True)
     for batch in _batches(places, "Solving"):
         moves = linalg.lu_solve(factors, _slope(impact, units(batch, size)).T, check_finite=False).T
-        yield batch, _slope(lambda points: _outcomes(equations, points), moves)
+        yield batch, _slope(partial(_outcomes, mapping), moves)

@@ -1,8 +1,8 @@
 """Trade and commuting, after the online appendix of Monte, Redding and Rossi-Hansberg (2018)."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any, Self, Unpack
+from typing import Any, Self, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -14,22 +14,18 @@ from gravest.data.parse._ids import IdColumns, align_series, column_or_series
 from gravest.data.places._pair_matrix import labelled
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
-from gravest.equilibrium._shocks import (
-    CostRatios,
-    LocationRatios,
-    PairRatios,
-)
+from gravest.equilibrium._shocks import CostRatios, LocationRatios, PairRatios
 from gravest.equilibrium._sources import baseline_of
 from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation.fit._fit import Fit
 from gravest.inversion._ease import invert_ease
-from gravest.inversion._goods import checked_deficits, trade_kernel
+from gravest.inversion._goods import LocationValues, Matrix, checked_deficits, trade_kernel
 from gravest.models.regional._checks import warn_if_unstable
 from gravest.models.regional._economy import Economy, RegionalParameters
-from gravest.models.regional._model import RegionalModel
+from gravest.models.regional._model import RegionalModel, economy_of
 
-from . import _elasticity_regressions, _local_elasticities, _partial_elasticities
-from . import _levels as _regional_levels
+from . import _elasticity_regressions, _levels, _local_elasticities, _partial_elasticities
+from ._estimation import EpsilonEstimate
 
 
 class TradeCommuting(RegionalModel):
@@ -70,15 +66,15 @@ class TradeCommuting(RegionalModel):
         self,
         source: Flows | Fit,
         *,
-        wages: Any,
-        trade_cost: Any,
-        epsilon: Any = None,
+        wages: LocationValues,
+        trade_cost: Matrix,
+        epsilon: float | EpsilonEstimate | None = None,
         sigma: float = 4.0,
         goods_share: float = 0.6,
-        deficits: Any = None,
-        land: Any = None,
-        rents: Any = None,
-        housing_supply: Any = 0.0,
+        deficits: LocationValues | None = None,
+        land: LocationValues | None = None,
+        rents: LocationValues | None = None,
+        housing_supply: LocationValues = 0.0,
         agglomeration: float = 0.0,
         trade_model: str = "krugman",
         congestion: float = 0.0,
@@ -87,28 +83,28 @@ class TradeCommuting(RegionalModel):
         capital_share: float = 0.0,
         intermediate_share: float = 0.0,
         effective_labor: str | None = None,
-        commuting_cost: Any = None,
+        commuting_cost: Matrix | str | None = None,
         landowners: str = "local",
         numeraire: str = "income",
-        period: Any = None,
+        period: Hashable = None,
     ) -> None:
         if epsilon is None:
             epsilon = self._cost_slope(source) * (1 + congestion)
         self._parameters = p = RegionalParameters(
-            epsilon,
-            sigma,
-            goods_share,
-            housing_supply,
-            agglomeration,
-            trade_model,
-            congestion,
-            nontraded_share,
-            land_share,
-            capital_share,
-            intermediate_share,
-            effective_labor,
-            landowners,
-            numeraire,
+            epsilon=cast(float, epsilon),
+            sigma=sigma,
+            goods_share=goods_share,
+            housing_supply=housing_supply,
+            agglomeration=agglomeration,
+            trade_model=trade_model,
+            congestion=congestion,
+            nontraded_share=nontraded_share,
+            land_share=land_share,
+            capital_share=capital_share,
+            intermediate_share=intermediate_share,
+            effective_labor=effective_labor,
+            landowners=landowners,
+            numeraire=numeraire,
         )
         if (effective_labor == "commuting") != (commuting_cost is not None):
             raise OptionError("commuting_cost and effective_labor='commuting' go together.")
@@ -125,25 +121,21 @@ class TradeCommuting(RegionalModel):
             assert ease is not None
             labor = labor * np.exp(ease)
             paid[jobs > 0] *= jobs[jobs > 0] / baseline.sum_by(1, labor)[jobs > 0]
-        supply = (
-            column_or_series(housing_supply, places)
-            if isinstance(housing_supply, str)
-            else housing_supply
-        )
-        supply = align_series(supply, ids, "housing_supply").to_numpy()
+        if isinstance(housing_supply, str):
+            housing_supply = column_or_series(housing_supply, places)
+        supply = align_series(housing_supply, ids, "housing_supply").to_numpy()
         if (invalid := ~(np.isfinite(supply) & (supply >= 0))).any():
             raise DataError(f"housing_supply is missing or negative in {listing(ids[invalid])}.")
         unknown, kernel = np.zeros(len(ids)), trade_kernel(trade_cost, ids, sigma)
         economy = Economy(p, baseline, paid, labor, unknown, supply, kernel, unknown, unknown)
         economy = replace(economy, deficits=checked_deficits(deficits, ids, economy.income))
         if rents is None:
-            land = places.get("area", 1.0) if land is None else land
-            land = baseline.by_location(land, "land", used)
+            given = places.get("area", 1.0) if land is None else land
+            stock = baseline.by_location(given, "land", used)
         else:
-            land = economy.accounts.land / baseline.by_location(rents, "rents", used) ** (
-                1 + supply
-            )
-        self._economy = replace(economy, land=land).calibrated()
+            rent = baseline.by_location(rents, "rents", used)
+            stock = economy.accounts.land / rent ** (1 + supply)
+        self._economy = replace(economy, land=stock).calibrated()
         warn_if_unstable(self._economy)
 
     @classmethod
@@ -151,11 +143,11 @@ class TradeCommuting(RegionalModel):
     def from_fundamentals(
         cls,
         *,
-        productivity: Any,
+        productivity: LocationValues,
         ease: pd.DataFrame | Flows,
         trade_cost: pd.DataFrame,
         epsilon: float,
-        land: Any = 1.0,
+        land: LocationValues = 1.0,
         population: float = 1.0,
         mean_wage: float = 1.0,
         locations: Any = None,
@@ -168,9 +160,15 @@ class TradeCommuting(RegionalModel):
         """
         ease = ease.to_matrix("ease").fillna(0) if isinstance(ease, Flows) else ease
         options |= {"trade_cost": trade_cost, "epsilon": epsilon, "land": land}
-        return _regional_levels.from_fundamentals(
-            cls, productivity, ease, population, mean_wage, locations, options
+        pairs = Flows.from_matrix(ease, locations=locations)
+
+        def invert(flows: Flows, **inputs: Any) -> Economy:
+            return economy_of(cls(flows, **inputs))
+
+        flows, wages = _levels.equilibrium(
+            invert, productivity, pairs, population, mean_wage, options
         )
+        return cls(flows, wages=wages, **options)
 
     @property
     def fundamentals(self) -> pd.DataFrame:
@@ -193,7 +191,7 @@ class TradeCommuting(RegionalModel):
         )
 
     @property
-    def trade(self) -> Any:
+    def trade(self) -> Matrix:
         """The value of traded goods, with sellers in rows. Each column over its sum is shares."""
         return labelled(self._economy.trade(), self._baseline.ids)
 
@@ -253,7 +251,8 @@ class TradeCommuting(RegionalModel):
         `checkpoint` are as in `gv.resources`.
         """
         with running_as(running):
-            return _local_elasticities.responses(self, shock, locations, first_order).own.copy()
+            responses = _local_elasticities.responses(self._economy, shock, locations, first_order)
+        return responses.own.copy()
 
     def partial_elasticities(self) -> pd.DataFrame:
         """Those of `gv.partial_elasticities`, and that of the `wage` to productivity (B.85)."""
@@ -263,7 +262,7 @@ class TradeCommuting(RegionalModel):
         self,
         elasticities: pd.DataFrame,
         *,
-        clusters: Any = None,
+        clusters: pd.Series | str | None = None,
         within: float = 120,
         standardize: bool = True,
     ) -> list[Fit]:
@@ -272,7 +271,9 @@ class TradeCommuting(RegionalModel):
         `clusters` is a Series or a column of the locations, such as states. Neighbours are the
         locations `within` a distance.
         """
-        return _elasticity_regressions.explain(self, elasticities, clusters, within, standardize)
+        return _elasticity_regressions.explain(
+            self._economy, elasticities, clusters, within, standardize
+        )
 
     def difference_in_differences(
         self,
@@ -285,8 +286,10 @@ class TradeCommuting(RegionalModel):
         """What a regression on treated and control locations would make of each employment
         elasticity (Section C.3), for five control groups and two sets of regressors.
         """
-        responses = _local_elasticities.responses(self, shock, None, first_order)
-        return _elasticity_regressions.difference_in_differences(self, responses, within, seed)
+        responses = _local_elasticities.responses(self._economy, shock, None, first_order)
+        return _elasticity_regressions.difference_in_differences(
+            self._economy, responses, within, seed
+        )
 
     def aggregate(
         self,
@@ -300,6 +303,11 @@ class TradeCommuting(RegionalModel):
 
         Commuters, their earnings, deficits, land and trade all add up.
         """
-        model = _regional_levels.aggregate(self, crosswalk, source, target, weight)
-        step = {"crosswalk": crosswalk, "source": source, "target": target, "weight": weight}
-        return model._with(recipe=self._recipe.then("aggregate", step))
+        zoning = {"crosswalk": crosswalk, "source": source, "target": target, "weight": weight}
+        new, recipe = (
+            _levels.aggregate(self._economy, zoning),
+            self._recipe.then("aggregate", zoning),
+        )
+        return self._with(
+            baseline=new.baseline, economy=new, parameters=new.parameters, recipe=recipe
+        )

@@ -1,7 +1,7 @@
 """Local elasticities with other places held fixed (Monte, Redding and Rossi-Hansberg, B.8)."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,16 @@ from gravest._base._errors import OptionError, listing, require_between, warn
 from gravest.data.flows._flows import Flows
 from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._sources import baseline_of
+from gravest.inversion._goods import LocationValues
 from gravest.models.regional._economy import Economy
 
 
 def partial_elasticities(
-    flows: Flows | Mapping[Any, Flows], *, epsilon: Any = 1.0, wages: Any = None, period: Any = None
+    flows: Flows | Mapping[Any, Flows],
+    *,
+    epsilon: float | Mapping[Any, float] = 1.0,
+    wages: Mapping[Any, LocationValues] | None = None,
+    period: Hashable = None,
 ) -> pd.DataFrame:
     """The elasticities of `employment` and `residents` to the local wage (B.86, B.87).
 
@@ -27,7 +32,7 @@ def partial_elasticities(
     if not isinstance(flows, Mapping):
         if wages is not None:
             raise OptionError("wages weight several types of worker; with one they play no part.")
-        return _of_one_type(baseline_of(flows, period), epsilon)
+        return _of_one_type(baseline_of(flows, period), cast(float, epsilon))
     epsilon = epsilon if isinstance(epsilon, Mapping) else dict.fromkeys(flows, epsilon)
     for name, given in (("epsilon", epsilon), ("wages", flows if wages is None else wages)):
         if not isinstance(given, Mapping) or set(given) != set(flows):
@@ -55,10 +60,8 @@ def _of_one_type(baseline: Baseline, epsilon: float) -> pd.DataFrame:
     baseline.warn_of_missing_own_pairs()
     flow, pairs = baseline.flow, baseline.pairs
     residents, jobs = (np.where(total > 0, total, np.nan) for total in baseline.totals)
-    stay, shares = (
-        np.nan_to_num(pairs.own(flow)),
-        flow * pairs.spread(0, np.nan_to_num(1 / residents)),
-    )
+    stay = np.nan_to_num(pairs.own(flow))
+    shares = flow * pairs.spread(0, np.nan_to_num(1 / residents))
     commuting = baseline.sum_by(1, flow * (1 - shares)) / jobs
     moving = stay / residents - baseline.totals[1] / baseline.totals[1].sum()
     migration = stay / jobs * np.nan_to_num(moving)
@@ -73,14 +76,14 @@ def _of_one_type(baseline: Baseline, epsilon: float) -> pd.DataFrame:
 
 
 def of_model(economy: Economy) -> pd.DataFrame:
-    p, (_, home_sales, mean_share) = economy.parameters, economy.market_shares
+    p, shares = economy.parameters, economy.market_shares
     if p.labor_share < 1 or p.nontraded_share or p.effective_labor:
         warn(
             "The partial elasticity of the wage is as if workers made all goods, and all were "
             "traded."
         )
     table = _of_one_type(economy.baseline, p.flow_elasticity)
-    rivals, scale = 1 - mean_share, p.variety + p.productivity_power * p.agglomeration
+    rivals, scale = 1 - shares.mean, p.variety + p.productivity_power * p.agglomeration
     resistance = 1 + (p.sigma - 1) * rivals + (1 - scale * rivals) * table.employment
-    resistance -= home_sales * table.residents.fillna(0)
+    resistance -= shares.sold_at_home * table.residents.fillna(0)
     return table.assign(wage=p.productivity_power * rivals / resistance)

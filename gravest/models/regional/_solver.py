@@ -1,0 +1,138 @@
+"""The equations as a fixed point that converges fast, and the economy at its solution."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gravest.equilibrium._shocks import Shock
+from gravest.equilibrium._steps import OwnResponse, split_gap
+from gravest.numerics import _fixed_point
+from gravest.numerics._types import Codes, Floats
+
+from ._economy import Economy, market_shares
+from ._equations import Guess, People, RegionalEquations, Shifts
+
+LIKELY_CAUSE = (
+    "Agglomeration, intermediate inputs or an elastic supply of housing may outweigh the "
+    "dispersion forces, or the shock may leave a location unable to pay its surplus."
+)
+# A closed location's wage moves nothing, so its response is taken as if it were this open.
+_MOST_CLOSED = 0.97
+
+
+class Solution(NamedTuple):
+    changes: pd.DataFrame
+    welfare: float
+    economy: Economy
+
+
+class RegionalMapping:
+    """A point holds the parts of a `Guess`. `shocks` are `Shifts` by member, and `trade`."""
+
+    def __init__(self, economy: Economy, ease: Floats | float, shocks: dict[str, Floats]) -> None:
+        self.shocks = {name: logs for name, logs in shocks.items() if logs.any()}
+        self.equations = RegionalEquations(economy, ease, self.shocks.pop("trade", None))
+        self.residents = economy.baseline.totals[0] * self.equations.homes
+        self.response = _own_response(self.equations)
+
+    def __call__(self, points: Floats, members: Codes) -> Floats:
+        equations, guess, shifts = self.equations, self.guess(points), self.shifts(members)
+        people = equations.people(guess, shifts)
+        markets = equations.markets(people, guess, shifts)
+        implied = equations.attraction(people, markets, shifts)
+        gap = split_gap(implied - guess.attraction, self.residents)
+        attraction, wages = self.response.steps(gap.local * equations.homes, markets.excess)
+        images = [
+            (guess.attraction + gap.common + attraction) * equations.homes,
+            (people.wages + wages) * equations.works,
+        ]
+        return np.concatenate([*images, markets.prices] if guess.prices.size else images, axis=1)
+
+    def guess(self, points: Floats) -> Guess:
+        size = len(self.residents)
+        return Guess(points[:, :size], points[:, size : 2 * size], points[:, 2 * size :])
+
+    def shifts(self, members: Codes) -> Shifts:
+        return Shifts(**{name: logs[members] for name, logs in self.shocks.items()})
+
+    def people(self, points: Floats) -> People:
+        """At solutions, for shocks that reach people only through prices."""
+        return self.equations.people(self.guess(points), Shifts())
+
+    def solution(self, point: Floats, shock: Shock) -> Solution:
+        equations, guess, shifts = (
+            self.equations,
+            self.guess(point[None]),
+            Shifts(**shock.by_location),
+        )
+        old, e = equations.economy, equations.parameters.flow_elasticity
+        people = equations.people(guess, shifts)
+        markets = equations.markets(people, guess, shifts)
+        wages, income, growth = people.wages[0], people.income[0], people.growth.item()
+        baseline = old.baseline
+        residents, jobs = baseline.totals
+        changes = {
+            "residents": people.residents[0] / residents,
+            "employment": people.jobs[0] / jobs,
+            "wage": np.where(equations.works, np.exp(wages), np.nan),
+            "income": income / people.residents[0] / (old.income / residents),
+            "rent": np.where(equations.occupied, np.exp(markets.rents[0]), np.nan),
+            "price_index": np.exp(markets.prices[0]),
+        }
+        home, work = guess.attraction[0] - np.log(growth), e * (wages + shifts.workplace_amenity)
+        ease = 0.0 if shock.ease is None else shock.ease
+        labor = flow = baseline.scaled(baseline.flow, ease, home, work)
+        if old.counts_units:
+            terms = equations.selection * home, equations.selection * work
+            labor = baseline.scaled(old.labor, equations.labor_ease, *terms)
+        fixed = old.portfolio is None
+        economy = replace(
+            old,
+            baseline=baseline.with_flow(flow, ease, shock.covariates),
+            wages=old.wages * np.exp(wages),
+            labor=labor,
+            deficits=old.deficits + shifts.deficit if fixed else markets.spending[0] - income,
+            kernel=equations.kernel,
+            advantage=markets.advantage[0],
+            land=old.land * np.exp(shifts.land),
+        )
+        table = pd.DataFrame(np.transpose(list(changes.values())), baseline.ids, list(changes))
+        return Solution(table, growth ** (1 / e), economy)
+
+
+def solve(economy: Economy, shocks: dict[str, Floats]) -> Floats:
+    """A point for each row of the shocks by location."""
+
+    def problem(fraction: float) -> RegionalMapping:
+        return RegionalMapping(economy, 0.0, {name: fraction * s for name, s in shocks.items()})
+
+    start = np.zeros((max(map(len, shocks.values())), economy.unknowns))
+    return _fixed_point.solve_fixed_points(problem, start, LIKELY_CAUSE).points
+
+
+def _own_response(equations: RegionalEquations) -> OwnResponse:
+    """Of the gaps in attraction and in the goods market. It leaves out the smaller terms."""
+    economy, commuters, p = equations.economy, equations.commuters, equations.parameters
+    e, shares, totals = p.flow_elasticity, economy.market_shares, economy.baseline.totals
+    if equations.kernel is not economy.kernel:
+        shares = market_shares(equations.kernel, economy.sellers, economy.accounts.demand)
+    if commuters is not economy.commuters:
+        ones = np.ones(len(economy.wages))
+        totals = commuters.product(ones, 0), commuters.product(ones, 1)
+    local, native = (commuters.diagonal() / np.maximum(total, 1e-300) for total in totals)
+    # Each quantity below has two rows: its slopes in attraction, and in the wage.
+    attraction, wage = np.eye(2)[:, :, None]
+    jobs = native * attraction + e * wage
+    income = attraction + (e + 1) * local * wage
+    sellers = (p.variety + p.productivity_power * min(p.agglomeration, 0)) * jobs
+    sellers += (p.variety - p.cost_power * p.labor_share) * wage
+    living = (1 - p.goods_share) * income / (1 + economy.housing_supply)
+    living += p.traded_share * shares.of_home_market * sellers / (1 - p.sigma)
+    sales = (1 - np.minimum(shares.mean, _MOST_CLOSED)) * sellers
+    sales += np.minimum(shares.sold_at_home, _MOST_CLOSED) * income
+    a, b = attraction + e * (living + p.nontraded_share * wage)
+    c, d = jobs + wage - sales
+    a, d = np.maximum(a, 0.5), np.maximum(d, 0.1)
+    return OwnResponse(a, np.where(b * c > a * d / 2, 0, b), c, d)
