@@ -1,13 +1,14 @@
 """When the trade and commuting model solves, but its numbers would mislead."""
 
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from typing import cast
 
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from gravest._base._errors import UNSTABLE, warn
-from gravest.numerics._kernel import Kernel
+from gravest.numerics._kernel import Kernel, TiledKernel
 from gravest.numerics._types import Floats
 from gravest.numerics.poisson._tiled_poisson import linked_groups
 from gravest.numerics.tiles._tiled import Cells, Patched, Stored, Tiled
@@ -28,11 +29,8 @@ def warn_if_unstable(economy: Economy) -> None:
     with np.errstate(all="ignore"), suppress(ArpackError):
         operator = LinearOperator((size, size), slope, dtype=float)
         start = np.random.default_rng(0).standard_normal(size)
-        if (
-            size > 2
-            and eigs(operator, 1, which="LR", v0=start, tol=1e-3, return_eigenvectors=False)[0].real
-            > 1.002
-        ):
+        fastest = partial(eigs, k=1, which="LR", v0=start, tol=1e-3, return_eigenvectors=False)
+        if size > 2 and fastest(operator)[0].real > 1.002:
             warn(
                 f"The baseline is an {UNSTABLE}, at which effects can have the wrong sign "
                 "and any size. Lower agglomeration, intermediate_share, housing_supply or epsilon, "
@@ -45,12 +43,11 @@ def warn_if_split(equations: RegionalEquations) -> None:
     trade = kernel if isinstance(kernel, Tiled) else Stored(kernel)
     if trade.at(np.zeros(size, dtype=np.intp), np.arange(size)).all():
         return
-    commuters: Any = equations.commuters
-    if isinstance(commuters, Kernel):
+    if isinstance(commuters := equations.commuters, Kernel):
         keys = np.sort(commuters.ends[0] * size + commuters.ends[1])
-        links: Any = Patched(trade, Cells(keys, trade.shape), 1.0) > 0
+        links = Patched(trade, Cells(keys, trade.shape), 1.0) > 0
     else:
-        links = (trade > 0) | (commuters.logs > -np.inf)
+        links = (trade > 0) | (cast(TiledKernel, commuters).logs > -np.inf)
     groups = linked_groups(links, [np.arange(size)] * 2).first
     if len(np.unique(groups[equations.homes | equations.works])) > 1:
         warn(

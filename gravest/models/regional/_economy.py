@@ -198,7 +198,7 @@ class Economy:
         return (spent / self.land) ** (1 / (1 + self.housing_supply))
 
     @cached_property
-    def responses(self) -> dict[Any, Any]:
+    def responses(self) -> dict[tuple[float | None, bytes], Any]:
         """The last local elasticities, which the comparison with regressions needs again."""
         return {}
 

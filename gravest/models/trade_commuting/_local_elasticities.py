@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,7 @@ class Responses(NamedTuple):
     employment: Floats
 
 
-def responses(economy: Economy, shock: float, locations: Any, first_order: bool) -> Responses:
+def responses(economy: Economy, shock: float, locations: object, first_order: bool) -> Responses:
     require_between("shock", shock, -1)
     if shock == 0:
         raise OptionError("shock must not be zero; for its limit, pass first_order=True.")

@@ -1,6 +1,6 @@
 """Trade and commuting, after the online appendix of Monte, Redding and Rossi-Hansberg (2018)."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self, Unpack, cast
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing
+from gravest._base._output import PathLike
 from gravest._base._settings import Running, running_as
 from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import IdColumns, align_series, column_or_series
@@ -150,7 +151,7 @@ class TradeCommuting(RegionalModel):
         land: LocationValues = 1.0,
         population: float = 1.0,
         mean_wage: float = 1.0,
-        locations: Any = None,
+        locations: pd.DataFrame | PathLike | None = None,
         **options: Any,
     ) -> Self:
         """The equilibrium in levels (B.46 to B.52). `ease` has homes in its rows, or is
@@ -240,7 +241,7 @@ class TradeCommuting(RegionalModel):
         self,
         shock: float = 0.05,
         *,
-        locations: Any = None,
+        locations: Iterable[Hashable] | Hashable = None,
         first_order: bool = False,
         **running: Unpack[Running],
     ) -> pd.DataFrame:
@@ -293,7 +294,7 @@ class TradeCommuting(RegionalModel):
 
     def aggregate(
         self,
-        crosswalk: Any,
+        crosswalk: Mapping[Any, Any] | pd.Series | pd.DataFrame | PathLike,
         *,
         source: IdColumns | None = None,
         target: IdColumns | None = None,

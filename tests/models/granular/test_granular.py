@@ -6,8 +6,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import sparse, stats
+from statsmodels.tools.eval_measures import meanabs, rmse
 
 import gravest as gv
 from gravest.models.granular._multinomial import PairSampler
@@ -124,6 +126,14 @@ def test_changes_equal_the_ratio_of_levels(options):
     assert_allclose(
         result.model.fundamentals.productivity, unit_mean(shocked.productivity), rtol=1e-8
     )
+
+
+def test_the_numeraire_is_the_price_of_goods_weighted_by_income():
+    town = Town.random(2, OPTIONS["trade costs"])
+    city = town.city()
+    income = town.solve()[1] / town.commuting_cost @ city.fundamentals.wage.to_numpy()
+    prices = city.counterfactual(productivity={"000": 1.5}).changes.price_index
+    assert stats.gmean(prices, weights=income) == pytest.approx(1, abs=1e-9)
 
 
 def test_calibrated_shares_need_no_costs():
@@ -246,6 +256,17 @@ def test_in_the_monte_carlo_only_fitted_shares_have_a_slope_near_one():
     )
     for statistic in ("slope", "intercept", "rmse"):
         assert len(gv.plot.events(study, statistic).lines) == 2 + (statistic != "rmse")
+
+
+def test_an_event_is_scored_as_statsmodels_would():
+    study = gv.simulated_event_study(Town.random(0, {}).city(), "001", reps=1, seed=0)
+    line = smf.ols("actual ~ fitted", study.changes).fit()
+    pair = study.changes.actual, study.changes.fitted
+    names = ["intercept", "slope", "intercept_se", "slope_se", "r2", "rmse", "mae"]
+    assert_allclose(
+        study.results.loc[("fitted", 0), names],
+        [*line.params, *line.bse, line.rsquared, rmse(*pair), meanabs(*pair)],
+    )
 
 
 def test_the_noise_plot_ranks_the_predicted_changes():

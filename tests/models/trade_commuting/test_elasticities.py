@@ -113,6 +113,15 @@ def test_partial_elasticities_are_derivatives_with_other_places_fixed():
         assert_allclose(found[["employment", "residents", "wage"]].iloc[place], expected, rtol=1e-5)
 
 
+def test_armington_with_scale_economies_has_krugmans_partial_elasticities():
+    """The isomorphism of Section B.4.3, where agglomeration is 1 / (sigma - 1)."""
+    region = Region.random(1)
+    krugman = region.model()
+    options = region.options() | {"trade_model": "armington", "agglomeration": 1 / 3}
+    armington = gv.TradeCommuting(krugman.flows, wages=krugman.fundamentals.wage, **options)
+    assert_allclose(armington.partial_elasticities(), krugman.partial_elasticities(), rtol=1e-9)
+
+
 def test_worker_types_are_weighted_by_jobs_and_wages():
     flows = {kind: Region.random(kind).model().flows for kind in (0, 1)}
     epsilon, wages = {0: 2, 1: 5}, {0: 1.0, 1: 3.0}

@@ -50,6 +50,31 @@ def test_changes_equal_the_ratio_of_levels(options):
     assert result.welfare == pytest.approx(after / before, rel=1e-8)
 
 
+@pytest.mark.parametrize("name", ["plain", "land, capital, intermediates", "portfolio"])
+def test_the_mean_wage_as_numeraire_rescales_every_price(name):
+    """Total income then changes, and so does the price of capital.
+
+    Fixed deficits and an elastic supply of housing are in money, so with them it does more.
+    """
+    region, shocks = Region.random(2, **OPTIONS[name]), random_shocks(2)
+    (old, flows, before), (new, _, after) = region.solve(), region.shocked(**shocks).solve()
+    result = gv.TradeCommuting(
+        gv.Flows.from_matrix(flows), wages=old.earnings, numeraire="mean_wage", **region.options()
+    ).counterfactual(**shocks)
+    expected = new / old
+    expected[["wage", "income", "rent", "price_index"]] /= new.wage.mean() / old.wage.mean()
+    assert_allclose(result.changes, expected[result.changes.columns], rtol=1e-8)
+    assert result.welfare == pytest.approx(after / before, rel=1e-8)
+
+
+def test_rents_reveal_the_land():
+    region = Region.random(1, **OPTIONS["many at once"])
+    table, flows, _ = region.solve()
+    options = region.options() | {"land": None, "rents": table.rent}
+    model = gv.TradeCommuting(gv.Flows.from_matrix(flows), wages=table.earnings, **options)
+    assert_allclose(model.fundamentals["land"], region.land, rtol=1e-8)
+
+
 @each_option
 def test_markets_clear_after_chains_of_large_shocks(options):
     region = Region.random(3, **options)
@@ -155,6 +180,20 @@ def test_zones_add_up_their_members(options):
     assert_allclose(
         *(m.counterfactual(**random_shocks(9)).changes for m in (same, model)), rtol=1e-8
     )
+
+
+def test_a_zone_weights_housing_supply_by_residents_and_jobs():
+    counts = labelled(np.array([[1.0, 2, 0], [0, 5, 1], [1, 0, 4]]))
+    model = gv.TradeCommuting(
+        gv.Flows.from_matrix(counts),
+        wages=1.0,
+        trade_cost=labelled(2 - np.eye(3)),
+        epsilon=3.3,
+        housing_supply=labelled(np.array([0.2, 1.0, 0.5])),
+    )
+    merged = model.aggregate(dict(zip(counts.index, "aab", strict=True)))
+    # The first place has 3 residents and 2 jobs, and the second 6 and 7.
+    assert_allclose(merged.parameters["housing_supply"], [(5 * 0.2 + 13 * 1.0) / 18, 0.5])
 
 
 @each_option
