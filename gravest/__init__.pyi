@@ -66,20 +66,18 @@ from .models.granular._simulation import Simulation as Simulation
 from .models.system._model import ElasticitySystem as ElasticitySystem
 from .models.tax_sorting._estimation import HousingSupplyEstimate as HousingSupplyEstimate
 from .models.tax_sorting._estimation import LaborDemandEstimate as LaborDemandEstimate
+from .models.tax_sorting._estimation import LocationChoiceEstimate as LocationChoiceEstimate
 from .models.tax_sorting._estimation import SortingEstimate as SortingEstimate
 from .models.tax_sorting._estimation import estimate_housing_supply as estimate_housing_supply
 from .models.tax_sorting._estimation import estimate_labor_demand as estimate_labor_demand
+from .models.tax_sorting._estimation import estimate_location_choice as estimate_location_choice
 from .models.tax_sorting._estimation import estimate_sorting as estimate_sorting
-from .models.tax_sorting._instruments import bartik_instrument as bartik_instrument
-from .models.tax_sorting._instruments import enclave_instrument as enclave_instrument
-from .models.tax_sorting._instruments import tax_instrument as tax_instrument
-from .models.tax_sorting._labor_series import adjusted_wages as adjusted_wages
-from .models.tax_sorting._labor_series import efficiency_units as efficiency_units
-from .models.tax_sorting._location_choice import LocationChoiceEstimate as LocationChoiceEstimate
-from .models.tax_sorting._location_choice import (
-    estimate_location_choice as estimate_location_choice,
-)
 from .models.tax_sorting._model import TaxSorting as TaxSorting
+from .models.tax_sorting._series import adjusted_wages as adjusted_wages
+from .models.tax_sorting._series import bartik_instrument as bartik_instrument
+from .models.tax_sorting._series import efficiency_units as efficiency_units
+from .models.tax_sorting._series import enclave_instrument as enclave_instrument
+from .models.tax_sorting._series import tax_instrument as tax_instrument
 from .models.tax_sorting._taxes import BracketTax as BracketTax
 from .models.tax_sorting._taxes import ProgressiveTax as ProgressiveTax
 from .models.trade._model import StructuralTrade as StructuralTrade
@@ -90,16 +88,18 @@ from .models.trade_commuting._model import TradeCommuting as TradeCommuting
 from .models.trade_commuting._partial_elasticities import (
     partial_elasticities as partial_elasticities,
 )
+from .models.trip_chains._comparisons import SpilloverEstimate as SpilloverEstimate
 from .models.trip_chains._comparisons import concentration_slopes as concentration_slopes
+from .models.trip_chains._comparisons import (
+    estimate_amenity_spillover as estimate_amenity_spillover,
+)
 from .models.trip_chains._comparisons import treatment_effects as treatment_effects
 from .models.trip_chains._estimation import TripChainEstimate as TripChainEstimate
 from .models.trip_chains._estimation import estimate_trip_chains as estimate_trip_chains
-from .models.trip_chains._estimation_steps import Service as Service
 from .models.trip_chains._model import TripChainCity as TripChainCity
 from .models.trip_chains._modes import ModeChoiceEstimate as ModeChoiceEstimate
 from .models.trip_chains._modes import estimate_mode_choice as estimate_mode_choice
-from .models.trip_chains._spillover import SpilloverEstimate as SpilloverEstimate
-from .models.trip_chains._spillover import estimate_amenity_spillover as estimate_amenity_spillover
+from .models.trip_chains._routes import Service as Service
 from .models.urban._model import UrbanCommuting as UrbanCommuting
 from .reporting.report._folder import write_results as write_results
 from .reporting.tables._regression_table import table as table

@@ -12,7 +12,7 @@ from gravest.cli._reading import matrix_from
 from gravest.data.expressions._parser import parse_expression
 from gravest.data.parse._ids import as_ids
 from gravest.models.tax_sorting._microdata import GROUPS
-from gravest.models.trip_chains._estimation_steps import ROUTES
+from gravest.models.trip_chains._routes import ROUTES
 
 from ._expressions import on_locations, on_pairs
 from ._keys import StudyError, at, checked

@@ -2,133 +2,151 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing, require_between, warn
-from gravest.data.flows._flows import Flows, table_of
+from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import find_ids, id_text, positive_by_location
 from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._sources import baseline_of
+from gravest.estimation.fit._fit import Fit
 from gravest.numerics import _fixed_point
-from gravest.numerics._types import Floats
+from gravest.numerics._types import Codes, Floats
 
-from ._equations import Country, Policy
+from ._equations import Country, IndexBase, Policy, landowners_profits
 from ._microdata import GROUPS
 
+Value = TypeVar("Value")
+ByGroup: TypeAlias = Mapping[str, Value] | pd.Series | pd.DataFrame
+ByCity: TypeAlias = float | Mapping[Any, float] | pd.Series
 
-def by_group(values: Any, name: str) -> list[Any]:
-    if not isinstance(values, Mapping | pd.Series | pd.DataFrame) or set(values.keys()) != set(
-        GROUPS
-    ):
+
+class Choices(NamedTuple):
+    """A group's flows, its people by birthplace and city, and mean utilities where known."""
+
+    flows: Flows
+    people: Floats
+    utilities: Floats
+
+
+def by_group(values: ByGroup[Value], name: str) -> list[Value]:
+    keyed = isinstance(values, Mapping | pd.Series | pd.DataFrame)
+    if not keyed or set(values.keys()) != set(GROUPS):
         raise OptionError(f"{name} needs one entry for each of {listing(GROUPS)}.")
     return [values[group] for group in GROUPS]
 
 
-def cities_of(wages: Any) -> pd.Index:
+def cities_of(wages: ByGroup[pd.Series]) -> pd.Index:
     first = by_group(wages, "wages")[0]
     if not isinstance(first, pd.Series):
         raise OptionError("wages must have a Series by city for each group.")
     return pd.Index(first.index.map(id_text), dtype="str", name="id")
 
 
-def read_choices(source: Any, ids: pd.Index, group: str) -> tuple[Flows, Floats, Floats]:
-    """The flows, the people by birthplace and city, and mean utilities where they are known."""
+def read_groups(source: ByGroup[Fit | Flows | pd.Series], ids: pd.Index) -> list[Choices]:
+    sources = zip(by_group(source, "source"), GROUPS, strict=True)
+    return [_read_choices(each, ids, group) for each, group in sources]
+
+
+def _read_choices(source: Fit | Flows | pd.Series, ids: pd.Index, group: str) -> Choices:
     if isinstance(source, pd.Series):
         find_ids(source.index, ids, f"The {group} population")
-        people = positive_by_location(
-            source, pd.DataFrame(index=ids), f"The {group} population", np.ones(len(ids), bool)
-        )
-        return Flows.from_matrix(pd.DataFrame([people], ["all"], ids)), people[None], np.log(people)
+        people = _positive(source, ids, f"The {group} population")
+        flows = Flows.from_matrix(pd.DataFrame([people], ["all"], ids))
+        return Choices(flows, people[None], np.log(people))
     baseline = baseline_of(source)
-    find_ids(baseline.ids[baseline.totals[1] > 0], ids, f"The {group} flows, against the wages,")
+    born, living = baseline.totals
+    find_ids(baseline.ids[living > 0], ids, f"The {group} flows, against the wages,")
     cities = baseline.positions(ids, "wages")
-    if (empty := baseline.totals[1][cities] == 0).any():
+    if (empty := living[cities] == 0).any():
         raise DataError(
             f"Nobody {group} lives in {listing(ids[empty])}; every city needs both groups."
         )
-    matrix = baseline.matrix()[baseline.totals[0] > 0][:, cities]
-    return (
-        baseline.flows,
-        matrix,
-        np.full(len(ids), np.nan) if baseline.ease is None else baseline.terms[1][cities],
-    )
+    people = baseline.matrix()[born > 0][:, cities]
+    if baseline.ease is None:
+        return Choices(baseline.flows, people, np.full(len(ids), np.nan))
+    _, utilities = baseline.terms
+    return Choices(baseline.flows, people, utilities[cities])
 
 
 def calibrate(
     ids: pd.Index,
-    choices: list[Floats],
-    utilities: list[Floats],
+    groups: list[Choices],
     policy: Policy,
-    inputs: dict[str, Any],
+    *,
+    wages: ByGroup[pd.Series],
+    rents: ByCity,
+    housing_supply: ByCity,
+    income_elasticity: ByGroup[float],
+    rent_elasticity: ByGroup[float],
+    substitution: float,
+    profit_shares: ByGroup[float] | None,
 ) -> Country:
-    def positive(values: Any, name: str) -> Floats:
-        return positive_by_location(values, pd.DataFrame(index=ids), name, np.ones(len(ids), bool))
-
-    incomes, rents = (
-        by_group(inputs[name], name) for name in ("income_elasticity", "rent_elasticity")
-    )
-    for income, rent in zip(incomes, rents, strict=True):
+    of_income = by_group(income_elasticity, "income_elasticity")
+    of_rent = by_group(rent_elasticity, "rent_elasticity")
+    for income, rent in zip(of_income, of_rent, strict=True):
         require_between("income_elasticity", income, 0)
-        require_between(
-            "rent_elasticity, which is minus the housing share times that of income,",
-            rent,
-            -income,
-            0,
-        )
-    require_between("substitution", inputs["substitution"], 0)
-    wages = np.array([positive(each, "wages") for each in by_group(inputs["wages"], "wages")])
-    people, prices = (
-        np.array([each.sum(axis=0) for each in choices]),
-        positive(inputs["rents"], "rents"),
-    )
-    shares = (people * wages).sum(axis=1)
-    if inputs["profit_shares"] is not None:
-        shares = np.array(by_group(inputs["profit_shares"], "profit_shares"), dtype=np.float64)
+        name = "rent_elasticity, which is minus the housing share times that of income,"
+        require_between(name, rent, -income, 0)
+    require_between("substitution", substitution, 0)
+    paid = np.array([_positive(each, ids, "wages") for each in by_group(wages, "wages")])
+    prices = _positive(rents, ids, "rents")
+    people = np.array([group.people.sum(axis=0) for group in groups])
+    shares = (people * paid).sum(axis=1)
+    if profit_shares is not None:
+        shares = np.array(by_group(profit_shares, "profit_shares"), dtype=np.float64)
         if not (shares >= 0).all() or not np.isclose(shares.sum(), 1):
             raise OptionError("profit_shares must not be negative, and must sum to one.")
     country = Country(
-        ids,
-        np.array(incomes)[:, None],
-        np.array(rents)[:, None],
-        inputs["substitution"],
-        positive(inputs["housing_supply"], "housing_supply"),
-        shares / shares.sum(),
-        policy,
-        tuple(choices),
-        np.array(utilities),
-        wages,
-        prices,
-        0.0,
-        (0.0, 1.0, 1.0),
+        ids=ids,
+        income_elasticity=np.array(of_income)[:, None],
+        rent_elasticity=np.array(of_rent)[:, None],
+        substitution=substitution,
+        housing_supply=_positive(housing_supply, ids, "housing_supply"),
+        profit_shares=shares / shares.sum(),
+        policy=policy,
+        choices=tuple(group.people for group in groups),
+        utilities=np.array([group.utilities for group in groups]),
+        wages=paid,
+        rents=prices,
     )
     if (broke := ~(country.kept > 0).all(axis=0)).any():
         raise DataError(
             f"The taxes are undefined or leave no income in {listing(ids[broke])}. Are they in the "
             "unit of the wages?"
         )
-
     if abs(country.revenue.sum()) < 1e-3 * country.labor_income:
         warn(
             "The taxes raise almost nothing. A code gives amounts, not rates, in the unit of the "
             "wages."
         )
+    country = _with_profits(country)
+    base = IndexBase(
+        housing_share=country.spending.sum() / np.vdot(people, country.kept),
+        rent=np.average(prices, weights=people.sum(axis=0)),
+        wage=country.labor_income / people.sum(),
+    )
+    return replace(country, base=base)
 
-    def profits(points: Floats, _: Any) -> Floats:
+
+def _with_profits(country: Country) -> Country:
+    """Profits are income, part of which is spent on housing and so makes more profits."""
+
+    def implied(points: Floats, _: Codes) -> Floats:
         guess = replace(country, profits=points.item() * country.labor_income)
-        return (guess.housing(guess.kept) / (1 + guess.housing_supply)).sum(
-            keepdims=True
-        ) / country.labor_income
+        return np.full((1, 1), landowners_profits(guess, guess.spending) / country.labor_income)
 
     solved = _fixed_point.solve_fixed_points(
-        lambda _: profits, np.zeros((1, 1)), "Marginal tax rates may be far below zero."
+        lambda _: implied, np.zeros((1, 1)), "Marginal tax rates may be far below zero."
     )
-    country = replace(country, profits=solved.points.item() * country.labor_income)
-    share = country.housing(country.kept).sum() / np.vdot(people, country.kept)
-    mean_rent = np.average(prices, weights=people.sum(axis=0))
-    return replace(country, index_terms=(share, mean_rent, country.labor_income / people.sum()))
+    return replace(country, profits=solved.points.item() * country.labor_income)
+
+
+def _positive(values: ByCity, ids: pd.Index, name: str) -> Floats:
+    return positive_by_location(values, pd.DataFrame(index=ids), name, np.ones(len(ids), bool))
 
 
 def with_choices(flows: Flows, ids: pd.Index, gains: Floats) -> Flows:
@@ -136,6 +154,7 @@ def with_choices(flows: Flows, ids: pd.Index, gains: Floats) -> Flows:
     baseline = Baseline(flows)
     odds = np.zeros(len(baseline.ids))
     odds[baseline.positions(ids, "wages")] = np.exp(gains - gains.max())
-    flow = table_of(flows).numbers("flow") * odds[baseline.ends[1]]
-    scale = baseline.totals[0] / np.maximum(baseline.sum_by(0, flow), 1e-300)
-    return baseline.with_flow(flow * scale[baseline.ends[0]], 0.0, None).flows
+    (birthplaces, cities), (born, _) = baseline.ends, baseline.totals
+    flow = baseline.table.numbers("flow") * odds[cities]
+    scale = born / np.maximum(baseline.sum_by(0, flow), 1e-300)
+    return baseline.with_flow(flow * scale[birthplaces], 0.0, None).flows

@@ -1,24 +1,109 @@
-"""The 2SLS steps of Colas and Hutchinson (2021): labour supply, labour demand, housing supply.
+"""The estimates of Colas and Hutchinson (2021): location choice by PPML, and then labour supply,
+labour demand and housing supply by 2SLS.
 
-Each takes a panel in levels, differences it between consecutive years, absorbs year effects and
-clusters by city.
+Each 2SLS takes a panel in levels, differences it between consecutive years, absorbs year effects
+and clusters by city.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing, warn
-from gravest.estimation._estimators import iv
+from gravest._base._progress import with_progress
+from gravest.data._frames import to_pandas
+from gravest.data.flows._flows import Flows
+from gravest.data.parse._ids import find_ids, id_text, positions_by_row, positions_of
+from gravest.data.places._matrices import read_matrix
+from gravest.estimation._estimators import iv, ppml
 from gravest.estimation.fit._fit import Fit
 from gravest.estimation.inference._draws import Estimate
 from gravest.estimation.inference._hypotheses import delta_method
 from gravest.estimation.instruments._diagnostics import instrument_tests
 
 from ._microdata import GROUPS, changes, complete_table
+
+Coef = Callable[[Fit], pd.Series]
+Homes: TypeAlias = Mapping[Any, Hashable] | pd.Series | pd.DataFrame | None
+
+
+@dataclass(frozen=True, eq=False)
+class LocationChoiceEstimate:
+    """`fits` is keyed by group and year, as far as the data has them. `utilities` has a row for
+    each of those and each city, with mean zero; a city that nobody chose has minus infinity.
+    """
+
+    fits: dict[Any, Fit]
+    utilities: pd.DataFrame
+
+
+def estimate_location_choice(
+    people: Any, *, distance: pd.DataFrame, home: Homes = None
+) -> LocationChoiceEstimate:
+    """Step 1: the conditional logit of A6 and A7, as PPML with birthplace and city effects.
+
+    Args:
+        people: A row for each person or cell, with `birthplace` and `city`, and optionally
+            `count`, `group` and `year`. The errors take each unit of the count as one person.
+        distance: A labelled matrix with birthplaces in rows. Its columns are the choices.
+        home: `{city: the birthplace that it lies in}`, or a labelled matrix of ones and zeros.
+            By default, a city lies in the birthplace with its own id.
+    """
+    matrix = read_matrix(distance)
+    frame = complete_table(people, ["birthplace", "city"])
+    keys = [name for name in ("group", "year") if name in frame]
+    frame = complete_table(frame.assign(count=frame.get("count", 1.0)), keys, ["count"])
+    if (frame["count"] < 0).any():
+        raise DataError("A count is negative.")
+    if not np.isfinite(matrix.to_numpy()).all():
+        raise DataError("distance must be finite for every birthplace and city.")
+    cells = np.zeros(len(frame), dtype=np.intp)
+    for name, axis in zip(("birthplace", "city"), matrix.axes, strict=True):
+        cells = cells * len(axis) + positions_by_row(frame[name], axis, name)
+    terms = {"distance": matrix, "home": _home(home, matrix)}
+    formula = "flow ~ home + distance + I(distance**2) | origin + destination"
+    fits, tables = {}, []
+    # Cities keep the labels that `people` gave them, so that the result merges with a panel.
+    given = to_pandas(people)["city"].unique()
+    own_labels = dict(zip(find_ids(given, matrix.columns, "city"), given, strict=True))
+    groups = frame.groupby(keys, observed=True).indices if keys else {"all": np.arange(len(frame))}
+    for key, rows in with_progress(list(groups.items()), "Estimating"):
+        counts = np.bincount(cells[rows], frame["count"].to_numpy()[rows], matrix.size)
+        flows = Flows.from_matrix(pd.DataFrame(counts.reshape(matrix.shape), *matrix.axes))
+        fit = ppml(formula, flows.assign(**terms), vcov="iid", ssc="none")
+        utility = fit.fixef()["destination"].rename("utility").rename_axis("city")
+        utility = utility - utility[np.isfinite(utility)].mean()
+        labels = {name: frame[name].iloc[rows[:1]].tolist()[0] for name in keys}
+        tables.append(utility.rename(index=own_labels).reset_index().assign(**labels))
+        fits[tuple(labels.values()) if len(keys) > 1 else next(iter(labels.values()), key)] = fit
+    utilities = pd.concat(tables, ignore_index=True)[[*keys, "city", "utility"]]
+    return LocationChoiceEstimate(fits, utilities)
+
+
+def _home(home: Homes, distance: pd.DataFrame) -> pd.DataFrame:
+    if isinstance(home, pd.DataFrame):
+        return home.astype(np.float64)
+    places = distance.columns
+    if home is not None:
+        series = pd.Series(home)
+        places = pd.Index(
+            series.map(id_text).to_numpy()[positions_of(series.index, places, "home")]
+        )
+    inside = distance.index.to_numpy()[:, None] == places.to_numpy()
+    if (outside := ~inside.any(axis=0)).any():
+        if home is None or outside.all():
+            raise DataError(
+                f"The cities {listing(distance.columns[outside])} lie in no birthplace. Give "
+                "home={city: birthplace}, with the ids of distance."
+            )
+        warn(
+            f"The homes {listing(places[outside].unique())} are no birthplaces, so nobody is at "
+            "home there."
+        )
+    return pd.DataFrame(inside * 1.0, *distance.axes)
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,10 +133,10 @@ class SortingEstimate(Estimate):
             column[label, "Cragg-Donald F"] = instrument_tests(fit).cragg_donald
         return pd.DataFrame(columns).rename_axis(["instruments", None])
 
-    def _parameters(self, coef: Any = Fit.coef) -> dict[str, Any]:
+    def _parameters(self, coef: Coef = Fit.coef) -> dict[str, Any]:
         return {f"{term}_elasticity": self._with_all(term, coef) for term in ("income", "rent")}
 
-    def _with_all(self, term: str, coef: Any = Fit.coef) -> dict[Any, float]:
+    def _with_all(self, term: str, coef: Coef = Fit.coef) -> dict[Any, float]:
         return {
             group: float(coef(fit)[term])
             for (label, group), fit in self.fits.items()
@@ -73,13 +158,13 @@ def estimate_sorting(panel: Any, instruments: Sequence[str] = ("tax", "bartik"))
         panel, ["city", "year", "group"], ["utility", "housing_supply", *names], ["income", "rent"]
     )
     frame[["income", "rent"]] = np.log(frame[["income", "rent"]])
-    sets, fits = ({name: [name] for name in names} if len(names) > 1 else {}) | {"all": names}, {}
+    sets = ({name: [name] for name in names} if len(names) > 1 else {}) | {"all": names}
+    fits = {}
     for label, chosen in sets.items():
         for group, rows in frame.groupby("group", sort=False, observed=True):
             table = changes(rows, ["city"], ["utility", "income", "rent", *chosen])
-            fits[label, group] = _two_stage(
-                "utility", "income + rent", table, chosen, _by_city(rows, "housing_supply")
-            )
+            supply = _by_city(rows, "housing_supply")
+            fits[label, group] = _two_stage("utility", "income + rent", table, chosen, supply)
     return SortingEstimate(fits)
 
 
@@ -91,7 +176,7 @@ class LaborDemandEstimate(Estimate):
     substitution: float
     se: float
 
-    def _parameters(self, coef: Any = Fit.coef) -> dict[str, Any]:
+    def _parameters(self, coef: Coef = Fit.coef) -> dict[str, Any]:
         return {"substitution": -1 / float(coef(self.fit)["labor"])}
 
 
@@ -111,7 +196,7 @@ def estimate_labor_demand(
         )
     frame[["wage", "labor"]] = np.log(frame[["wage", "labor"]])
     table = changes(frame, ["group", "city"], ["wage", "labor", *names])
-    fit = _two_stage("wage", "labor", table.loc[GROUPS[1]] - table.loc[GROUPS[0]], names, None)
+    fit = _two_stage("wage", "labor", table.loc["skilled"] - table.loc["unskilled"], names, None)
     return LaborDemandEstimate(fit, *map(float, delta_method(fit, "-1 / labor").iloc[0, :2]))
 
 
@@ -123,7 +208,7 @@ class HousingSupplyEstimate(Estimate):
     housing_supply: pd.Series
     _regulation: pd.Series = field(repr=False)
 
-    def _parameters(self, coef: Any = Fit.coef) -> dict[str, Any]:
+    def _parameters(self, coef: Coef = Fit.coef) -> dict[str, Any]:
         return {"housing_supply": _elasticities(coef(self.fit), self._regulation)}
 
 
@@ -137,10 +222,8 @@ def estimate_housing_supply(
     names = _listed(instruments)
     frame = complete_table(panel, ["city", "year"], ["regulation", *names], ["rent", "spending"])
     frame[["rent", "spending"]] = np.log(frame[["rent", "spending"]])
-    table, regulation = (
-        changes(frame, ["city"], ["rent", "spending", *names]),
-        _by_city(frame, "regulation"),
-    )
+    table = changes(frame, ["city"], ["rent", "spending", *names])
+    regulation = _by_city(frame, "regulation")
     table["spending_x_regulation"] = table["spending"].mul(regulation, level="city")
     fit = _two_stage("rent", "spending + spending_x_regulation", table, names, regulation)
     return HousingSupplyEstimate(fit, _elasticities(fit.coef(), regulation), regulation)

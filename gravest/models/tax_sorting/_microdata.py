@@ -23,13 +23,10 @@ def complete_table(
             raise unknown_column(name, frame.columns, "The table")
         bad, need = frame[name].isna().to_numpy(), "a value"
         if name not in labels:
-            values = pd.to_numeric(frame[name], errors="coerce").to_numpy(
-                np.float64, na_value=np.nan
-            )
-            bad, need = (
-                ~np.isfinite(values) | ((values <= 0) & (name in positive)),
-                "a positive number" if name in positive else "a number",
-            )
+            numeric = pd.to_numeric(frame[name], errors="coerce")
+            values = numeric.to_numpy(np.float64, na_value=np.nan)
+            bad = ~np.isfinite(values) | ((values <= 0) & (name in positive))
+            need = "a positive number" if name in positive else "a number"
             frame[name] = values
         if bad.any():
             raise DataError(

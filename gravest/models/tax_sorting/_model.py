@@ -1,9 +1,9 @@
 """Taxes and the sorting of skills across cities, after Colas and Hutchinson (2021)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self, Unpack
+from typing import Any, NamedTuple, Self, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -14,20 +14,33 @@ from gravest.data.parse._ids import chosen
 from gravest.equilibrium._model import Model, Outcome, Problem
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
-from gravest.equilibrium._shocks import (
-    LocationRatios,
-    ShockKind,
-    by_location,
-    shocks_of_kind,
-)
+from gravest.equilibrium._shocks import LocationRatios, ShockKind, by_location, shocks_of_kind
 from gravest.equilibrium._uncertainty import Solving
+from gravest.estimation.fit._fit import Fit
+from gravest.inversion._choices import amenity_as_income, ces_technology, housing_cost
 from gravest.numerics._types import Floats
 
-from ._calibration import by_group, calibrate, cities_of, read_choices, with_choices
-from ._equations import REFORMS, Country, Policy, SortingEquations
+from ._calibration import ByCity, ByGroup, calibrate, cities_of, read_groups, with_choices
+from ._equations import REFORMS, Country, Policy, utility, welfare
+from ._estimation import HousingSupplyEstimate, LaborDemandEstimate, SortingEstimate
 from ._logit_welfare import mean_equivalent_variation
 from ._microdata import GROUPS
-from ._taxes import TaxCode, by_city
+from ._solver import SortingSolver
+from ._taxes import StateTax, TaxCode, by_city
+
+
+class Scenario(NamedTuple):
+    policy: Policy
+    shocks: dict[str, Floats]
+
+
+class State(NamedTuple):
+    """A counterfactual's model also knows its `origin`, and the `gains` in mean utility since."""
+
+    country: Country
+    flows: list[Flows]
+    origin: Country | None
+    gains: Floats
 
 
 class TaxSorting(Model):
@@ -57,58 +70,52 @@ class TaxSorting(Model):
     @recorded
     def __init__(
         self,
-        source: Any,
+        source: ByGroup[Fit | Flows | pd.Series],
         *,
-        wages: Any,
-        rents: Any,
-        housing_supply: Any,
+        wages: ByGroup[pd.Series],
+        rents: ByCity,
+        housing_supply: ByCity | HousingSupplyEstimate,
         tax: TaxCode,
-        income_elasticity: Any,
-        rent_elasticity: Any,
-        substitution: Any,
-        state_tax: Any = None,
-        profit_shares: Any = None,
+        income_elasticity: ByGroup[float] | SortingEstimate,
+        rent_elasticity: ByGroup[float] | SortingEstimate,
+        substitution: float | LaborDemandEstimate,
+        state_tax: StateTax = None,
+        profit_shares: ByGroup[float] | None = None,
         labor_share: float = 1.0,
     ) -> None:
         require_between("labor_share", labor_share, 0, 1, closed="high")
         ids = cities_of(wages)
-        flows, choices, utilities = zip(
-            *(
-                read_choices(each, ids, group)
-                for each, group in zip(by_group(source, "source"), GROUPS, strict=True)
-            ),
-            strict=True,
+        groups = read_groups(source, ids)
+        country = calibrate(
+            ids,
+            groups,
+            Policy(tax, by_city(state_tax, ids)),
+            wages=wages,
+            rents=rents,
+            housing_supply=housing_supply,
+            income_elasticity=income_elasticity,
+            rent_elasticity=rent_elasticity,
+            substitution=cast(float, substitution),  # `recorded` has replaced any estimate.
+            profit_shares=profit_shares,
         )
-        inputs = {
-            "wages": wages,
-            "rents": rents,
-            "housing_supply": housing_supply,
-            "substitution": substitution,
-            "profit_shares": profit_shares,
-        }
-        inputs |= {"income_elasticity": income_elasticity, "rent_elasticity": rent_elasticity}
-        self._country = calibrate(
-            ids, list(choices), list(utilities), Policy(tax, by_city(state_tax, ids)), inputs
-        )
-        self._flows, self._labor_share = flows, labor_share
+        flows = [group.flows for group in groups]
+        self._state = State(country, flows, None, np.zeros(country.people.shape))
+        self._labor_share = labor_share
 
     @property
     def flows(self) -> dict[str, Flows]:
         """Each group's households by birthplace and city."""
-        return dict(zip(GROUPS, self._flows, strict=True))
+        return dict(zip(GROUPS, self._state.flows, strict=True))
 
     @property
     def parameters(self) -> dict[str, Any]:
         """The model's parameters, by the names of its keywords."""
-        c = self._country
-        by_groups = {
-            name: dict(zip(GROUPS, np.ravel(getattr(c, name)).tolist(), strict=True))
-            for name in ("income_elasticity", "rent_elasticity", "profit_shares")
-        }
-        supply = pd.Series(c.housing_supply, c.ids, name="housing_supply")
+        c = self._state.country
         return {
-            **by_groups,
-            "housing_supply": supply,
+            "income_elasticity": _named(c.income_elasticity),
+            "rent_elasticity": _named(c.rent_elasticity),
+            "profit_shares": _named(c.profit_shares),
+            "housing_supply": pd.Series(c.housing_supply, c.ids, name="housing_supply"),
             "substitution": c.substitution,
             "labor_share": self._labor_share,
         }
@@ -119,17 +126,12 @@ class TaxSorting(Model):
         and amenities behind it. Amenities are in units of income, with geometric mean one; from
         `Flows` they are NaN, since only a fit tells them from birthplaces.
         """
-        c, rho = self._country, 1 - 1 / self._country.substitution
-        weights = c.wages * c.people ** (1 - rho)
-        weights /= weights.sum(axis=0)
-        labor = np.exp((weights * np.log(c.people)).sum(axis=0))
-        if rho:
-            labor *= (weights * (c.people / labor) ** rho).sum(axis=0) ** (1 / rho)
-        amenity = (
-            c.utilities - c.rent_elasticity * np.log(c.rents)
-        ) / c.income_elasticity - np.log(c.kept)
-        amenity = np.exp(amenity - amenity.mean(axis=1, keepdims=True))
-        stock = c.housing(c.kept).sum(axis=0) / c.rents
+        c = self._state.country
+        technology = ces_technology(c.wages, c.people, c.substitution)
+        _, skill_intensity = technology.weights
+        amenity = amenity_as_income(
+            c.utilities, c.kept, c.rents, of_income=c.income_elasticity, of_rent=c.rent_elasticity
+        )
         return _table(
             c.ids,
             residents=c.people,
@@ -141,16 +143,16 @@ class TaxSorting(Model):
         ).assign(
             rent=c.rents,
             housing_supply=c.housing_supply,
-            housing_cost=c.rents / stock ** (1 / c.housing_supply),
-            productivity=(c.wages * c.people).sum(axis=0) / labor,
-            skill_intensity=weights[1],
+            housing_cost=housing_cost(c.rents, c.spending, c.housing_supply),
+            productivity=technology.productivity,
+            skill_intensity=skill_intensity,
         )
 
     def counterfactual(
         self,
         *,
-        tax: Any = None,
-        state_tax: Any = None,
+        tax: str | TaxCode | None = None,
+        state_tax: StateTax = None,
         productivity: LocationRatios = None,
         amenity: LocationRatios = None,
         housing_cost: LocationRatios = None,
@@ -169,7 +171,7 @@ class TaxSorting(Model):
 
     @property
     def _ids(self) -> pd.Index:
-        return self._country.ids
+        return self._state.country.ids
 
     def _likely_cause(self) -> str:
         return (
@@ -177,8 +179,9 @@ class TaxSorting(Model):
             "same revenue."
         )
 
-    def _read(self, given: Mapping[str, Any]) -> tuple[Policy, dict[str, Floats]]:
-        policy, tax, state_tax = self._country.policy, given.get("tax"), given.get("state_tax")
+    def _read(self, given: Mapping[str, Any]) -> Scenario:
+        policy = self._state.country.policy
+        tax, state_tax = given.get("tax"), given.get("state_tax")
         if isinstance(tax, str):
             require_choice("tax", tax, REFORMS)
             policy = replace(policy, reform=tax, scalar=None)
@@ -188,39 +191,34 @@ class TaxSorting(Model):
             if policy.reform == "lump_sum":
                 raise OptionError("Lump sums replace the state taxes too.")
             policy = replace(policy, state=by_city(state_tax, self._ids))
-        return policy, {
-            n: by_location(given.get(n), self._ids, n)
-            for n in shocks_of_kind(type(self), ShockKind.BY_LOCATION)
-        }
+        names = shocks_of_kind(type(self), ShockKind.BY_LOCATION)
+        return Scenario(policy, {n: by_location(given.get(n), self._ids, n) for n in names})
 
-    def _problem(self, shocks: Sequence[Any]) -> Problem:
-        equations = partial(SortingEquations, self._country, *shocks[0])
-        return Problem(equations, 3 * len(self._ids) + 1, self._outcome)
+    def _problem(self, shocks: Sequence[Scenario]) -> Problem:
+        (scenario,) = shocks
+        solver = partial(SortingSolver, self._state.country, scenario.policy, scenario.shocks)
+        return Problem(solver, 3 * len(self._ids) + 1, self._outcome)
 
-    def _outcome(self, equations: SortingEquations, point: Floats, member: int) -> Outcome:
-        old, new = self._country, equations.outcome(point).country
-        gains = point[: old.people.size].reshape(old.people.shape)
+    def _outcome(self, solver: SortingSolver, point: Floats, _: int) -> Outcome:
+        solution = solver.unknowns(point)
+        old, new = self._state.country, solver.country(solution)
+        gains = solution.utilities
         changes = _table(
             old.ids,
             residents=new.people / old.people,
             wage=new.wages / old.wages,
             after_tax=new.kept / old.kept,
         )
-        logs = [
-            np.average(np.log(each @ np.exp(gain) / each.sum(axis=1)), weights=each.sum(axis=1))
-            for each, gain in zip(old.choices, gains, strict=True)
-        ]
-        welfare = pd.Series(np.exp(logs / old.income_elasticity[:, 0]), GROUPS, name="welfare")
-        flows = [
-            with_choices(each, old.ids, gain) for each, gain in zip(self._flows, gains, strict=True)
-        ]
+        utilities = pd.Series(welfare(old, gains), GROUPS, name="welfare")
+        groups = zip(self._state.flows, gains, strict=True)
+        flows = [with_choices(each, old.ids, gain) for each, gain in groups]
         totals = {
             "revenue": float(new.revenue.sum() / old.revenue.sum()),
             "profits": new.profits / old.profits,
             "output": new.labor_income / old.labor_income,
         }
-        model = self._with(country=new, flows=flows, origin=old, gains=gains)
-        return Outcome(changes.assign(rent=new.rents / old.rents), welfare, model, totals)
+        model = self._with(state=State(new, flows, old, gains))
+        return Outcome(changes.assign(rent=new.rents / old.rents), utilities, model, totals)
 
     def equivalent_variation(self, result: Counterfactual[Self]) -> pd.DataFrame:
         """Table A4: each group's mean equivalent variation, as a share of its after-tax income.
@@ -229,51 +227,40 @@ class TaxSorting(Model):
         moving adds at those prices, and `prices` the rest. Other shocks count under
         `prices`, but also move a reform's rate, which is that of the new equilibrium.
         """
-        old = self._country
-        if (
-            not isinstance(result, Counterfactual)
-            or getattr(result.model, "_origin", None) is not old
-        ):
+        old = self._state.country
+        model = result.model if isinstance(result, Counterfactual) else None
+        if not isinstance(model, TaxSorting) or (new := _state_of(model)).origin is not old:
             raise OptionError("Expected a counterfactual of this very model.")
-        kept = old.income - result.model._country.policy.taxes(old.income, old.indices)
+        kept = old.income - new.country.policy.taxes(old.income, old.indices)
         mechanical = np.average(kept - old.kept, axis=1, weights=old.people)
-        moved, total = (
-            _variations(old, gains)
-            for gains in (old.income_elasticity * np.log(kept / old.kept), result.model._gains)
-        )
-        table = pd.DataFrame(
-            {
-                "mechanical": mechanical,
-                "sorting": moved - mechanical,
-                "prices": total - moved,
-                "total": total,
-            },
-            GROUPS,
-        )
+        moved = _variations(old, utility(old, np.log(kept / old.kept), rents=0.0))
+        total = _variations(old, new.gains)
+        parts = {"mechanical": mechanical, "sorting": moved - mechanical, "prices": total - moved}
+        table = pd.DataFrame(parts | {"total": total}, GROUPS)
         return table.div(np.average(old.kept, axis=1, weights=old.people), axis=0)
 
     def deadweight_loss(self) -> float:
         """The summed equivalent variation of moving to lump sums, as a share of output. Each
         group pays as much in all as before.
         """
-        c, gains = self._country, self.counterfactual(tax="lump_sum").model._gains
-        return float(
-            _variations(c, gains) @ c.people.sum(axis=1) * self._labor_share / c.labor_income
-        )
+        c = self._state.country
+        gains = _state_of(self.counterfactual(tax="lump_sum").model).gains
+        loss = _variations(c, gains) @ c.people.sum(axis=1)
+        return float(loss * self._labor_share / c.labor_income)
 
     def compare_taxes(
         self,
         reforms: Sequence[str] = ("flat", "cost_of_living", "wage"),
         *,
-        regions: Mapping[str, Any] | None = None,
-        state_tax: Any = None,
+        regions: Mapping[str, Iterable[Hashable]] | None = None,
+        state_tax: StateTax = None,
     ) -> pd.DataFrame:
         """Table A3, in percent: where each group lives, deadweight loss and landowners' profits,
         the last two over baseline output. `regions` defaults to the ten best-paid cities, or the
         better half. `state_tax` replaces the state codes in the reforms, as the paper's does.
         """
-        base = self._country
-        best = np.argsort(-base.wages[1])[: min(10, len(base.ids) // 2)]
+        base = self._state.country
+        best = np.argsort(-base.wages[GROUPS.index("skilled")])[: min(10, len(base.ids) // 2)]
         regions = {"high-income cities": base.ids[best]} if regions is None else regions
         if not isinstance(regions, Mapping):
             raise OptionError("regions is a mapping from names to their cities.")
@@ -284,7 +271,7 @@ class TaxSorting(Model):
             models[name] = self.counterfactual(tax=name, state_tax=states).model
         columns = {}
         for name, model in models.items():
-            c = model._country
+            c = _state_of(model).country
             shares = {
                 f"{group} in {region}": people[mask].sum() / people.sum()
                 for region, mask in inside.items()
@@ -297,20 +284,18 @@ class TaxSorting(Model):
             }
         return 100 * pd.DataFrame(columns)
 
-    # A counterfactual's model remembers where it came from, and the changes in mean utility.
-    _origin: Country
-    _gains: Floats
+
+def _state_of(model: TaxSorting) -> State:
+    return model._state  # noqa: SLF001 (the one way in, so that users see no such attribute)
+
+
+def _named(values: Floats) -> dict[str, float]:
+    return dict(zip(GROUPS, values.ravel().tolist(), strict=True))
 
 
 def _table(ids: pd.Index, **columns: Floats) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            f"{name}_{group}": row
-            for name, rows in columns.items()
-            for group, row in zip(GROUPS, rows, strict=True)
-        },
-        ids,
-    )
+    names = [f"{name}_{group}" for name in columns for group in GROUPS]
+    return pd.DataFrame(np.vstack(list(columns.values())).T, ids, names)
 
 
 def _variations(country: Country, gains: Floats) -> Floats:

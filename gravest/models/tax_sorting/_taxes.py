@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from gravest.data.parse._ids import positions_of
 from gravest.numerics._types import Floats
 
 TaxCode = Callable[[Floats], Floats]
+StateTax: TypeAlias = TaxCode | Mapping[Any, TaxCode] | pd.Series | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ def levy(code: TaxCode, income: Floats) -> Floats:
         ) from None
 
 
-def by_city(codes: Any, ids: pd.Index) -> TaxCode:
+def by_city(codes: StateTax, ids: pd.Index) -> TaxCode:
     """One code, `{city: code}` or None, as a function of incomes with cities on their last axis."""
     if not isinstance(codes, Mapping | pd.Series):
         return np.zeros_like if codes is None else lambda income: levy(codes, income)

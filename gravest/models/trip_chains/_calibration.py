@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,16 +10,30 @@ from scipy import special
 from gravest._base._errors import DataError, OptionError, listing, require_between, warn
 from gravest.data.parse._ids import align_series, find_positions
 from gravest.equilibrium._baseline import Baseline
+from gravest.equilibrium._open_city import Scale
 from gravest.numerics._types import Floats
 
-from ._equations import ChainParameters, Chains, Travel
-from ._estimation import TripChainEstimate
-from ._estimation_steps import TRIPLET, Service, log_sums
-from ._routes import ROUTES, expected_time, route_times
-from ._trips import weights_by_name
+from ._equations import ChainParameters, Chains, consumption_access, earnings, service_revenue
+from ._estimation_steps import TRIPLET, TripInputs
+from ._routes import ROUTES, ByLocation, Observed, Service, Travel, log_sums, route_times, stop_ease
+from ._trips import route_shares
 
 
-def aligned_services(services: Any, ids: pd.Index) -> dict[str, Service]:
+def check_parameters(p: ChainParameters, services: float) -> None:
+    for name in ("commuting_decay", "epsilon", "residence_elasticity", "service_elasticity"):
+        require_between(name, getattr(p, name), 0)
+    for name in ("goods_share", "labor_share", "service_labor_share"):
+        require_between(name, getattr(p, name), 0, 1, closed="high")
+    total = "The services' total share, which is part of goods_share,"
+    require_between(total, services, 0, p.goods_share, "low high")
+    require_between("housing_supply", p.housing_supply, 0, closed="low")
+    most = min(p.labor_share, p.service_labor_share) / p.epsilon
+    require_between("agglomeration", p.agglomeration, -np.inf, most)
+    require_between("amenity_spillover", p.amenity_spillover, -np.inf, 1 / p.residence_elasticity)
+    Scale.of(p, services, p.service_labor_share)
+
+
+def aligned_services(services: Mapping[str, Service], ids: pd.Index) -> dict[str, Service]:
     if (
         not isinstance(services, Mapping)
         or not all(isinstance(s, Service) for s in services.values())
@@ -41,16 +54,18 @@ def aligned_services(services: Any, ids: pd.Index) -> dict[str, Service]:
                 f"Places with {left:.1%} of the attractiveness of {name} have no commuting flows, "
                 "and are left out."
             )
-        weights = weights_by_name(service.route_weights, ROUTES, f"The route_weights of {name}")
-        aligned[str(name)] = replace(service, attractiveness=pull, route_weights=weights)
+        weights = route_shares(service.route_weights, f"The route_weights of {name}")
+        aligned[str(name)] = replace(
+            service, attractiveness=pd.Series(pull, ids), route_weights=pd.Series(weights, ROUTES)
+        )
     return aligned
 
 
 def observed_shares(
-    estimate: TripChainEstimate, travel: Travel, ids: pd.Index
-) -> dict[tuple[int, int], Any]:
+    inputs: TripInputs, travel: Travel, ids: pd.Index
+) -> dict[tuple[int, int], Observed]:
     """How the trips' shares differ from the fitted ones. Pairs without trips keep the latter."""
-    inputs, observed = estimate._inputs, {}
+    observed = {}
     for sector, (name, service) in enumerate(travel.services.items()):
         counts = inputs.sector(name).groupby(TRIPLET)["trips"].sum()
         shares = (counts / counts.groupby(TRIPLET[:2]).transform("sum")).to_numpy()
@@ -58,16 +73,12 @@ def observed_shares(
             find_positions(inputs.ids[counts.index.get_level_values(end)], ids, "trips")
             for end in TRIPLET
         )
-        time = expected_time(
-            route_times(travel.stops, homes, works, stops),
-            service.route_weights,
-            service.route_decay,
-        )
+        ease = stop_ease(service, route_times(travel.stops, homes, works, stops))
         pairs, pair = np.unique(homes * len(ids) + works, return_inverse=True)
         sums = log_sums(service, travel.stops, *np.divmod(pairs, len(ids)))[pair]
-        ratios = np.log(shares / service.attractiveness[stops]) + service.decay * time + sums
+        ratios = np.log(shares / travel.attractiveness[sector, stops]) - ease + sums
         for home, rows in pd.Series(homes).groupby(homes).indices.items():
-            observed[sector, int(home)] = works[rows], stops[rows], ratios[rows]
+            observed[sector, int(home)] = Observed(works[rows], stops[rows], ratios[rows])
     return observed
 
 
@@ -75,52 +86,61 @@ def calibrate(
     p: ChainParameters,
     baseline: Baseline,
     travel: Travel,
-    employment_shares: Any,
-    residential_share: Any,
-    rents: Any,
+    employment_shares: pd.DataFrame | None,
+    residential_share: ByLocation | None,
+    rents: ByLocation | str | None,
 ) -> Chains:
-    ids, size, ends = baseline.ids, len(baseline.ids), baseline.ends
-    flows, kernel = baseline.matrix(), travel.kernel()
-    pull = np.reshape([service.attractiveness for service in travel.services.values()], (-1, size))
-    unknown = np.zeros(size)
-    chains = Chains(
-        p, ids, travel, flows, pull, kernel.log_sums(pull), unknown, unknown, unknown, unknown, None
-    )
-    ease = p.epsilon * chains.log_access(chains.log_sums) - p.commuting_decay * (
-        travel.commuting + travel.commuting.T
-    )
-    effects = replace(baseline, ease=ease[ends]).terms[1]
-    listed = np.full((size, size), -np.inf)
-    listed[ends] = ease[ends] + effects[ends[1]]
+    ids, ends = baseline.ids, baseline.ends
+    flows, kernel, pull = baseline.matrix(), travel.kernel(), travel.attractiveness
+    sums = kernel.log_sums(pull)
+    stops = consumption_access(p, travel, sums)
+    ease = p.epsilon * stops - p.commuting_decay * (travel.commuting + travel.commuting.T)
+    _, workplaces = replace(baseline, ease=ease[ends]).terms
+    odds = np.full(ease.shape, -np.inf)
+    odds[ends] = (ease + workplaces)[ends]
     with np.errstate(divide="ignore"):
-        chains = replace(chains, log_travel_access=special.logsumexp(listed, axis=1) / p.epsilon)
-    revenue = chains.shares[:, None] * kernel.spread(chains.earnings, pull, chains.log_sums)
-    bill = chains.earnings.sum(axis=0)
-    shares = _sector_shares(chains, p.service_labor_share * revenue, bill, employment_shares)
-    floor = np.vstack(
-        [
-            shares * bill * (1 / chains.labor_shares - 1),
-            (1 - p.goods_share) * chains.earnings.sum(axis=1),
-        ]
-    )
+        access = special.logsumexp(odds, axis=1) / p.epsilon  # D.11
+    earned = earnings(flows, access, stops)
+    revenue = service_revenue(travel, kernel, earned, pull, sums)
+    bill, needed = earned.sum(axis=0), p.service_labor_share * revenue
+    shares = _sector_shares(employment_shares, needed, bill, travel.sectors, ids)
+    firms = shares * bill * (1 / p.labor_shares(travel) - 1)
+    homes = (1 - p.goods_share) * earned.sum(axis=1)
     if residential_share is not None:
-        homes = align_series(residential_share, ids, "residential_share").to_numpy()
-        if not ((homes >= 0) & (homes <= 1)).all():
+        share = align_series(residential_share, ids, "residential_share").to_numpy()
+        if not ((share >= 0) & (share <= 1)).all():
             raise DataError("residential_share must lie between 0 and 1 everywhere.")
-        total, firms = floor.sum(axis=0), np.maximum(floor[:-1].sum(axis=0), 1e-300)
-        floor = total * np.vstack([floor[:-1] / firms * (1 - homes), homes * (floor[-1] > 0)])
+        total = firms.sum(axis=0) + homes
+        firms = total * (1 - share) * (firms / np.maximum(firms.sum(axis=0), 1e-300))
+        homes = total * share * (homes > 0)
     with np.errstate(divide="ignore"):
-        log_wages = (effects + np.log(shares)) / p.epsilon
-    known = None if rents is None else baseline.by_location(rents, "rents", floor.sum(axis=0) > 0)
-    return replace(chains, log_wages=log_wages, revenue=revenue, floor=floor, rents=known)
+        log_wages = (workplaces + np.log(shares)) / p.epsilon
+    used = firms.sum(axis=0) + homes > 0
+    return Chains(
+        parameters=p,
+        ids=ids,
+        travel=travel,
+        flows=flows,
+        earnings=earned,
+        pull=pull,
+        log_sums=sums,
+        log_travel_access=access,
+        log_wages=log_wages,
+        revenue=revenue,
+        firm_floor=firms,
+        home_floor=homes,
+        rents=None if rents is None else baseline.by_location(rents, "rents", used),
+    )
 
 
-def _sector_shares(chains: Chains, needed: Floats, bill: Floats, given: Any) -> Floats:
+def _sector_shares(
+    given: pd.DataFrame | None, needed: Floats, bill: Floats, names: list[str], ids: pd.Index
+) -> Floats:
     """Of each workplace's jobs: as given, or what its services need, with the rest traded."""
-    names, ids = [*chains.travel.services, "traded"], chains.ids
     if given is None:
-        shares = np.vstack([needed, bill - needed.sum(axis=0)])
-        if (short := shares[-1] < 0).any():
+        traded = bill - needed.sum(axis=0)
+        shares = np.vstack([needed, traded])
+        if (short := traded < 0).any():
             raise DataError(
                 f"The services of {listing(ids[short])} need more workers than commute there. Give "
                 "employment_shares, as the paper does, or lower the services' shares of spending."
@@ -135,7 +155,7 @@ def _sector_shares(chains: Chains, needed: Floats, bill: Floats, given: Any) -> 
             raise DataError(
                 f"employment_shares is missing, negative or all zero in {listing(ids[invalid])}."
             )
-        if (idle := ((needed > 0) & (shares[:-1] * bill == 0)).any(axis=0)).any():
+        if (idle := ((needed > 0) & (shares[: len(needed)] * bill == 0)).any(axis=0)).any():
             raise DataError(
                 f"People visit services in {listing(ids[idle])} in which nobody works there."
             )

@@ -1,6 +1,7 @@
-"""Regressions across locations that sum up a change in a city."""
+"""Regressions across locations that sum up a change in a city, and the spillover it reveals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,16 @@ from gravest._base._errors import DataError, OptionError, unknown_column
 from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import chosen
 from gravest.equilibrium._result import Counterfactual
-from gravest.estimation._estimators import ols
+from gravest.estimation._estimators import iv, ols
 from gravest.estimation.fit._fit import Fit
+from gravest.estimation.inference._draws import Estimate
+from gravest.estimation.instruments._diagnostics import (
+    InstrumentTests,
+    anderson_rubin_set,
+    instrument_tests,
+)
+
+from ._model import TripChainCity
 
 
 def before_and_after(result: Counterfactual, variable: str) -> pd.DataFrame:
@@ -23,9 +32,8 @@ def before_and_after(result: Counterfactual, variable: str) -> pd.DataFrame:
     ):
         raise OptionError("Expected a city's counterfactual, and 'residents' or 'employment'.")
     after = result.flows.by_location()[variable].where(lambda count: count > 0)
-    logs = np.log(
-        pd.DataFrame({"before": after / result.changes[variable], "after": after})
-    ).dropna()
+    before = after / result.changes[variable]
+    logs = np.log(pd.DataFrame({"before": before, "after": after})).dropna()
     return logs - logs.mean()
 
 
@@ -45,7 +53,7 @@ def concentration_slopes(results: Counterfactual | Mapping[Any, Counterfactual])
     return pd.DataFrame(slopes, list(named))
 
 
-def treatment_dummy(treated: Any, ids: pd.Index) -> np.ndarray:
+def treatment_dummy(treated: Iterable[Hashable], ids: pd.Index) -> np.ndarray:
     dummy = chosen(treated, ids, "treated")
     if dummy.all() or not dummy.any():
         raise DataError("Some locations must be treated, and some not.")
@@ -53,7 +61,9 @@ def treatment_dummy(treated: Any, ids: pd.Index) -> np.ndarray:
 
 
 def treatment_effects(
-    result: Counterfactual | pd.DataFrame, treated: Any, variables: Sequence[str] | None = None
+    result: Counterfactual | pd.DataFrame,
+    treated: Iterable[Hashable],
+    variables: Sequence[str] | None = None,
 ) -> dict[str, Fit]:
     """Regress log changes on a dummy for the `treated` locations, for `gv.table` (Table G.3.2).
 
@@ -64,11 +74,7 @@ def treatment_effects(
     if not isinstance(table, pd.DataFrame):
         raise OptionError("Expected one counterfactual, or a table of ratios by location.")
     if variables is None:
-        usual = [
-            name
-            for name in ("rent", "residents", "travel_access", "total_amenity")
-            if name in table
-        ]
+        usual = [n for n in ("rent", "residents", "travel_access", "total_amenity") if n in table]
         variables = [name for name in usual or table.columns if table[name].nunique() > 1]
     frame, fits = table.assign(treated=treatment_dummy(treated, table.index)), {}
     for name in [variables] if isinstance(variables, str) else variables:
@@ -76,3 +82,35 @@ def treatment_effects(
             raise unknown_column(name, table.columns, "The table of changes")
         fits[name] = ols(f"log(`{name}`) ~ treated", frame)
     return fits
+
+
+@dataclass(frozen=True)
+class SpilloverEstimate(Estimate):
+    """The 2SLS `fit`, its weak-instrument `tests`, and the 95% `anderson_rubin` set."""
+
+    fit: Fit
+    tests: InstrumentTests
+    anderson_rubin: list[tuple[float, float]]
+
+    def _parameters(self, coef: Callable[[Fit], pd.Series] = Fit.coef) -> dict[str, float]:
+        return {"amenity_spillover": float(coef(self.fit)["log(residents)"])}
+
+    def __repr__(self) -> str:
+        return f"{self.fit.tidy()}\n{self.tests}\nAnderson-Rubin 95% set: {self.anderson_rubin}"
+
+
+def estimate_amenity_spillover(
+    before: TripChainCity, after: TripChainCity, treated: Iterable[Hashable]
+) -> SpilloverEstimate:
+    """Equation G.6: the change in log amenity on that in log residents, with the dummy for the
+    `treated` locations as instrument. Both cities need rents.
+    """
+    if not all(
+        isinstance(city, TripChainCity) and "total_amenity" in city.fundamentals
+        for city in (before, after)
+    ):
+        raise OptionError("Give two TripChainCity models with rents, one for each date.")
+    ratios = (after.fundamentals / before.fundamentals)[["total_amenity", "residents"]]
+    frame = ratios.assign(treated=treatment_dummy(treated, ratios.index))
+    fit = iv("log(total_amenity) ~ 1 | log(residents) ~ treated", frame)
+    return SpilloverEstimate(fit, instrument_tests(fit), anderson_rubin_set(fit))

@@ -1,25 +1,46 @@
-"""The trip-chain city in changes: E.1 to E.17 of Miyauchi, Nakajima and Redding.
+"""The trip-chain city in changes (Miyauchi, Nakajima and Redding, Appendix E).
 
-The unknowns are the log changes in each service's price, in rents and in jobs. The city is closed
-here; an open one is a rescaling of it.
+People live in n, work in i for sector g, and stop in j for service k. Letters are ratios of new
+to old; `job_share` and `stop_share` are the old shares, and `earnings` are levels.
+
+    E.1     job_share' = job_share (w_ig d_ni S_ni / A_n)^thetaW
+    E.2     stop_share' is proportional to stop_share P_jk^-thetaS d_nijk^(thetaS / alpha_k)
+    E.3     A_n^thetaW = sum over i and g of job_share (w_ig d_ni S_ni)^thetaW
+    E.4     S_ni = product over k of (the sum over j in E.2)^(alpha_k / thetaS)
+    E.5     R_n = (B_n A_n Q_n^-alphaH / U)^thetaB, where U (E.17) keeps the population fixed
+    E.6-8   firms' spending on floor space grows with their wage bill, and homes' with income
+    E.9-10  earnings_ni = commuters_ni * travel access_n / consumption access_ni
+    E.11-12 Q_i^(1 / (1 - mu)) = spending on floor space_i / floor_space_i
+    E.13-14 a_i = productivity_i L_i^etaW, and B_n = amenity_n R_n^etaB
+    E.15    alpha_k * sum over n and i of earnings * stop_share grows with the wage bill of k in j
+    E.16    w_ig = (a_i P_ig / Q_i^(1 - beta_g))^(1 / beta_g), with P = 1 for the traded good
+    E.18    d_ni = exp(-phiW / thetaW * change in round-trip time)
+
+    epsilon               thetaW        labor_share          beta of the traded sector
+    service_elasticity    thetaS        service_labor_share  betaS
+    residence_elasticity  thetaB        housing_supply       mu / (1 - mu)
+    commuting_decay       phiW          agglomeration        etaW
+    goods_share           1 - alphaH    amenity_spillover    etaB
+    Service.share         alpha_k
+
+The change d_nijk is B.8 at the new times over B.8 at the old; the sums over stops are in `_routes`.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from gravest._base._memory import require_memory
+from gravest.equilibrium._open_city import Scale
 from gravest.numerics._types import Floats
 
-from ._estimation_steps import Service
-from ._routes import TripKernel, expected_time, route_times
+from ._routes import Travel, TripKernel
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ChainParameters:
     commuting_decay: float
     epsilon: float
@@ -33,178 +54,211 @@ class ChainParameters:
     amenity_spillover: float
     city: str
 
+    @property
+    def mobility(self) -> float:
+        """The elasticity of residents in E.5, once their own spillover (E.14) has played out."""
+        return self.residence_elasticity / (1 - self.residence_elasticity * self.amenity_spillover)
 
-@dataclass(frozen=True, eq=False)
-class Travel:
-    """The times that count for commuting and for stops, and the services' aligned parameters.
-
-    `observed` holds, by sector and home, the workplaces and stops with trips and the log of their
-    observed over their fitted share.
-    """
-
-    commuting: Floats
-    stops: Floats
-    services: dict[str, Service]
-    observed: dict[tuple[int, int], tuple[Any, Any, Floats]]
-
-    def towards(self, other: "Travel", fraction: float) -> "Travel":
-        commuting, stops = (
-            a + fraction * (b - a)
-            for a, b in ((self.commuting, other.commuting), (self.stops, other.stops))
-        )
-        return replace(self, commuting=commuting, stops=stops)
-
-    def kernel(self) -> TripKernel:
-        count, size = len(self.services), len(self.stops)
-        needed = count * size**3 * TripKernel.dtype_for(count, size).itemsize
-        require_memory(
-            needed, f"Trips among {size:,} locations", "Use larger locations or fewer sectors."
-        )
-        kernel, places = TripKernel(count, size), np.arange(size)
-        for home in range(size if count else 0):
-            extra = route_times(self.stops, home, places[:, None], places)
-            for sector, service in enumerate(self.services.values()):
-                logs = -service.decay * expected_time(
-                    extra, service.route_weights, service.route_decay
-                )
-                logs = np.where(
-                    service.attractiveness > 0, np.broadcast_to(logs, (size, size)), -np.inf
-                )
-                if (sector, home) in self.observed:
-                    works, stops, ratios = self.observed[sector, home]
-                    kept = logs[works, stops] + ratios
-                    logs[works] = -np.inf
-                    logs[works, stops] = kept
-                kernel.set(sector, home, logs)
-        return kernel
+    def labor_shares(self, travel: Travel) -> Floats:
+        services = np.full(len(travel.services), self.service_labor_share)
+        return np.append(services, self.labor_share)[:, None]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Chains:
-    """An equilibrium. Sectors are in rows, the traded one last; `floor` has homes after them.
+    """An equilibrium in levels. Sectors are in rows: the services, and then the traded one.
 
     `pull` is the services' attractiveness, `log_sums` the sums of B.11, and `log_wages` the wages
-    whose power epsilon, summed over sectors, is a workplace's effect.
+    whose power epsilon, summed over sectors, is a workplace's effect. Floor space is in value.
     """
 
     parameters: ChainParameters
     ids: pd.Index
     travel: Travel
     flows: Floats
+    earnings: Floats
     pull: Floats
     log_sums: Floats
     log_travel_access: Floats
     log_wages: Floats
     revenue: Floats
-    floor: Floats
+    firm_floor: Floats
+    home_floor: Floats
     rents: Floats | None
 
     @cached_property
-    def shares(self) -> Floats:
-        return np.array([service.share for service in self.travel.services.values()])
+    def residents(self) -> Floats:
+        return self.flows.sum(axis=1)
+
+    @cached_property
+    def jobs(self) -> Floats:
+        return self.flows.sum(axis=0)
+
+    @cached_property
+    def income(self) -> Floats:
+        return self.earnings.sum(axis=1)
+
+    @cached_property
+    def bills(self) -> Floats:
+        return sector_shares(self.parameters, self.log_wages) * self.earnings.sum(axis=0)
+
+    @cached_property
+    def floor(self) -> Floats:
+        return np.vstack([self.firm_floor, self.home_floor])
 
     @cached_property
     def labor_shares(self) -> Floats:
-        p = self.parameters
-        return np.append(np.full(len(self.shares), p.service_labor_share), p.labor_share)[:, None]
-
-    def log_access(self, log_sums: Floats) -> Floats:
-        return np.tensordot(self.shares, log_sums, 1) / self.parameters.service_elasticity
+        return self.parameters.labor_shares(self.travel)
 
     @cached_property
-    def earnings(self) -> Floats:
-        """By pair: commuters times their expected income (B.17)."""
-        logs = self.log_travel_access[:, None] - self.log_access(self.log_sums)
-        return np.where(self.flows > 0, self.flows * np.exp(logs), 0)
-
-    @cached_property
-    def sector_shares(self) -> Floats:
-        powers = np.exp(self.parameters.epsilon * self.log_wages)
-        return powers / np.maximum(powers.sum(axis=0), 1e-300)
-
-
-class ChainEquations:
-    def __init__(self, old: Chains, travel: Travel, shocks: dict[str, Floats]) -> None:
-        self.old, self.travel, self.shocks, self.kernel = old, travel, shocks, travel.kernel()
-        p, longer = old.parameters, travel.commuting - old.travel.commuting
-        self.residents, self.jobs = old.flows.sum(axis=1), old.flows.sum(axis=0)
+    def log_job_shares(self) -> Floats:
         with np.errstate(divide="ignore"):
-            self.log_choices = np.log(
-                old.flows / np.where(self.residents > 0, self.residents, 1)[:, None]
-            )
-        self.log_choices -= p.commuting_decay * (longer + longer.T)
-        self.bills = old.sector_shares * old.earnings.sum(axis=0)
-        self.mobility = p.residence_elasticity / (1 - p.residence_elasticity * p.amenity_spillover)
-        self.uses = old.floor / np.maximum(old.floor.sum(axis=0), 1e-300)
-        self.live = np.vstack(
-            [(old.revenue > 0) & (self.bills[:-1] > 0), old.floor.any(axis=0), self.jobs > 0]
-        )
-        crowding = self.uses[-1] * (1 - p.goods_share) * self.mobility
-        crowding += (self.uses[:-1] * p.epsilon * (1 / old.labor_shares - 1)).sum(axis=0)
-        # Each gap's response to its own unknown, roughly; it only speeds the solver up.
-        self.response = np.full(
-            self.live.shape, p.service_elasticity + p.epsilon / p.service_labor_share
-        )
-        self.response[-2], self.response[-1] = 1 + crowding / (1 + p.housing_supply), 1
+            return np.log(self.flows / np.where(self.residents > 0, self.residents, 1)[:, None])
 
-    def outcome(self, unknowns: Floats) -> "Implied":
-        old, p = self.old, self.old.parameters
-        prices, rents, jobs = unknowns[:-2], unknowns[-2], unknowns[-1]
-        value = (
-            np.vstack([prices, 0 * rents]) + self.shocks["productivity"] + p.agglomeration * jobs
-        )
-        log_wages = old.log_wages + (value - (1 - old.labor_shares) * rents) / old.labor_shares
-        pull = old.pull * np.exp(-p.service_elasticity * prices)
-        log_sums = self.kernel.log_sums(pull)
-        effects = _ratio(
-            *(np.exp(p.epsilon * each).sum(axis=0) for each in (log_wages, old.log_wages))
-        )
-        odds = self.log_choices + effects + p.epsilon * old.log_access(log_sums - old.log_sums)
-        access = np.where(self.residents > 0, special.logsumexp(odds, axis=1), 0)
-        appeal = self.mobility * (
-            self.shocks["amenity"] + access / p.epsilon - (1 - p.goods_share) * rents
-        )
-        mean = special.logsumexp(appeal, b=self.residents / self.residents.sum())
-        flows = np.exp(odds + (appeal - mean - access)[:, None]) * self.residents[:, None]
-        new = replace(
-            old,
-            travel=self.travel,
-            flows=flows,
-            pull=pull,
-            log_sums=log_sums,
-            log_wages=log_wages,
-            log_travel_access=old.log_travel_access + access / p.epsilon,
-        )
-        revenue = old.shares[:, None] * self.kernel.spread(new.earnings, pull, log_sums)
-        bills = _ratio(new.sector_shares * new.earnings.sum(axis=0), self.bills)
-        growth = np.exp(
-            np.vstack([bills, _ratio(new.earnings.sum(axis=1), old.earnings.sum(axis=1))])
-        )
-        spent = (
-            _ratio((self.uses * growth).sum(axis=0), self.uses.sum(axis=0))
-            - self.shocks["floor_space"]
-        )
-        gaps = [
-            _ratio(revenue, old.revenue) - bills[:-1],
-            spent / (1 + p.housing_supply) - rents,
-            _ratio(flows.sum(axis=0), self.jobs) - jobs,
-        ]
-        new = replace(new, revenue=revenue, floor=old.floor * growth)
-        return Implied(
-            new, np.where(self.live, np.vstack(gaps), -unknowns), float(mean / self.mobility)
-        )
 
-    def __call__(self, points: Floats, _: Any) -> Floats:
-        gaps = self.outcome(points.reshape(self.live.shape)).gaps
-        return points + (gaps / self.response).reshape(1, -1)
+class Change(NamedTuple):
+    """The new `travel` and its `kernel`, the `ease` of E.18, and the logs of the other shocks."""
+
+    travel: Travel
+    kernel: TripKernel
+    ease: Floats
+    shocks: dict[str, Floats]
+
+
+class Unknowns(NamedTuple):
+    """Changes, which are in logs here and below."""
+
+    prices: Floats
+    rents: Floats
+    jobs: Floats
 
 
 class Implied(NamedTuple):
     chains: Chains
-    gaps: Floats
-    log_welfare: float
+    gaps: Unknowns
+    welfare: float
 
 
-def _ratio(new: Floats, old: Floats) -> Floats:
+def conditions(old: Chains, change: Change, guess: Unknowns) -> Implied:
+    """The closed city at these prices, rents and jobs, and the gap in the market for each."""
+    p, travel, shocks = old.parameters, change.travel, change.shocks
+    log_wages = old.log_wages + wages(old, guess, shocks["productivity"])
+    pull = old.pull * np.exp(-p.service_elasticity * guess.prices)
+    log_sums = change.kernel.log_sums(pull)
+    stops = consumption_access(p, travel, log_sums - old.log_sums)
+    odds = job_odds(old, log_wages, change.ease, stops)
+    access = travel_access(old, odds)
+    moved, welfare = residence_choice(old, shocks["amenity"], access, guess.rents)
+    flows = old.residents[:, None] * np.exp(odds + (moved - p.epsilon * access)[:, None])
+    log_access = old.log_travel_access + access
+    earned = earnings(flows, log_access, consumption_access(p, travel, log_sums))
+    bills = _growth(sector_shares(p, log_wages) * earned.sum(axis=0), old.bills)
+    new = replace(
+        old,
+        travel=travel,
+        flows=flows,
+        earnings=earned,
+        pull=pull,
+        log_sums=log_sums,
+        log_travel_access=log_access,
+        log_wages=log_wages,
+        revenue=service_revenue(travel, change.kernel, earned, pull, log_sums),
+        firm_floor=old.firm_floor * np.exp(bills),  # E.6 and E.7
+        home_floor=old.home_floor * np.exp(_growth(earned.sum(axis=1), old.income)),  # E.8
+    )
+    gaps = Unknowns(
+        prices=_growth(new.revenue, old.revenue) - travel.of_services(bills),
+        rents=rents(old, new, shocks["floor_space"]) - guess.rents,
+        jobs=_growth(new.jobs, old.jobs) - guess.jobs,
+    )
+    return Implied(new, gaps, welfare)
+
+
+def job_odds(old: Chains, log_wages: Floats, ease: Floats, stops: Floats) -> Floats:
+    """E.1, summed over sectors and before the division by travel access."""
+    epsilon = old.parameters.epsilon
+    pay = _growth(*(np.exp(epsilon * each).sum(axis=0) for each in (log_wages, old.log_wages)))
+    return old.log_job_shares + pay + ease + epsilon * stops
+
+
+def sector_shares(p: ChainParameters, log_wages: Floats) -> Floats:
+    """E.1 within a workplace, where only wages differ."""
+    powers = np.exp(p.epsilon * log_wages)
+    return powers / np.maximum(powers.sum(axis=0), 1e-300)
+
+
+def travel_access(old: Chains, odds: Floats) -> Floats:
+    """E.3."""
+    return np.where(old.residents > 0, special.logsumexp(odds, axis=1), 0) / old.parameters.epsilon
+
+
+def consumption_access(p: ChainParameters, travel: Travel, log_sums: Floats) -> Floats:
+    """E.4, in levels or in changes as the sums are."""
+    return np.tensordot(travel.shares, log_sums, 1) / p.service_elasticity
+
+
+def residence_choice(
+    old: Chains, amenity: Floats, access: Floats, rents: Floats
+) -> tuple[Floats, float]:
+    """Residents (E.5 with E.14) and welfare (E.17)."""
+    p = old.parameters
+    appeal = p.mobility * (amenity + access - (1 - p.goods_share) * rents)
+    mean = special.logsumexp(appeal, b=old.residents / old.residents.sum())
+    return appeal - mean, float(mean / p.mobility)
+
+
+def earnings(flows: Floats, log_travel_access: Floats, log_consumption_access: Floats) -> Floats:
+    """E.10 in levels (B.17): each pair's commuters times their expected income."""
+    income = np.exp(log_travel_access[:, None] - log_consumption_access)
+    return np.where(flows > 0, flows * income, 0)
+
+
+def rents(old: Chains, new: Chains, floor_space: Floats) -> Floats:
+    """E.11 and E.12."""
+    spending = _growth(new.floor.sum(axis=0), old.floor.sum(axis=0))
+    return (spending - floor_space) / (1 + old.parameters.housing_supply)
+
+
+def service_revenue(
+    travel: Travel, kernel: TripKernel, earnings: Floats, pull: Floats, log_sums: Floats
+) -> Floats:
+    """The demand in E.15: spending on each service, shared among the stops by E.2."""
+    return travel.shares[:, None] * kernel.spread(earnings, pull, log_sums)
+
+
+def wages(old: Chains, guess: Unknowns, productivity: Floats) -> Floats:
+    """E.16 with E.13."""
+    prices = np.vstack([guess.prices, np.zeros(len(old.ids))])
+    value = prices + productivity + old.parameters.agglomeration * guess.jobs
+    return (value - (1 - old.labor_shares) * guess.rents) / old.labor_shares
+
+
+def commuting_ease(old: Chains, travel: Travel) -> Floats:
+    """E.18, to the power epsilon."""
+    longer = travel.commuting - old.travel.commuting
+    return -old.parameters.commuting_decay * (longer + longer.T)
+
+
+def resized(closed: Chains, scale: Scale, size: float) -> Chains:
+    """An open city is the closed one with `exp(size)` times the people. Rents are not set here."""
+    prices = scale.service_price * size
+    pull = -closed.parameters.service_elasticity * prices
+    wage = scale.wage * size
+    value = np.exp(size + wage)
+    return replace(
+        closed,
+        flows=closed.flows * np.exp(size),
+        earnings=closed.earnings * value,
+        pull=closed.pull * np.exp(pull),
+        log_sums=closed.log_sums + pull,
+        log_travel_access=closed.log_travel_access + wage - closed.travel.shares.sum() * prices,
+        log_wages=closed.log_wages + wage,
+        revenue=closed.revenue * value,
+        firm_floor=closed.firm_floor * value,
+        home_floor=closed.home_floor * value,
+    )
+
+
+def _growth(new: Floats, old: Floats) -> Floats:
     """The log change, and zero for what was absent."""
     return np.log(np.where(old > 0, new / np.where(old > 0, old, 1), 1))

@@ -12,7 +12,7 @@ from gravest._base._errors import DataError, OptionError, listing, require_betwe
 from gravest._base._random import replicate
 from gravest._base._settings import Running, require_limited, running_as
 from gravest.data.flows._flows import Flows, table_of
-from gravest.data.parse._ids import as_ids, find_ids, id_text
+from gravest.data.parse._ids import as_ids, id_text
 from gravest.estimation._estimators import ppml
 from gravest.estimation.fit._fit import Fit, state_of
 from gravest.estimation.fit._uncertain import Drawing, Uncertain
@@ -20,33 +20,19 @@ from gravest.estimation.inference._resampling import identified
 from gravest.inversion._gravity import normalised
 from gravest.numerics._types import Codes, Floats
 
-from ._estimation_steps import TRIPLET, Choices, Service, fit_routes, log_sums, route_parameters
-from ._routes import ROUTES
-from ._trips import numbered_trips, square_times, weights_by_name
+from ._estimation_steps import (
+    TRIPLET,
+    Choices,
+    Routes,
+    TripInputs,
+    fit_commuting,
+    fit_routes,
+    route_parameters,
+)
+from ._routes import ROUTES, Service
+from ._trips import numbered_trips, route_shares, square_times
 
 _FROM_HOME = np.array([1.0, 0, 0, 0])
-
-
-@dataclass(frozen=True, eq=False)
-class TripInputs:
-    trips: pd.DataFrame
-    commuting: Flows | None
-    times: Floats
-    ids: pd.Index
-    shares: dict[str, float]
-    weights: Floats | None
-    route_decay: float | None
-    epsilon: float
-    service_elasticity: float
-
-    def sector(self, name: str) -> pd.DataFrame:
-        return self.trips[self.trips["sector"] == name]
-
-    def commuting_ends(self) -> tuple[Codes, Codes]:
-        assert self.commuting is not None
-        places = self.ids.get_indexer(find_ids(table_of(self.commuting).ids, self.ids, "commuting"))
-        homes, works = table_of(self.commuting).codes()
-        return places[homes], places[works]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,11 +55,8 @@ class TripChainEstimate(Uncertain):
         """Each sector's decays and route weights, and the decay of commuting."""
         values: dict[tuple[str, str], float] = {}
         for name, service in self.services.items():
-            own = {
-                "decay": service.decay,
-                "route_decay": service.route_decay,
-                **service.route_weights,
-            }
+            weights = dict(service.route_weights)
+            own = {"decay": service.decay, "route_decay": service.route_decay, **weights}
             values |= {(name, key): value for key, value in own.items()}
         if self.commuting is not None:
             values["commuting", "decay"] = -self.commuting.coef()["time"]
@@ -93,14 +76,9 @@ class TripChainEstimate(Uncertain):
         require_limited("draws", "reps", reps, 2)
         require_choice("by", by, ["homes", "trips"])
         job = partial(_replicated, self._inputs, by, len(self.coef()))
+        memory = 100 * sum(fit.nobs for fit in _later_steps(self).values())
         with running_as(running):
-            rows = replicate(
-                job,
-                reps,
-                seed,
-                "Bootstrap",
-                100 * sum(f.nobs for f in self._later_steps().values()),
-            )
+            rows = replicate(job, reps, seed, "Bootstrap", memory)
         kept = identified(rows, "replications", "There are too few homes or trips.")
         return pd.DataFrame(np.array(rows)[kept], columns=self.coef().index)
 
@@ -112,26 +90,9 @@ class TripChainEstimate(Uncertain):
         """Decay, AIC and BIC of each later step, against `other`; by default `from_home()`."""
         if not isinstance(other, TripChainEstimate | None):
             raise OptionError("other must be a result of gv.estimate_trip_chains.")
-        tables = {}
-        for label, estimate in (("this", self), ("other", other or self.from_home())):
-            inputs, rows = estimate._inputs, {}
-            for name, fit in estimate._later_steps().items():
-                # Routes chosen to fit the destinations are parameters of that step.
-                chosen = (
-                    name in estimate.services
-                    and name not in estimate.routes
-                    and inputs.weights is None
-                )
-                extra = chosen * (2 if inputs.route_decay else 3)
-                rows[name] = (
-                    -fit.coef()["time"],
-                    fit.aic + 2 * extra,
-                    fit.bic + np.log(fit.nobs) * extra,
-                )
-            tables[label] = pd.DataFrame(rows, ["decay", "aic", "bic"]).T
+        labels = ["this", "other"] if other else ["chains", "from home"]
         return pd.concat(
-            tables if other else dict(zip(("chains", "from home"), tables.values(), strict=True)),
-            axis=1,
+            [_criteria(self), _criteria(other or self.from_home())], axis=1, keys=labels
         )
 
     def binned(self, bins: int = 10) -> dict[str, Fit]:
@@ -139,10 +100,8 @@ class TripChainEstimate(Uncertain):
         require_limited("bins", "bins", bins)
         term, inputs = f"bins(time, {bins})", self._inputs
         fits = {
-            name: Choices(inputs.sector(name), inputs.times, inputs.ids).fit(
-                np.asarray(s.route_weights), s.route_decay, term
-            )
-            for name, s in self.services.items()
+            name: Choices(inputs.sector(name), inputs.times, inputs.ids).fit(Routes.of(each), term)
+            for name, each in self.services.items()
         }
         if self.commuting is not None:
             formula = self.commuting.formula.replace("time", term)
@@ -163,16 +122,14 @@ class TripChainEstimate(Uncertain):
         homes, works = np.divmod(keys, size)
         index = pd.MultiIndex.from_arrays([inputs.ids[homes], inputs.ids[works]], names=TRIPLET[:2])
         if effects == "destination":
-            return pd.Series(
-                normalised(_log_access(self.services, inputs, homes, works)), index, name="access"
-            )
+            logs = inputs.log_access(self.services, homes, works)
+            return pd.Series(normalised(logs), index, name="access")
         logs = np.zeros(len(keys))
         for name, fit in self.consumption.items():
             trips = inputs.sector(name)
-            totals = (
-                trips["trips"].groupby(trips["home"] * size + trips["work"]).sum().reindex(keys)
-            )
-            sums = np.log(totals.to_numpy()) - fit.fixef()["home^work"].reindex(index).to_numpy()
+            totals = trips["trips"].groupby(trips["home"] * size + trips["work"]).sum()
+            effects_of_pairs = fit.fixef()["home^work"].reindex(index).to_numpy()
+            sums = np.log(totals.reindex(keys).to_numpy()) - effects_of_pairs
             logs += inputs.shares[name] / inputs.service_elasticity * sums
         return pd.Series(normalised(logs), index, name="access")
 
@@ -188,15 +145,11 @@ class TripChainEstimate(Uncertain):
             if effects == "origin":
                 logs = np.log(rows.groupby("origin")["flow"].sum()) - values["origin"]
             else:
-                index = (
-                    rows["destination"].map(values["destination"])
-                    + rows["access"]
-                    + fit.coef()["time"] * rows["time"]
-                )
-                logs = np.log(np.exp(index).groupby(rows["origin"]).sum())
-        return pd.Series(
-            normalised(logs.to_numpy() / self._inputs.epsilon), logs.index, name="travel_access"
-        )
+                index = rows["destination"].map(values["destination"]) + rows["access"]
+                odds = np.exp(index + fit.coef()["time"] * rows["time"])
+                logs = np.log(odds.groupby(rows["origin"]).sum())
+        access = normalised(logs.to_numpy() / self._inputs.epsilon)
+        return pd.Series(access, logs.index, name="travel_access")
 
     def _drawn_coefficients(self) -> pd.Series:
         return self.coef()
@@ -207,25 +160,40 @@ class TripChainEstimate(Uncertain):
             return self
         given = draw.given(self.coef())
 
-        def routes(name: str) -> tuple[Floats, float]:
+        def routes(name: str) -> Routes:
             if given is not None:
-                return given[name][list(ROUTES)].to_numpy(), given[name, "route_decay"]
+                return Routes(given[name][list(ROUTES)].to_numpy(), given[name, "route_decay"])
             if name in self.routes:
                 return route_parameters(self.routes[name], draw.coef(self.routes[name]))
-            return np.asarray(self.services[name].route_weights), self.services[name].route_decay
+            return Routes.of(self.services[name])
 
         def redraw(name: str, fit: Fit) -> Fit:
-            return draw.fit(
-                fit, None if given is None else pd.Series({"time": -given[name, "decay"]})
-            )
+            slope = None if given is None else pd.Series({"time": -given[name, "decay"]})
+            return draw.fit(fit, slope)
 
         return _estimate(self._inputs, routes, redraw)
 
-    def _later_steps(self) -> dict[str, Fit]:
-        return self.consumption | ({} if self.commuting is None else {"commuting": self.commuting})
-
     def __repr__(self) -> str:
         return "\n".join([self.coef().unstack(sort=False).to_string(na_rep=""), *self.notes])
+
+
+def inputs_of(estimate: TripChainEstimate) -> TripInputs:
+    return estimate._inputs  # noqa: SLF001 (the one way in, so that users see no such attribute)
+
+
+def _later_steps(estimate: TripChainEstimate) -> dict[str, Fit]:
+    last = {} if estimate.commuting is None else {"commuting": estimate.commuting}
+    return estimate.consumption | last
+
+
+def _criteria(estimate: TripChainEstimate) -> pd.DataFrame:
+    inputs, rows = inputs_of(estimate), {}
+    for name, fit in _later_steps(estimate).items():
+        # Routes chosen to fit the destinations are parameters of that step.
+        chosen = name in estimate.services.keys() - estimate.routes and inputs.weights is None
+        extra = chosen * (2 if inputs.route_decay else 3)
+        rows[name] = -fit.coef()["time"], fit.aic + 2 * extra, fit.bic + np.log(fit.nobs) * extra
+    return pd.DataFrame(rows, ["decay", "aic", "bic"]).T
 
 
 def estimate_trip_chains(
@@ -285,19 +253,16 @@ def estimate_trip_chains(
         require_between(f"The share of {name}", share, 0, 1)
     if commuting is not None:
         table_of(commuting).require_one_period("The estimate")
-    weights = (
-        None if route_weights is None else weights_by_name(route_weights, ROUTES, "route_weights")
+    weights = None if route_weights is None else route_shares(route_weights, "route_weights")
+    inputs = TripInputs(
+        frame, commuting, values, ids, named, weights, route_decay, epsilon, service_elasticity
     )
-    return _estimate(
-        TripInputs(
-            frame, commuting, values, ids, named, weights, route_decay, epsilon, service_elasticity
-        )
-    )
+    return _estimate(inputs)
 
 
 def _estimate(
     inputs: TripInputs,
-    drawn_routes: Callable[[str], tuple[Floats, float]] | None = None,
+    drawn_routes: Callable[[str], Routes] | None = None,
     redraw: Callable[[str, Fit], Fit] = lambda _, fit: fit,
 ) -> TripChainEstimate:
     routes, consumption, services, notes = {}, {}, {}, []
@@ -306,49 +271,33 @@ def _estimate(
             raise DataError(f"The sector {name!r} has no trips.")
         choices, known = Choices(trips, inputs.times, inputs.ids), trips.dropna(subset="route")
         if drawn_routes is not None:
-            (weights, decay), source = drawn_routes(name), "drawn"
+            taken, source = drawn_routes(name), "drawn"
         elif inputs.weights is not None and inputs.route_decay:
-            weights, decay, source = inputs.weights, inputs.route_decay, "as given"
+            taken, source = Routes(inputs.weights, inputs.route_decay), "as given"
         elif len(known):
             routes[name] = fit_routes(known, inputs.times, inputs.ids)
-            weights, decay = route_parameters(routes[name], routes[name].coef())
+            taken = route_parameters(routes[name], routes[name].coef())
             source = f"estimated from {known['trips'].sum():,.0f} trips with known routes"
         else:
-            weights, decay = choices.likeliest_routes(inputs.route_decay)
+            taken = choices.likeliest_routes(inputs.route_decay)
             source = "not observed, and estimated from the destinations"
         notes.append(f"The route weights of {name} are {source}.")
-        if "time" not in (fit := choices.fit(weights, decay)).coef():
+        if "time" not in (fit := choices.fit(taken)).coef():
             raise DataError(f"The trips of {name!r} are too few to identify the effect of time.")
         consumption[name] = fit = redraw(name, fit)
         effects = fit.fixef()["destination"]
         pull = np.exp(effects - effects.max()).reindex(inputs.ids, fill_value=0.0)
-        services[name] = Service(
-            share, pull, -float(fit.coef()["time"]), float(decay), pd.Series(weights, ROUTES)
-        )
+        decay, weights = -float(fit.coef()["time"]), pd.Series(taken.weights, ROUTES)
+        services[name] = Service(share, pull, decay, float(taken.decay), weights)
     commuting = None
     if inputs.commuting is not None:
-        homes, works = inputs.commuting_ends()
-        access = inputs.epsilon * _log_access(services, inputs, homes, works)
-        flows = inputs.commuting.assign(
-            time=lambda _: inputs.times[homes, works] + inputs.times[works, homes],
-            access=lambda _: access - access.max(),
-        )
-        commuting = redraw(
-            "commuting", ppml("flow ~ time | origin + destination", flows, offset="access")
-        )
+        commuting = redraw("commuting", fit_commuting(inputs, services))
     return TripChainEstimate(routes, consumption, commuting, services, tuple(notes), inputs)
 
 
-def _log_access(
-    services: dict[str, Service], inputs: TripInputs, homes: Codes, works: Codes
-) -> Floats:
-    sums = [each.share * log_sums(each, inputs.times, homes, works) for each in services.values()]
-    return np.sum(sums, axis=0) / inputs.service_elasticity
-
-
-def _replicated(inputs: TripInputs, by: str, count: int, rng: np.random.Generator) -> Any:
+def _replicated(inputs: TripInputs, by: str, count: int, rng: np.random.Generator) -> Floats:
     try:
-        return _estimate(_resampled(inputs, by, rng)).coef()
+        return _estimate(_resampled(inputs, by, rng)).coef().to_numpy()
     except DataError:
         return np.full(count, np.nan)
 

@@ -1,7 +1,7 @@
-"""The first two Poisson steps of Miyauchi, Nakajima and Redding: routes and stops."""
+"""The three Poisson steps of Miyauchi, Nakajima and Redding: routes, stops and workplaces."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,66 +9,70 @@ from scipy import optimize, special
 
 from gravest._base._errors import ConvergenceError, DataError, collecting
 from gravest._base._memory import require_memory
-from gravest.equilibrium._recipe import detached
+from gravest.data.flows._flows import Flows, table_of
+from gravest.data.parse._ids import find_positions
 from gravest.estimation._estimators import ppml
 from gravest.estimation.fit._fit import Fit, state_of
 from gravest.numerics._types import Codes, Floats
 
-from ._routes import ROUTES, expected_time, route_times
+from ._routes import ROUTES, Service, expected_time, log_sums, route_times
 
 TRIPLET = ["home", "work", "destination"]
 _CLUSTERS = {"CRV1": "home+destination"}
-_CELLS_AT_ONCE = 1_000_000
+
+
+class Routes(NamedTuple):
+    weights: Floats
+    decay: float
+
+    @classmethod
+    def of(cls, service: Service) -> "Routes":
+        return cls(np.asarray(service.route_weights), service.route_decay)
 
 
 @dataclass(frozen=True, eq=False)
-class Service:
-    """A sector that people travel to. Decays are per unit of travel time.
+class TripInputs:
+    trips: pd.DataFrame
+    commuting: Flows | None
+    times: Floats
+    ids: pd.Index
+    shares: dict[str, float]
+    weights: Floats | None
+    route_decay: float | None
+    epsilon: float
+    service_elasticity: float
 
-    Attributes:
-        share: Of households' spending.
-        attractiveness: By location: the destination effect in levels, zero where there is none.
-        decay: Minus the coefficient of visits on the expected extra time, phi S.
-        route_decay: Minus that of a route's odds on its extra time, phi R.
-        route_weights: Of "HH" (from home), "WW" (from work), "HW" (on the way to work) and "WH".
-    """
+    def sector(self, name: str) -> pd.DataFrame:
+        return self.trips[self.trips["sector"] == name]
 
-    share: float
-    attractiveness: Any
-    decay: float
-    route_decay: float
-    route_weights: Any
+    def commuting_ends(self) -> tuple[Codes, Codes]:
+        assert self.commuting is not None
+        table = table_of(self.commuting)
+        places = find_positions(table.ids, self.ids, "commuting")
+        homes, works = table.codes()
+        return places[homes], places[works]
 
-    def __copy__(self) -> "Service":
-        return Service(**detached(vars(self)))
+    def log_access(self, services: dict[str, Service], homes: Codes, works: Codes) -> Floats:
+        """Equation D.8."""
+        sums = [each.share * log_sums(each, self.times, homes, works) for each in services.values()]
+        return np.sum(sums, axis=0) / self.service_elasticity
 
 
 def fit_routes(trips: pd.DataFrame, times: Floats, ids: pd.Index) -> Fit:
     """Equation B.7, on every route of each triplet with trips of known route."""
-    counts = trips.pivot_table("trips", TRIPLET, "route", "sum", 0).reindex(
-        columns=ROUTES, fill_value=0
-    )
+    counts = trips.pivot_table("trips", TRIPLET, "route", "sum", 0)
+    counts = counts.reindex(columns=ROUTES, fill_value=0)
     used = [route for route in ROUTES if counts[route].any()]
     if len(used) < 2:
         raise DataError(f"All trips take the route {used[0]}. Give route_weights and route_decay.")
     ends = counts.index.to_frame(index=False)
     extra = dict(zip(ROUTES, route_times(times, *ends.to_numpy().T), strict=True))
-    frame = pd.concat(
-        [
-            ends.assign(
-                trips=counts[r].to_numpy(),
-                time=extra[r],
-                **{each: float(each == r) for each in used},
-            )
-            for r in used
-        ],
-        ignore_index=True,
-    )
-    fit = ppml(
-        f"trips ~ {' + '.join(['time', *used[1:]])} | home^work^destination",
-        labelled(frame, ids),
-        vcov=_CLUSTERS,
-    )
+    parts = []
+    for route in used:
+        dummies = {each: float(each == route) for each in used}
+        parts.append(ends.assign(trips=counts[route].to_numpy(), time=extra[route], **dummies))
+    formula = f"trips ~ {' + '.join(['time', *used[1:]])} | home^work^destination"
+    fit = ppml(formula, labelled(pd.concat(parts, ignore_index=True), ids), vcov=_CLUSTERS)
     if len(fit.omitted) or not fit.coef()["time"] < 0:
         raise DataError(
             "Longer routes are no rarer in these trips. Give route_weights and route_decay."
@@ -76,10 +80,10 @@ def fit_routes(trips: pd.DataFrame, times: Floats, ids: pd.Index) -> Fit:
     return fit
 
 
-def route_parameters(fit: Fit, coef: pd.Series) -> tuple[Floats, float]:
+def route_parameters(fit: Fit, coef: pd.Series) -> Routes:
     """The weights of the routes and their decay, at these coefficients of their fit."""
     logs = [coef.get(r, 0.0 if r in state_of(fit).frame else -np.inf) for r in ROUTES]
-    return special.softmax(logs), -float(coef["time"])
+    return Routes(special.softmax(logs), -float(coef["time"]))
 
 
 def labelled(frame: pd.DataFrame, ids: pd.Index) -> pd.DataFrame:
@@ -98,27 +102,28 @@ class Choices:
         counts = np.bincount(pair * len(stops) + stop, trips["trips"], len(pairs) * len(stops))
         ends = [*np.divmod(np.repeat(pairs, len(stops)), len(ids)), np.tile(stops, len(pairs))]
         self.extra = route_times(times, *ends)
-        self.frame = labelled(pd.DataFrame(dict(zip(TRIPLET, ends, strict=True))), ids).assign(
-            trips=counts
-        )
+        frame = pd.DataFrame(dict(zip(TRIPLET, ends, strict=True)))
+        self.frame = labelled(frame, ids).assign(trips=counts)
 
-    def fit(self, weights: Floats, decay: float, term: str = "time") -> Fit:
+    def fit(self, routes: Routes, term: str = "time") -> Fit:
         """Equation D.7. `time` is the expected extra time over the routes."""
-        frame = self.frame.assign(time=expected_time(self.extra, weights, decay))
+        frame = self.frame.assign(time=expected_time(self.extra, *routes))
         return ppml(f"trips ~ {term} | home^work + destination", frame, vcov=_CLUSTERS)
 
-    def likeliest_routes(self, decay: float | None) -> tuple[Floats, float]:
+    def likeliest_routes(self, decay: float | None) -> Routes:
         """Without routes in the data, those under which the destinations are likeliest.
 
         The two ways between home and work cannot be told apart, and get the same weight.
         """
         unit, total = 1 / np.std(self.extra[0]), self.frame["trips"].sum()
 
-        def unpack(logs: Floats) -> tuple[Floats, float]:
-            return special.softmax([0, logs[0], logs[1], logs[1]]), decay or unit * np.exp(logs[2])
+        def unpack(logs: Floats) -> Routes:
+            from_work, on_the_way, *log_decay = logs
+            weights = special.softmax([0, from_work, on_the_way, on_the_way])
+            return Routes(weights, decay or unit * np.exp(*log_decay))
 
         def objective(logs: Floats) -> tuple[float, Floats]:
-            fit = self.fit(*unpack(logs))
+            fit = self.fit(unpack(logs))
             errors = fit.resid().reindex(self.frame.index, fill_value=0.0).to_numpy()
             # The other coefficients are at their optimum, so only the regressor's change counts.
             moves = [
@@ -126,19 +131,13 @@ class Choices:
                 - expected_time(self.extra, *unpack(logs - step))
                 for step in 1e-5 * np.eye(len(logs))
             ]
-            return fit.deviance / 2 / total, -fit.coef()["time"] * (
-                np.array(moves) @ errors
-            ) / 2e-5 / total
+            slopes = -fit.coef()["time"] * (np.array(moves) @ errors) / 2e-5
+            return fit.deviance / 2 / total, slopes / total
 
         start = np.zeros(2 if decay else 3)
+        bounds, options = [(-10, 10)] * len(start), {"gtol": 1e-7, "ftol": 1e-12}
         with collecting():
-            found = optimize.minimize(
-                objective,
-                start,
-                jac=True,
-                bounds=[(-10, 10)] * len(start),
-                options={"gtol": 1e-7, "ftol": 1e-12},
-            )
+            found = optimize.minimize(objective, start, jac=True, bounds=bounds, options=options)
         if not found.success:
             raise ConvergenceError(
                 "The trips do not reveal the routes. Give route_weights or route_decay."
@@ -146,17 +145,13 @@ class Choices:
         return unpack(found.x)
 
 
-def log_sums(service: Service, times: Floats, homes: Codes, works: Codes) -> Floats:
-    """For each pair, the log of the sum in D.8. The service must be aligned with `times`."""
-    pull = np.asarray(service.attractiveness)
-    stops, weights = np.flatnonzero(pull), np.asarray(service.route_weights)
-    parts = []
-    for rows in np.array_split(
-        np.arange(len(homes)), 1 + len(homes) * len(stops) // _CELLS_AT_ONCE
-    ):
-        extra = route_times(times, homes[rows, None], works[rows, None], stops)
-        logs = np.log(pull[stops]) - service.decay * expected_time(
-            extra, weights, service.route_decay
-        )
-        parts.append(special.logsumexp(logs, axis=1))
-    return np.concatenate(parts)
+def fit_commuting(inputs: TripInputs, services: dict[str, Service]) -> Fit:
+    """Equation D.10, with consumption access as an offset."""
+    assert inputs.commuting is not None
+    homes, works = inputs.commuting_ends()
+    access = inputs.epsilon * inputs.log_access(services, homes, works)
+    flows = inputs.commuting.assign(
+        time=lambda _: inputs.times[homes, works] + inputs.times[works, homes],
+        access=lambda _: access - access.max(),
+    )
+    return ppml("flow ~ time | origin + destination", flows, offset="access")

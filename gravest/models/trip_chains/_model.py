@@ -1,8 +1,9 @@
 """A city of commuting and consumption trips, after Miyauchi, Nakajima and Redding."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Self, Unpack
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any, NamedTuple, Self, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -13,24 +14,36 @@ from gravest.equilibrium._model import Model, Outcome, Problem
 from gravest.equilibrium._open_city import Scale
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
-from gravest.equilibrium._shocks import (
-    LocationRatios,
-    ShockKind,
-    by_location,
-    shocks_of_kind,
-)
+from gravest.equilibrium._shocks import LocationRatios, ShockKind, by_location, shocks_of_kind
 from gravest.equilibrium._sources import baseline_of
 from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation._estimators import ols, ppml
 from gravest.estimation.fit._fit import Fit
+from gravest.inversion._choices import sector_productivity, service_prices
 from gravest.inversion._gravity import normalised, urban_amenity
 from gravest.numerics._types import Floats
 
-from ._calibration import aligned_services, calibrate, observed_shares
-from ._equations import ChainEquations, ChainParameters, Chains, Travel
-from ._estimation import TripChainEstimate
-from ._estimation_steps import Service
+from ._calibration import aligned_services, calibrate, check_parameters, observed_shares
+from ._equations import (
+    ChainParameters,
+    Chains,
+    conditions,
+    consumption_access,
+    resized,
+    sector_shares,
+)
+from ._estimation import TripChainEstimate, inputs_of
+from ._routes import ByLocation, Service, Travel
+from ._solver import ChainSolver
 from ._trips import square_times
+
+
+class Scenario(NamedTuple):
+    """Travel times, the scale of their cost on each kind of trip, and log shocks by location."""
+
+    times: Floats
+    scales: dict[str, float]
+    shocks: dict[str, Floats]
 
 
 class TripChainCity(Model):
@@ -80,63 +93,51 @@ class TripChainCity(Model):
         amenity_spillover: float = 0.0,
         city: str = "closed",
         employment_shares: pd.DataFrame | None = None,
-        residential_share: Any = None,
-        rents: Any = None,
-        period: Any = None,
+        residential_share: ByLocation | None = None,
+        rents: ByLocation | str | None = None,
+        period: Hashable = None,
     ) -> None:
-        given: list[Any] = [times, services, commuting_decay, epsilon, service_elasticity]
-        commuters: Any = source
+        inputs = None
         if isinstance(source, TripChainEstimate):
+            given = times, services, commuting_decay, epsilon, service_elasticity
             if source.commuting is None or any(each is not None for each in given):
                 raise OptionError(
                     "An estimate must include commuting, and it gives the times, services, decay "
                     "and their elasticities."
                 )
-            inputs, commuters = (
-                source._inputs,
-                source._inputs.commuting if observed else source.commuting,
-            )
-            matrix = pd.DataFrame(inputs.times, inputs.ids, inputs.ids)
-            given = [
-                matrix,
-                source.services,
-                source.coef()["commuting", "decay"],
-                inputs.epsilon,
-                inputs.service_elasticity,
-            ]
+            inputs = inputs_of(source)
+            times = pd.DataFrame(inputs.times, inputs.ids, inputs.ids)
+            services = source.services
+            commuting_decay = source.coef()["commuting", "decay"]
+            epsilon, service_elasticity = inputs.epsilon, inputs.service_elasticity
+            source = cast(Flows, inputs.commuting) if observed else source.commuting
         elif observed and isinstance(source, Fit):
             raise OptionError(
                 "observed=True goes with an estimate. For observed commuting, pass Flows."
             )
-        decay, of_wages, of_prices = (
-            given[2],
-            *(6.0 if each is None else each for each in given[3:]),
-        )
         p = ChainParameters(
-            decay,
-            of_wages,
-            residence_elasticity,
-            of_prices,
-            goods_share,
-            labor_share,
-            service_labor_share,
-            housing_supply,
-            agglomeration,
-            amenity_spillover,
-            city,
+            commuting_decay=cast(float, commuting_decay),  # Checked below, with the others.
+            epsilon=6.0 if epsilon is None else epsilon,
+            residence_elasticity=residence_elasticity,
+            service_elasticity=6.0 if service_elasticity is None else service_elasticity,
+            goods_share=goods_share,
+            labor_share=labor_share,
+            service_labor_share=service_labor_share,
+            housing_supply=housing_supply,
+            agglomeration=agglomeration,
+            amenity_spillover=amenity_spillover,
+            city=city,
         )
-        self._baseline = baseline = baseline_of(commuters, period)
+        self._baseline = baseline = baseline_of(source, period)
         baseline.warn_of_missing_own_pairs()
-        values = square_times(given[0], baseline.ids)[0]
-        travel = Travel(values, values, aligned_services(given[1] or {}, baseline.ids), {})
-        _check(p, sum(service.share for service in travel.services.values()))
-        if observed and isinstance(source, TripChainEstimate):
-            travel = replace(travel, observed=observed_shares(source, travel, baseline.ids))
-        self._chains, self._scales = (
-            calibrate(p, baseline, travel, employment_shares, residential_share, rents),
-            (1.0, 1.0),
-        )
+        values, _ = square_times(times, baseline.ids)
+        travel = Travel(values, values, aligned_services(services or {}, baseline.ids), {})
+        check_parameters(p, sum(service.share for service in travel.services.values()))
+        if observed and inputs:
+            travel = replace(travel, observed=observed_shares(inputs, travel, baseline.ids))
+        self._chains = calibrate(p, baseline, travel, employment_shares, residential_share, rents)
         self._times = values
+        self._scales = {"commuting_time": 1.0, "consumption_time": 1.0}
         mean_time = np.average(values + values.T, weights=self._chains.flows)
         if (cost := p.commuting_decay * mean_time) > 10:
             warn(
@@ -152,7 +153,7 @@ class TripChainCity(Model):
     @property
     def parameters(self) -> dict[str, Any]:
         """The model's parameters, by the names of its keywords."""
-        return dict(vars(self._chains.parameters))
+        return asdict(self._chains.parameters)
 
     @property
     def fundamentals(self) -> pd.DataFrame:
@@ -168,7 +169,7 @@ class TripChainCity(Model):
                 "residents": residents,
                 "employment": jobs,
                 "travel_access": normalised(access),
-                "income": normalised(np.log(chains.earnings.sum(axis=1) / residents)),
+                "income": normalised(np.log(chains.income / residents)),
             }
         if chains.rents is not None:
             table["rent"] = chains.rents
@@ -185,37 +186,37 @@ class TripChainCity(Model):
         """Columns `(variable, sector)`: employment, wages per unit of labour, service prices (D.3)
         and, with rents, productivity net of agglomeration. All but jobs have geometric mean one.
         """
-        chains, p, jobs = self._chains, self._chains.parameters, self._baseline.totals[1]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            prices = np.vstack([-np.log(chains.pull) / p.service_elasticity, 0 * jobs])
-            logs = {"wage": chains.log_wages, "price": prices}
-            if chains.rents is not None:
-                cost = chains.labor_shares * chains.log_wages + (1 - chains.labor_shares) * np.log(
-                    chains.rents
-                )
-                logs["productivity"] = cost - prices - p.agglomeration * np.log(jobs)
-        tables = {"employment": chains.sector_shares * jobs} | {
+        chains, p = self._chains, self._chains.parameters
+        _, jobs = self._baseline.totals
+        prices = np.vstack([service_prices(chains.pull, p.service_elasticity), np.zeros(len(jobs))])
+        logs = {"wage": chains.log_wages, "price": prices}
+        if chains.rents is not None:
+            logs["productivity"] = sector_productivity(
+                chains.log_wages,
+                prices,
+                chains.rents,
+                jobs,
+                labor_shares=chains.labor_shares,
+                agglomeration=p.agglomeration,
+            )
+        tables = {"employment": sector_shares(p, chains.log_wages) * jobs} | {
             name: [normalised(row) if np.isfinite(row).any() else np.nan * jobs for row in rows]
             for name, rows in logs.items()
         }
-        names = [*chains.travel.services, "traded"]
-        return pd.concat(
-            {
-                name: pd.DataFrame(np.transpose(rows), chains.ids, names)
-                for name, rows in tables.items()
-            },
-            axis=1,
-        )
+        columns = pd.MultiIndex.from_product([tables, chains.travel.sectors])
+        return pd.DataFrame(np.vstack(list(tables.values())).T, chains.ids, columns)
 
     @property
     def consumption_access(self) -> pd.DataFrame:
         """With homes in rows and workplaces in columns, and geometric mean one."""
         chains = self._chains
-        return pd.DataFrame(normalised(chains.log_access(chains.log_sums)), chains.ids, chains.ids)
+        logs = consumption_access(chains.parameters, chains.travel, chains.log_sums)
+        return pd.DataFrame(normalised(logs), chains.ids, chains.ids)
 
     def without_services(self) -> Self:
         """The commuting-only city of the same flows, with its decay estimated again."""
-        chains, (homes, works) = self._chains, self._baseline.ends
+        chains = self._chains
+        homes, works = self._baseline.ends
         times = chains.travel.commuting
         flows = self.flows.assign(time=lambda _: times[homes, works] + times[works, homes])
         decay = -ppml("flow ~ time | origin + destination", flows, vcov="iid").coef()["time"]
@@ -264,46 +265,46 @@ class TripChainCity(Model):
     def _ids(self) -> pd.Index:
         return self._chains.ids
 
-    def _read(self, given: Mapping[str, Any]) -> tuple[Floats, list[float], dict[str, Floats]]:
-        """The new times, the new scales of their costs, and logs by location."""
-        ratios = {
-            n: 1.0 if given.get(n) is None else given[n]
-            for n in ("commuting_time", "consumption_time")
-        }
-        for name, ratio in ratios.items():
-            require_between(name, ratio, 0, closed="low")
-        times = given.get("times")
-        values = self._times if times is None else square_times(times, self._ids)[0]
-        if not 0.1 * self._times.mean() <= values.mean() <= 10 * self._times.mean():
+    def _read(self, given: Mapping[str, Any]) -> Scenario:
+        scales = dict(self._scales)
+        for name in scales:
+            if (ratio := given.get(name)) is not None:
+                require_between(name, ratio, 0, closed="low")
+                scales[name] *= ratio
+        times = self._times
+        if given.get("times") is not None:
+            times, _ = square_times(given["times"], self._ids)
+        if not 0.1 * self._times.mean() <= times.mean() <= 10 * self._times.mean():
             warn("The new times differ from the old more than tenfold. Are they in the same unit?")
-        scales = [old * ratio for old, ratio in zip(self._scales, ratios.values(), strict=True)]
-        return (
-            values,
-            scales,
-            {
-                n: by_location(given.get(n), self._ids, n)
-                for n in shocks_of_kind(type(self), ShockKind.BY_LOCATION)
-            },
+        names = shocks_of_kind(type(self), ShockKind.BY_LOCATION)
+        return Scenario(times, scales, {n: by_location(given.get(n), self._ids, n) for n in names})
+
+    def _problem(self, shocks: Sequence[Scenario]) -> Problem:
+        old, (scenario,) = self._chains, shocks
+        travel = replace(
+            old.travel,
+            commuting=scenario.scales["commuting_time"] * scenario.times,
+            stops=scenario.scales["consumption_time"] * scenario.times,
         )
+        solver = partial(ChainSolver, old, travel, scenario.shocks)
+        return Problem(solver, old.pull.size + 2 * len(old.ids), partial(self._outcome, scenario))
 
-    def _problem(self, shocks: Sequence[Any]) -> Problem:
-        old, ((values, scales, vectors),) = self._chains, shocks
-        travel = replace(old.travel, commuting=scales[0] * values, stops=scales[1] * values)
-        whole = ChainEquations(old, travel, vectors)
-
-        def equations(fraction: float) -> ChainEquations:
-            if fraction == 1:
-                return whole
-            part = {name: fraction * logs for name, logs in vectors.items()}
-            return ChainEquations(old, old.travel.towards(travel, fraction), part)
-
-        def outcome(_: ChainEquations, point: Floats, member: int) -> Outcome:
-            changes, new, welfare, size = _describe(whole, point.reshape(whole.live.shape))
-            baseline = self._baseline.with_flow(new.flows[self._baseline.ends], 0.0, None)
-            model = self._with(chains=new, times=values, scales=scales, baseline=baseline)
-            return Outcome(changes, welfare, model, {"population": size})
-
-        return Problem(equations, whole.live.size, outcome)
+    def _outcome(self, scenario: Scenario, solver: ChainSolver, point: Floats, _: int) -> Outcome:
+        old, p = self._chains, self._chains.parameters
+        solution = solver.unknowns(point)
+        closed = conditions(old, solver.change, solution)
+        scale = Scale.of(p, old.travel.shares.sum(), p.service_labor_share)
+        size = scale.growth(closed.welfare)
+        rents = np.where(old.floor.any(axis=0), np.exp(solution.rents + scale.rent * size), np.nan)
+        new = resized(closed.chains, scale, size)
+        new = replace(new, rents=None if old.rents is None else old.rents * rents)
+        baseline = self._baseline.with_flow(new.flows[self._baseline.ends], 0.0, None)
+        return Outcome(
+            _changes(old, new, rents, scenario.shocks["amenity"]),
+            1.0 if scale.is_open else float(np.exp(closed.welfare)),
+            self._with(chains=new, times=scenario.times, scales=scenario.scales, baseline=baseline),
+            {"population": float(np.exp(size))},
+        )
 
     def _likely_cause(self) -> str:
         return (
@@ -316,69 +317,20 @@ class TripChainCity(Model):
         return f"{super().__repr__()[:-1]}; services: {services}>"
 
 
-def _describe(
-    equations: ChainEquations, unknowns: Floats
-) -> tuple[pd.DataFrame, Chains, float, float]:
-    old, p, (new, _, welfare) = equations.old, equations.old.parameters, equations.outcome(unknowns)
-    scale = Scale.of(p, old.shares.sum(), p.service_labor_share)
-    (wage, rent, price), size = scale[:3], scale.growth(welfare)
-    rents = np.where(equations.live[-2], np.exp(unknowns[-2] + rent * size), np.nan)
-    new = replace(
-        new,
-        flows=new.flows * np.exp(size),
-        pull=new.pull * np.exp(-p.service_elasticity * price * size),
-        log_sums=new.log_sums - p.service_elasticity * price * size,
-        log_travel_access=new.log_travel_access + (wage - old.shares.sum() * price) * size,
-        log_wages=new.log_wages + wage * size,
-        revenue=new.revenue * np.exp((1 + wage) * size),
-        floor=new.floor * np.exp((1 + wage) * size),
-        rents=None if old.rents is None else old.rents * rents,
-    )
-    residents = new.flows.sum(axis=1) / equations.residents
+def _changes(old: Chains, new: Chains, rents: Floats, amenity: Floats) -> pd.DataFrame:
+    p = old.parameters
+    residents = new.residents / old.residents
+    inhabited = np.where(old.residents > 0, 1, np.nan)
     changes = {
         "residents": residents,
-        "employment": new.flows.sum(axis=0) / equations.jobs,
+        "employment": new.jobs / old.jobs,
         "rent": rents,
-        "income": new.earnings.sum(axis=1) / old.earnings.sum(axis=1) / residents,
-        "travel_access": np.exp(new.log_travel_access - old.log_travel_access) + 0 * residents,
-        "total_amenity": np.exp(equations.shocks["amenity"]) * residents**p.amenity_spillover
-        + 0 * residents,
+        "income": new.income / old.income / residents,
+        "travel_access": np.exp(new.log_travel_access - old.log_travel_access) * inhabited,
+        "total_amenity": np.exp(amenity) * residents**p.amenity_spillover * inhabited,
     }
-    names = list(old.travel.services)
-    changes |= {
-        f"wage_{n}": row
-        for n, row in zip([*names, "traded"], np.exp(new.log_wages - old.log_wages), strict=True)
-    }
-    changes |= {
-        f"price_{n}": row
-        for n, row in zip(names, (new.pull / old.pull) ** (-1 / p.service_elasticity), strict=True)
-    }
-    return (
-        pd.DataFrame(changes, old.ids),
-        new,
-        1.0 if p.city == "open" else float(np.exp(welfare)),
-        float(np.exp(size)),
-    )
-
-
-def _check(p: ChainParameters, services: float) -> None:
-    for name in ("commuting_decay", "epsilon", "residence_elasticity", "service_elasticity"):
-        require_between(name, getattr(p, name), 0)
-    for name in ("goods_share", "labor_share", "service_labor_share"):
-        require_between(name, getattr(p, name), 0, 1, closed="high")
-    require_between(
-        "The services' total share, which is part of goods_share,",
-        services,
-        0,
-        p.goods_share,
-        "low high",
-    )
-    require_between("housing_supply", p.housing_supply, 0, closed="low")
-    require_between(
-        "agglomeration",
-        p.agglomeration,
-        -np.inf,
-        min(p.labor_share, p.service_labor_share) / p.epsilon,
-    )
-    require_between("amenity_spillover", p.amenity_spillover, -np.inf, 1 / p.residence_elasticity)
-    Scale.of(p, services, p.service_labor_share)
+    wages = np.exp(new.log_wages - old.log_wages)
+    prices = np.exp(service_prices(new.pull / old.pull, p.service_elasticity))
+    changes |= {f"wage_{n}": row for n, row in zip(old.travel.sectors, wages, strict=True)}
+    changes |= {f"price_{n}": row for n, row in zip(old.travel.services, prices, strict=True)}
+    return pd.DataFrame(changes, old.ids)

@@ -31,9 +31,8 @@ class ModeChoiceEstimate:
         if not isinstance(times, Mapping) or set(times) != set(self.weights.index):
             raise OptionError(f"Give the times of the modes {listing(self.weights.index)}.")
         stacked, ids = _stack({mode: times[mode] for mode in self.weights.index})
-        return pd.DataFrame(
-            expected_time(list(stacked), self.weights.to_numpy(), self.decay), ids, ids
-        )
+        time = expected_time(list(stacked), self.weights.to_numpy(), self.decay)
+        return pd.DataFrame(time, ids, ids)
 
 
 def estimate_mode_choice(trips: Any, times: Mapping[Any, pd.DataFrame]) -> ModeChoiceEstimate:
@@ -44,7 +43,8 @@ def estimate_mode_choice(trips: Any, times: Mapping[Any, pd.DataFrame]) -> ModeC
     """
     if not isinstance(times, Mapping) or len(times) < 2:
         raise OptionError("times must be a mapping from two modes or more to their matrices.")
-    (stacked, ids), modes = _stack(times), list(times)
+    stacked, ids = _stack(times)
+    modes = list(times)
     frame = numbered_trips(trips, ("origin", "destination"), ids)
     if missing_rows(frame, ["mode"]).any() or set(frame["mode"]) != set(modes):
         raise DataError(
@@ -53,11 +53,8 @@ def estimate_mode_choice(trips: Any, times: Mapping[Any, pd.DataFrame]) -> ModeC
     counts = frame.pivot_table("trips", ["origin", "destination"], "mode", "sum", 0)
     ends, parts = counts.index.to_frame(index=False), []
     for mode, matrix in zip(modes, stacked, strict=True):
-        parts.append(
-            ends.assign(
-                mode=mode, trips=counts[mode].to_numpy(), time=matrix[ends.origin, ends.destination]
-            )
-        )
+        time = matrix[ends.origin, ends.destination]
+        parts.append(ends.assign(mode=mode, trips=counts[mode].to_numpy(), time=time))
     table = pd.concat(parts, ignore_index=True)
     if (table["trips"][np.isinf(table["time"])] > 0).any():
         raise DataError("Some trips use a mode whose time on that pair is infinite.")
@@ -70,9 +67,8 @@ def estimate_mode_choice(trips: Any, times: Mapping[Any, pd.DataFrame]) -> ModeC
     if len(fit.omitted) or not fit.coef()["time"] < 0:
         raise DataError("Slower modes are no rarer in these trips, so no time sums them up.")
     weights = np.exp([0.0, *fit.coef().drop("time")])
-    return ModeChoiceEstimate(
-        fit, -float(fit.coef()["time"]), pd.Series(weights / weights.sum(), modes)
-    )
+    decay = -float(fit.coef()["time"])
+    return ModeChoiceEstimate(fit, decay, pd.Series(weights / weights.sum(), modes))
 
 
 def _stack(times: Mapping[Any, pd.DataFrame]) -> tuple[Floats, pd.Index]:

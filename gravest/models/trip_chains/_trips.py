@@ -14,8 +14,10 @@ from gravest.data.places._pair_matrix import is_matrix
 from gravest.estimation.sample._design import missing_rows, numeric_column
 from gravest.numerics._types import Floats
 
+from ._routes import ROUTES
 
-def square_times(times: Any, ids: pd.Index | None = None) -> tuple[Floats, pd.Index]:
+
+def square_times(times: pd.DataFrame, ids: pd.Index | None = None) -> tuple[Floats, pd.Index]:
     """One-way times among `ids`, by default the matrix's rows."""
     if not is_matrix(times):
         raise DataError("times must be a labelled DataFrame, with origins in its rows.")
@@ -45,11 +47,11 @@ def numbered_trips(trips: Any, ends: tuple[str, ...], ids: pd.Index) -> pd.DataF
     return frame.assign(**columns, trips=counts)[counts > 0].reset_index(drop=True)
 
 
-def weights_by_name(weights: Any, names: tuple[str, ...], what: str) -> Floats:
-    """Shares that sum to one. Names that are not listed get none."""
-    if not isinstance(weights, Mapping | pd.Series) or not set(weights.keys()) <= set(names):
-        raise OptionError(f"{what} must be a mapping with keys among {listing(names)}.")
-    values = np.array([weights.get(name, 0.0) for name in names], dtype=np.float64)
+def route_shares(weights: Mapping[str, float] | pd.Series, what: str) -> Floats:
+    """Shares that sum to one. Routes that are not listed get none."""
+    if not isinstance(weights, Mapping | pd.Series) or not set(weights.keys()) <= set(ROUTES):
+        raise OptionError(f"{what} must be a mapping with keys among {listing(ROUTES)}.")
+    values = np.array([weights.get(name, 0.0) for name in ROUTES], dtype=np.float64)
     if not (np.isfinite(values) & (values >= 0)).all() or not values.any():
         raise OptionError(f"{what} must not be negative, nor all zero.")
     return values / values.sum()
