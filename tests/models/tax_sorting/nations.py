@@ -108,7 +108,7 @@ class Nation:
             **{name: getattr(self, name) * np.asarray(ratio) for name, ratio in ratios.items()},
         )
 
-    def model(self):
+    def model(self, substitution=1 / (1 - RHO), **options):
         values, ids = self.solve(), labelled(self.k).index
         choice = gv.estimate_location_choice(
             counts(values["flows"]), distance=labelled(self.distance)
@@ -124,8 +124,9 @@ class Nation:
             },
             income_elasticity=dict(zip(GROUPS, INCOME[:, 0], strict=True)),
             rent_elasticity=dict(zip(GROUPS, RENT[:, 0], strict=True)),
-            substitution=1 / (1 - RHO),
+            substitution=substitution,
             profit_shares=dict(zip(GROUPS, SHARES, strict=True)),
+            **options,
         )
 
 

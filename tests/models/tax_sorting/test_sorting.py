@@ -129,6 +129,38 @@ def test_markets_clear_budgets_balance_and_only_lump_sums_lose_nothing(code):
                 assert new.deadweight_loss() == pytest.approx(0, abs=1e-10)
 
 
+def test_cobb_douglas_pays_each_group_a_fixed_share_of_output():
+    model = Nation.random(4).model(substitution=1)
+    old, new = model.fundamentals, model.counterfactual(tax="lump_sum").model.fundamentals
+    bills, people = rows(old, "wage") * rows(old, "residents"), rows(new, "residents")
+    shares = bills / bills.sum(axis=0)
+    output = bills.sum(axis=0) * ((people / rows(old, "residents")) ** shares).prod(axis=0)
+    assert_allclose(rows(new, "wage"), shares * output / people, rtol=1e-10)
+    assert_allclose(new.productivity, output / (people**shares).prod(axis=0), rtol=1e-10)
+
+
+def test_losses_and_profits_are_shares_of_baseline_output_with_capital():
+    nation = Nation.random(5)
+
+    def solve(reform, old):
+        return nation.solve(reformed(nation, reform, old), np.vdot(old["people"], old["paid"]))
+
+    def loss(old):
+        gains = solve("lump_sum", old)["utility"] - old["utility"]
+        groups = zip(old["flows"], old["income"] - old["paid"], INCOME[:, 0], gains, strict=True)
+        return old["people"].sum(axis=1) @ [mean_equivalent_variation(*each) for each in groups]
+
+    baseline = nation.solve()
+    output = np.vdot(baseline["people"], baseline["wages"]) / 0.62
+    table = nation.model(labor_share=0.62).compare_taxes("flat")
+    for name, values in (("baseline", baseline), ("flat", solve("flat", baseline))):
+        assert_allclose(
+            table.loc[["deadweight loss", "landowners' profits"], name],
+            100 * np.array([loss(values), values["profits"]]) / output,
+            rtol=1e-6,
+        )
+
+
 def test_equivalent_variation_is_the_mean_over_simulated_people():
     rng = np.random.default_rng(0)
     people, income, change = rng.random((2, 5)), rng.uniform(1, 2, 5), rng.normal(0, 0.6, 5)

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import gravest as gv
@@ -16,6 +17,7 @@ from tests.models.trip_chains.chains import (
     SERVICES,
     Metro,
     random_times,
+    route_odds,
     simulated_trips,
 )
 
@@ -216,6 +218,42 @@ def test_routes_that_are_not_observed():
     )
     assert given.services["shops"].decay == pytest.approx(1.1)
     assert "as given" in given.notes[0]
+
+
+def test_routes_chosen_to_fit_count_as_parameters():
+    trips, _, times = simulated_trips(0, size=6, people=3000)
+    trips = trips.query("sector == 'food'").drop(columns="route")
+    found = gv.estimate_trip_chains(trips, times=times, shares=0.1)
+    service = found.services["food"]
+    odds = route_odds(times.to_numpy(), service.route_weights.to_numpy(), service.route_decay)
+    cells = trips.groupby(["home", "work", "destination"], as_index=False).trips.sum()
+    cells["time"] = -np.log(odds.sum(axis=0)).ravel() / service.route_decay
+    cells["pair"] = cells.home + cells.work
+    cells = cells[cells.groupby("pair").trips.transform("sum") > 0]
+    poisson = smf.poisson("trips ~ time + pair + destination", cells).fit(disp=False)
+    # Two route weights and the routes' decay.
+    count = len(poisson.params) + 3
+    assert_allclose(
+        found.compare().loc["food", "chains"][["aic", "bic"]],
+        -2 * poisson.llf + count * np.array([2, np.log(len(cells))]),
+        rtol=1e-8,
+    )
+
+
+def test_without_services_the_decay_is_that_of_round_trips():
+    metro = Metro.random(9)
+    city = metro.city()
+    pairs = pd.DataFrame(
+        {
+            "flow": city.flows.to_matrix().to_numpy().ravel(),
+            "time": (metro.times + metro.times.T).ravel(),
+            "home": np.repeat(range(5), 5),
+            "work": np.tile(range(5), 5),
+        }
+    )
+    poisson = smf.poisson("flow ~ time + C(home) + C(work)", pairs).fit(disp=False)
+    decay = city.without_services().parameters["commuting_decay"]
+    assert decay == pytest.approx(-poisson.params["time"], rel=1e-7)
 
 
 def test_both_sets_of_effects_give_the_same_access():
