@@ -16,6 +16,7 @@ from gravest._version import __version__
 
 from ._cluster import Resident
 from ._errors import OptionError
+from ._messages import from_json, to_json
 from ._output import whole_file
 
 
@@ -30,14 +31,14 @@ def load(file: Path) -> Finished | None:
     try:
         with np.load(file, allow_pickle=False) as stored:
             messages, *arrays = (stored[f"arr_{number}"] for number in range(len(stored.files)))
+        return Finished(arrays, [from_json(text) for text in messages.tolist()])
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None  # Not there yet, or damaged: it is computed again.
-    return Finished(arrays, messages.tolist())
 
 
 def save(file: Path, finished: Finished) -> None:
     with whole_file(file) as draft:
-        np.savez(draft, np.array(finished.warnings, dtype=str), *finished.arrays)
+        np.savez(draft, np.array(list(map(to_json, finished.warnings)), str), *finished.arrays)
 
 
 def fingerprint(*values: Any) -> str:

@@ -12,10 +12,14 @@ import platform
 import warnings
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ._errors import OptionError
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+Executor: TypeAlias = "int | Client | None"
 # As in malloc.h.
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
@@ -25,7 +29,7 @@ class Resident:
 
 
 class Cluster:
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         if not any(kind.__module__.startswith("distributed.") for kind in type(client).__mro__) or (
             not hasattr(client, "nthreads")
         ):

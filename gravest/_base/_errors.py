@@ -3,20 +3,19 @@
 import contextlib
 import difflib
 import functools
+import inspect
 import math
 import numbers
 import os
-import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
-from types import FrameType
+
+from ._messages import AtFault, Message
 
 # The standard library's decorators stand between some of our frames.
 _INSIDE = (str(Path(__file__).parents[1]) + os.sep, functools.__file__, contextlib.__file__)
-# Words by which other code recognises a warning.
-DROPPED, UNSTABLE = "Dropped", "unstable equilibrium"
 
 
 class GravestError(Exception):
@@ -62,7 +61,7 @@ def warn(message: str) -> None:
     if (messages := _COLLECTED.get()) is not None:
         messages.append(message)
         return
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
@@ -85,13 +84,16 @@ def unknown_column(name: object, available: Iterable[object], where: str) -> Dat
     by_case = {column.lower(): column for column in names}
     close = difflib.get_close_matches(str(name).lower(), by_case, n=1)
     hint = f" Did you mean {by_case[close[0]]!r}?" if close else ""
-    return DataError(f"{where} has no column {name!r}.{hint} Its columns: {listing(names, 15)}.")
+    column, columns = AtFault(repr(name)), listing(names, 15)
+    return DataError(
+        Message("{} has no column {}.{} Its columns: {}.", where, column, hint, columns)
+    )
 
 
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
     allowed = list(choices)
     if value not in allowed:
-        raise OptionError(f"{name} must be one of {listing(allowed, 20)}, not {value!r}.")
+        raise _must_be(name, f"one of {listing(allowed, 20)}", repr(value))
 
 
 def require_keywords(given: Iterable[str], known: type) -> None:
@@ -114,12 +116,16 @@ def require_between(
     interval = (
         f"{'[' if 'low' in closed else '('}{low:g}, {high:g}{']' if 'high' in closed else ')'}"
     )
-    raise OptionError(f"{name} must be a number in {interval}, not {_shown(value)}.")
+    raise _must_be(name, f"a number in {interval}", _shown(value))
 
 
 def require_count(name: str, value: object, least: int = 0) -> None:
     if not isinstance(value, numbers.Integral) or int(value) < least:
-        raise OptionError(f"{name} must be a whole number, at least {least}, not {_shown(value)}.")
+        raise _must_be(name, f"a whole number, at least {least}", _shown(value))
+
+
+def _must_be(name: str, allowed: str, given: str) -> OptionError:
+    return OptionError(Message("{} must be {}, not {}.", AtFault(name), allowed, given))
 
 
 def _shown(value: object) -> str:

@@ -1,6 +1,7 @@
 """Refuse a job that cannot fit in memory before it starts."""
 
 from ._errors import DataError
+from ._messages import Message
 from ._settings import machine_memory
 
 # Below this it is not worth asking the system.
@@ -21,7 +22,7 @@ def available_memory() -> int:
 
 def require_memory(needed: float, job: str, way_out: str) -> None:
     if needed > _ALWAYS_FITS and needed > (available := available_memory()):
-        raise DataError(
-            f"{job} needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
-            f"is free. {way_out}"
+        problem = (
+            f"needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is free"
         )
+        raise DataError(Message("{} {}. {}", job, problem, way_out))

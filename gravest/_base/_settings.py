@@ -10,14 +10,13 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TypedDict
 
+from ._cluster import Cluster, Executor
 from ._errors import DataError, GravestError, OptionError, require_count, require_keywords
 from ._limits import Limits, default_limits
+from ._messages import HigherLimit, Message, joined
 from ._output import PathLike
-
-if TYPE_CHECKING:
-    from ._cluster import Cluster
 
 _LARGEST_DEFAULT = 8e9
 _UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}
@@ -26,14 +25,14 @@ _UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}
 class Running(TypedDict, total=False):
     """The keywords of every long job; `resources` describes them."""
 
-    executor: Any
+    executor: Executor
     checkpoint: PathLike | None
 
 
 @dataclass(frozen=True)
 class Settings:
     threads: int | None = None
-    cluster: "Cluster | None" = None
+    cluster: Cluster | None = None
     memory: float | None = None
     checkpoint: Path | None = None
     limits: Limits | None = None
@@ -58,7 +57,7 @@ def in_force(chosen: Settings) -> Iterator[None]:
 
 @contextmanager
 def resources(
-    executor: Any = None,
+    executor: Executor = None,
     *,
     memory: float | str | None = None,
     checkpoint: PathLike | None = None,
@@ -90,8 +89,6 @@ def resources(
     if isinstance(executor, numbers.Integral) and int(executor) > 0:
         chosen = replace(chosen, threads=int(executor), cluster=None)
     elif executor is not None and (chosen.cluster is None or chosen.cluster.client is not executor):
-        from ._cluster import Cluster
-
         chosen = replace(chosen, cluster=Cluster(executor))
     with in_force(chosen):
         yield
@@ -116,14 +113,14 @@ def require_within(
 ) -> None:
     """`problem` starts the message, as in "There are 5,000 terms"."""
     if size > (allowed := getattr(limits_in_force(), limit)):
-        raise error(
-            f"{problem}, and the limit {limit!r} is {allowed:,}. {way_out}{' ' * bool(way_out)}"
-            f"If that is meant, raise it with gv.resources(limits={{{limit!r}: ...}}) or "
-            f"GRAVEST_LIMITS={limit}=..."
+        excess = f"{problem}, and the limit {limit!r} is {allowed:,}."
+        remedy = Message(
+            "If that is meant, raise it with {} or GRAVEST_LIMITS={}=...", HigherLimit(limit), limit
         )
+        raise error(joined([excess, way_out, remedy]))
 
 
-def require_limited(limit: str, name: str, value: Any, least: int = 0) -> None:
+def require_limited(limit: str, name: str, value: int, least: int = 0) -> None:
     """An argument that counts something is a whole number from `least` to the limit."""
     require_count(name, value, least)
     require_within(limit, value, f"{name} is {value:,}")

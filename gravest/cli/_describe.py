@@ -1,9 +1,11 @@
 """`gravest describe`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
+
+import gravest as gv
 
 from ._messages import with_flags
 from ._options import reads_flows
@@ -12,7 +14,7 @@ from ._reading import protect_inputs
 
 @reads_flows
 def describe(
-    flows: Any,
+    flows: "gv.Flows",
     inputs: list[Path],
     out: Annotated[Path | None, Option(help="The folder for tables and figures.")] = None,
     sampling_rate: Annotated[
@@ -20,6 +22,7 @@ def describe(
     ] = 1.0,
 ) -> None:
     """Describe a file of flows: zeros, small counts, openness and persistence."""
+    from gravest.data.flows._flows import table_of
     from gravest.reporting.report._description import (
         DESCRIPTION_FILES,
         description_tables,
@@ -30,6 +33,6 @@ def describe(
         protect_inputs(inputs, out, DESCRIPTION_FILES)
     tables = description_tables(flows, sampling_rate)
     written = write_description(flows, tables, out) if out else []
-    print(with_flags(repr(flows)), *tables.values(), sep="\n\n")
+    print(with_flags(table_of(flows).summary()), *tables.values(), sep="\n\n")
     if written:
         print(f"\nWrote to {out}: {', '.join(written)}")

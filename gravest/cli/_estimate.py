@@ -1,14 +1,15 @@
 """`gravest estimate`."""
 
 import re
-import warnings
+from itertools import filterfalse
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
 import gravest as gv
-from gravest._base._errors import DROPPED
+from gravest._base._errors import collecting, warn
+from gravest._base._messages import Topic, parts_of
 from gravest._base._output import check_folder
 
 from ._messages import with_flags
@@ -23,7 +24,7 @@ LABELS = {"log(distance)": "Log distance", "log(commuting_cost)": "Log commuting
 
 @reads_flows
 def estimate(
-    flows: Any,
+    flows: "gv.Flows",
     inputs: list[Path],
     out: Annotated[
         Path | None, Option(help="The folder for tables, fixed effects and figures.")
@@ -65,13 +66,13 @@ def estimate(
     options: dict[str, Any] = {"weights": weights, "offset": offset, "exposure": exposure}
     options |= {"vcov": vcov, "ssc": ssc, "keep_singletons": keep_singletons}
     period = flows.period if len(flows.periods) > 1 else None
-    with warnings.catch_warnings():
-        # The fits keep these as notes, which are printed with the table.
-        warnings.filterwarnings("ignore", DROPPED, gv.GravestWarning)
+    with collecting() as messages:
         fits = [
             fit_formula(flows, text, estimator, **options)
             for text in formula or [default_formula(estimator, period)]
         ]
+    for message in filterfalse(tells_of_dropped_rows, messages):
+        warn(message)
     written = gv.write_results(fits, out, labels=LABELS) if out else []
     print_results(flows, fits)
     if out:
@@ -79,7 +80,7 @@ def estimate(
 
 
 def fit_formula(
-    flows: Any,
+    flows: "gv.Flows",
     formula: str,
     estimator: str = "auto",
     vcov: str = "origin+destination",
@@ -93,7 +94,7 @@ def fit_formula(
     )
 
 
-def with_location_columns(flows: Any, wanted: list[str]) -> Any:
+def with_location_columns(flows: "gv.Flows", wanted: list[str]) -> "gv.Flows":
     """Join the locations' columns that are asked for as `origin_x` or `destination_x`."""
     for name in flows.locations.columns:
         both = {f"origin_{name}", f"destination_{name}"}
@@ -102,7 +103,7 @@ def with_location_columns(flows: Any, wanted: list[str]) -> Any:
     return flows
 
 
-def vcov_from(text: str) -> Any:
+def vcov_from(text: str) -> str | dict[str, str]:
     return text if text.lower() in ("iid", "hetero", "hc1", "robust", "dyadic") else {"CRV1": text}
 
 
@@ -120,14 +121,22 @@ def estimator_for(estimator: str, formula: str) -> str:
     return "iv" if formula.count("~") > 1 else "ols"
 
 
-def print_results(flows: Any, fits: "Fits", title: str | None = None, notes: str = "") -> None:
+def print_results(
+    flows: "gv.Flows", fits: "Fits", title: str | None = None, notes: str = ""
+) -> None:
+    from gravest.data.flows._flows import table_of
     from gravest.reporting._labels import named_fits
 
-    print(with_flags(repr(flows)), end="\n\n")
+    print(with_flags(table_of(flows).summary()), end="\n\n")
     print(gv.table(fits, labels=LABELS, title=title, notes=notes), end="\n\n")
     for number, fit in enumerate(named_fits(fits)[0], 1):
-        for note in (note for note in fit.notes if note.startswith(DROPPED)):
+        for note in filter(tells_of_dropped_rows, fit.notes):
             print(f"({number}) {note}")
+
+
+def tells_of_dropped_rows(message: str) -> bool:
+    """The fits keep these as notes, which are shown with the table and not as warnings."""
+    return Topic.DROPPED_ROWS in parts_of(message)
 
 
 def print_written(out: Path, written: list[Path]) -> None:

@@ -52,13 +52,13 @@ def main(arguments: list[str] | None = None) -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     is_study = (sys.argv[1:] if arguments is None else arguments)[:1] == ["run"]
-    reword = with_keys if is_study else with_flags
+    spelt = with_keys if is_study else with_flags
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GravestWarning)
         try:
             app(arguments, prog_name="gravest")
         except GravestError as error:
-            print(f"Error: {reword(str(error))}", file=sys.stderr)
+            print(f"Error: {spelt(error)}", file=sys.stderr)
             sys.exit(1)
         except MemoryError:
             print("Error: out of memory. Try a lower --memory, or fewer pairs.", file=sys.stderr)
@@ -66,5 +66,5 @@ def main(arguments: list[str] | None = None) -> None:
         except SystemExit as done:
             # A failed run shows its error alone.
             for warning in [] if done.code else caught:
-                print(f"Warning: {reword(str(warning.message))}", file=sys.stderr)
+                print(f"Warning: {spelt(warning.message)}", file=sys.stderr)
             raise

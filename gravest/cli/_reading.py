@@ -1,17 +1,21 @@
 """The options with which commands read flows."""
 
-import re
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
 import gravest as gv
+from gravest._base._messages import Keyword, Message, Topic, joined, parts_of
 from gravest._base._output import resolved
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from gravest.data.parse._ids import IdColumns
 
+FILE_OPTIONS = ("encoding", "decimal", "sheet")
 _JOINED = "Join several columns as state+county, or state:2+county:3 to pad them."
 
 
@@ -100,9 +104,8 @@ def read(
                 decimal=locations_decimal,
                 sheet=locations_sheet,
             )
-        except gv.DataError as error:
-            message = re.sub(r"\b(encoding|decimal|sheet)=", r"locations_\1=", str(error))
-            raise gv.DataError(message) from None
+        except gv.GravestError as error:
+            raise type(error)(_about_locations(error)) from None
     elif any((id, lat, lon, x, y, area)):
         raise gv.OptionError("--id, --lat, --lon, --x, --y and --area describe --locations.")
     source, period = _by_period(files, period)
@@ -138,7 +141,20 @@ def read(
     return flows.with_commuting_cost(minutes) if minutes else flows
 
 
-def matrix_from(path: Path, flows: "gv.Flows", rows: str = "origin") -> Any:
+def _about_locations(error: Exception) -> Message:
+    """The file of locations has its own encoding, decimal mark and sheet."""
+    parts = [
+        replace(part, name=f"locations_{part.name}")
+        if isinstance(part, Keyword) and part.name in FILE_OPTIONS
+        else part
+        for part in parts_of(error)
+    ]
+    return joined([Topic.LOCATIONS, *parts], "")
+
+
+def matrix_from(
+    path: Path, flows: "gv.Flows", rows: str = "origin"
+) -> "pd.DataFrame | gv.PairMatrix":
     """A matrix stays on disk if it is in NumPy's format, or in Parquet beside tiled flows."""
     on_disk = path.suffix == ".npy" or (flows.tiled and path.suffix == ".parquet")
     return gv.open_matrix(path, rows=rows) if on_disk else gv.read_matrix(path, rows=rows)
@@ -171,7 +187,9 @@ def _matrices(texts: list[str] | None) -> dict[str, Path]:
     return {name: Path(path) for name, _, path in parts}
 
 
-def _by_period(files: list[Path], period: str | None) -> tuple[Any, str | None]:
+def _by_period(
+    files: list[Path], period: str | None
+) -> tuple[list[Path] | dict[int | str, Path], str | None]:
     if period is None or "=" not in period:
         return files, period
     name, _, text = period.partition("=")

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from gravest._base._errors import OptionError
+from gravest._base._messages import Message
 from gravest._base._output import whole_file
 
 from ._options import takes_reading_options, uses_resources
@@ -31,7 +32,7 @@ def run(
         loaded = load_study(study)
         print(run_study(loaded, out or loaded.out, check))
     except StudyError as error:
-        raise StudyError(f"{study.name}: {error}") from None
+        raise StudyError(Message("{}: {}", study.name, error)) from None
 
 
 @uses_resources

@@ -10,6 +10,7 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing, warn
 from gravest._base._memory import require_memory
+from gravest._base._messages import Message, Remedy
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._table import ENDS, FlowTable
 from gravest.data.parse._ids import find_positions, positive_by_location
@@ -49,11 +50,13 @@ class Baseline:
     def ends(self) -> tuple[Codes, Codes]:
         """Each pair's origin and destination, for work that needs the pairs in memory."""
         if self.table.tiled:
-            raise OptionError(
+            problem = (
                 f"This needs all {len(self.flows):,} pairs in memory, and they exceed the memory "
                 "budget. Tile by tile, the commuting models give their fundamentals and "
-                "counterfactuals. Keep fewer pairs, or read them again within "
-                "gv.resources(memory=...)."
+                "counterfactuals. Keep fewer pairs"
+            )
+            raise OptionError(
+                Message("{}, or read them again within {}.", problem, Remedy.MORE_MEMORY)
             )
         return self.pairs.ends
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing, warn
+from gravest._base._messages import Keyword, Message
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._forms import no_flows
 from gravest.data.flows._read_flows import read_flows
@@ -34,7 +35,10 @@ def baseline_of(source: Flows | Fit, period: Hashable = None) -> Baseline:
         raise OptionError(f"A model starts from Flows or a Fit, not {type(source).__name__}.")
     flows = source if period is None else source.filter(periods=period)
     if len(flows.periods) > 1:
-        raise OptionError(f"Choose the baseline with period=, from {listing(flows.periods, 30)}.")
+        periods = listing(flows.periods, 30)
+        raise OptionError(
+            Message("Choose the baseline with {}, from {}.", Keyword("period"), periods)
+        )
     if not (baseline := _observed(flows)).totals[0].any():
         raise DataError("All flows are zero.")
     return baseline
@@ -97,9 +101,8 @@ def _as_flows(fit: Fit) -> Flows:
     pairs = pd.DataFrame({**columns, "flow": 1.0, **{name: numbered[name] for name in shared}})
     pairs = pairs[~missing_rows(pairs, list(pairs.columns))].reset_index(drop=True)
     if pairs.drop(columns=_ROW).duplicated().any():
-        raise DataError(
-            "The fit has several rows for a pair. For a panel, estimate on Flows read with period=."
-        )
+        remedy = Message("For a panel, estimate on Flows read with {}.", Keyword("period"))
+        raise DataError(Message("The fit has several rows for a pair. {}", remedy))
     return read_flows(pairs, period=shared[0] if shared else None, absent="unobserved")
 
 

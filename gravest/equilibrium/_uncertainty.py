@@ -14,7 +14,6 @@ import pandas as pd
 
 from gravest._base._batches import in_batches, run_batches
 from gravest._base._errors import (
-    UNSTABLE,
     ConvergenceError,
     GravestError,
     OptionError,
@@ -24,6 +23,7 @@ from gravest._base._errors import (
     warn,
 )
 from gravest._base._memory import require_memory
+from gravest._base._messages import Message, Topic, from_json, parts_of, to_json
 from gravest._base._random import streams
 from gravest._base._settings import Running, require_within
 from gravest.estimation.fit._uncertain import drawn_coefficients
@@ -256,11 +256,12 @@ def _require_most(variants: Variants, errors: np.ndarray) -> np.ndarray:
         swept = {name: label for name, (label,) in swept.items()}
         where = f" at {swept}" if swept else ""
         share = "" if variants.level is None else f" for {shares.max():.0%} of the draws"
-        raise ConvergenceError(f"The model has no solution{share}{where}: {errors[first]}")
+        reason = from_json(errors[first])
+        raise ConvergenceError(Message("The model has no solution{}{}: {}", share, where, reason))
     if failed.any():
         warn(
             f"{int(failed.sum())} of {len(failed)} draws have no solution and are left out, so the "
-            f"bands are too narrow. The first: {errors[failed][0]}"
+            f"bands are too narrow. The first: {from_json(errors[failed][0])}"
         )
     return ~failed
 
@@ -308,11 +309,11 @@ def _solve_variants(
                 model = recipe.make(draw, variant.parameters)
                 found = _quantities(model, recipe_of(model), model.counterfactuals(scenarios))
         except GravestError as error:
-            errors[row] = str(error)
+            errors[row] = to_json(error)
             continue
         for message in messages:
-            if UNSTABLE in message:
-                warn(f"For some of the values behind the bands: {message}")
+            if Topic.UNSTABLE in parts_of(message):
+                warn(Message("For some of the values behind the bands: {}", message))
         values[row] = np.concatenate([_like(found.get(key), own) for key, own in points.items()])
     return [values, np.array(errors, dtype=str)]
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import DROPPED, DataError, collecting, counted, listing
+from gravest._base._errors import DataError, collecting, counted, listing
+from gravest._base._messages import Message, Remedy, Topic
 from gravest._base._progress import announce
 from gravest._base._threads import single_threaded
 from gravest.estimation.inference._covariance import Covariance
@@ -164,7 +165,8 @@ def dropped_note(counts: dict[Status, int], total: int, gaps: list[str]) -> list
     if not (dropped := sum(counts.values())):
         return []
     missing = f" Values are missing in {listing(gaps)}." if gaps else ""
-    return [f"{DROPPED} {dropped:,} of {counted(total, 'row')}: {tally(counts)}.{missing}"]
+    rows = f"{dropped:,} of {counted(total, 'row')}"
+    return [Message("Dropped {}: {}.{}", rows, tally(counts), missing, about=Topic.DROPPED_ROWS)]
 
 
 def explain_omissions(
@@ -211,7 +213,11 @@ def group_notes(sample: Sample, groups: dict[tuple[int, int], Components]) -> li
     expected = sample.grouping(shared).size if shared else 1
     if groups[0, 1].total <= expected:
         return []
+    found = f"The levels of {' and '.join(formula.effect_names)} form {groups[0, 1].total:,}"
     return [
-        f"The levels of {' and '.join(formula.effect_names)} form {groups[0, 1].total:,} "
-        "disconnected groups. Fixed effects compare only within a group; see fit.components()."
+        Message(
+            "{} disconnected groups. Fixed effects compare only within a group; see {}.",
+            found,
+            Remedy.COMPONENTS,
+        )
     ]

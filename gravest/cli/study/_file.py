@@ -9,10 +9,11 @@ from typing import Any, Literal
 
 import gravest as gv
 from gravest._base._errors import collecting, require_between, require_choice, require_count
+from gravest._base._messages import AtFault, Message, parts_of
 from gravest._base._progress import with_progress
 from gravest._base._settings import limits_in_force, require_within
 from gravest.cli._estimate import estimate, estimator_for, vcov_from
-from gravest.cli._reading import read
+from gravest.cli._reading import FILE_OPTIONS, read
 from gravest.equilibrium._pair_model import PairModel, elasticity_keyword
 from gravest.equilibrium._shocks import cost_shock_of, shocks_of
 from gravest.equilibrium._sources import require_flow_outcome
@@ -36,7 +37,6 @@ MODELS = (
     "TaxSorting",
 )
 OF_LOCATIONS = ("id", "lat", "lon", "x", "y", "unit", "area", "area_unit")
-FILE_OPTIONS = ("encoding", "decimal", "sheet")
 _TOP = {
     "title": str,
     "notes": str,
@@ -255,8 +255,8 @@ def _check_ranges(kind: str, parameters: dict[str, Any], where: str) -> None:
                 source, **{n: v for n, v in stand_ins.items() if n in _keywords(kind)} | plain
             )
     except gv.OptionError as error:
-        if (name := str(error).split()[0].rstrip(",")) in plain and " must be " in str(error):
-            raise StudyError(f"{where}.{name}{str(error).removeprefix(name)}") from None
+        if parts_of(error)[0] in map(AtFault, plain):
+            raise StudyError(Message("{}.{}", where, error)) from None
     except (gv.GravestError, TypeError):
         pass  # The toy's own fault, or that of a value that only the data can judge.
 

@@ -12,7 +12,7 @@ import pandas as pd
 import gravest as gv
 from gravest._base._errors import collecting
 from gravest.cli._estimate import default_formula
-from gravest.cli._reading import read
+from gravest.cli._reading import FILE_OPTIONS, read
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.parse._grids import header_key
 from gravest.data.parse._ids import as_ids, direction_of
@@ -20,7 +20,7 @@ from gravest.data.parse._tables import load_table
 from gravest.equilibrium._pair_model import elasticity_keyword
 from gravest.equilibrium._shocks import cost_shock_of
 
-from ._file import FILE_OPTIONS, OF_LOCATIONS
+from ._file import OF_LOCATIONS
 
 _FLOW = re.compile(r"flows?|n|count|s000|trips|trade|value|total|workers|commuters|visits|jobs")
 _PERIOD = re.compile(r"year|period|time|date|t")

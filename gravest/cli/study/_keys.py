@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from gravest._base._errors import GravestError, OptionError, listing
+from gravest._base._messages import Message
 
 _WORDS = {
     str: "text in quotes",
@@ -33,7 +34,7 @@ def at(key: str) -> Iterator[None]:
     except StudyError:
         raise
     except GravestError as error:
-        raise StudyError(f"{key}: {error}") from None
+        raise StudyError(Message("{}: {}", key, error)) from None
 
 
 def types_of(function: Callable[..., Any]) -> dict[str, Any]:

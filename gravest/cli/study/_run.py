@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import gravest as gv
-from gravest._base._errors import DROPPED, collecting, warn
+from gravest._base._errors import collecting, warn
+from gravest._base._messages import AtFault, Message, Topic, parts_of
 from gravest._base._output import resolved, sha256
 from gravest._version import __version__
-from gravest.cli._estimate import LABELS, fit_formula
+from gravest.cli._estimate import LABELS, fit_formula, tells_of_dropped_rows
 from gravest.cli._reading import read
 from gravest.models.tax_sorting._microdata import GROUPS
 from gravest.reporting.report._report import Findings, check_report_folder, write_report
@@ -71,7 +72,7 @@ def run_study(study: Study, out: Path, only_check: bool = False) -> str:
     )
     names = write_report(findings, out)
     for message in messages:
-        if message not in early and not message.startswith(DROPPED):
+        if message not in early and not tells_of_dropped_rows(message):
             warn(message)
     tables = [gv.table(fits, labels=labels, title=study.title, notes=study.notes)] if fits else []
     tables += [scenario_table(results, labels)] if results else []
@@ -82,18 +83,15 @@ def _read(study: Study) -> gv.Flows:
     try:
         return read(**study.reading)
     except gv.GravestError as error:
-        message, places = str(error), study.reading.get("locations")
-        table = "locations" if places and message.startswith(places.name) else "flows"
-        named = [
-            f".{key}"
+        parts = parts_of(error)
+        table = "locations" if Topic.LOCATIONS in parts else "flows"
+        keys = (
+            f"{table}.{key}"
             for key, value in study.reading.items()
-            if isinstance(value, str)
-            and any(
-                f"no column {part.partition(':')[0].strip()!r}" in message
-                for part in value.split("+")
-            )
-        ]
-        raise StudyError(f"{table}{''.join(named[:1])}: {message}") from None
+            for column in (value.split("+") if isinstance(value, str) else ())
+            if AtFault(repr(column.partition(":")[0].strip())) in parts
+        )
+        raise StudyError(Message("{}: {}", next(keys, table), error)) from None
 
 
 def _solve(

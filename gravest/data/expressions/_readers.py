@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, FormulaError, listing, unknown_column
+from gravest._base._messages import Message
 from gravest.data._storage_types import as_times
 from gravest.numerics.tiles._tiled import ByLocation
 
@@ -43,7 +44,7 @@ def numbers_from(text: str, read: Reader, unit: str = "row") -> Any:
     try:
         value = evaluate(root, columns.__getitem__)
     except FormulaError as error:
-        raise FormulaError(f"Cannot evaluate {shortened(text)}. {error}") from None
+        raise FormulaError(Message("Cannot evaluate {}. {}", shortened(text), error)) from None
     if isinstance(value, Labels) and not value.is_numeric:
         raise FormulaError(f"{shortened(text)} does not give a number for each {unit}.")
     return as_numbers(value).values

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from gravest._base._errors import DataError, OptionError, counted, listing, require_choice, warn
 from gravest._base._memory import require_memory
+from gravest._base._messages import Keyword, Message
 from gravest.data.parse._ids import IdColumns, id_column_names, match_ids
 from gravest.data.parse._tables import load_table
 from gravest.data.places._distance import has_coordinates, is_spherical, points_of
@@ -36,7 +37,8 @@ def aggregate(
         names, count = listing(old.index[outside]), counted(int(outside.sum()), "location")
         lacking = f"{count} ({share:.2%} of the flow): {names}"
         if unlocated == "error" or outside.all():
-            raise DataError(f"The crosswalk lacks {lacking}. Add them, or pass unlocated='drop'.")
+            drop = Keyword("unlocated", "drop")
+            raise DataError(Message("The crosswalk lacks {}. Add them, or pass {}.", lacking, drop))
         notes.append(f"Dropped, for want of a row in the crosswalk, {lacking}.")
     require_memory(
         min(len(zones) ** 2, len(flows) * (shares.nnz / len(old)) ** 2) * BYTES_PER_PAIR,

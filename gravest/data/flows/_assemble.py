@@ -7,6 +7,7 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, counted, listing, warn
 from gravest._base._memory import require_memory
+from gravest._base._messages import Keyword, Message, joined
 from gravest._base._settings import require_pairs
 from gravest.data.places._distance import (
     OwnDistance,
@@ -20,10 +21,15 @@ from gravest.data.places._distance import (
 from gravest.numerics._types import Codes
 
 from ._gather import Listed, Rules
-from ._listing import FEWER_PAIRS, OWN_COLUMNS
+from ._listing import FEWER_PAIRS, NEARBY, ONLY_LISTED, OWN_COLUMNS
 
 # Peak bytes for each pair, from reading to a fit with one regressor.
 BYTES_PER_PAIR = 160
+LOCATIONS, DISTANCE, PERIOD = map(Keyword, ("locations", "distance", "period"))
+LIMIT_NEEDS_DISTANCES = Message(
+    "A limit on distance needs distances: pass {} or {}.", LOCATIONS, DISTANCE
+)
+OWN_NEEDS_LOCATIONS = Message("own_distance needs the other distances too: pass {}.", LOCATIONS)
 
 
 class Assembled(NamedTuple):
@@ -96,13 +102,12 @@ def within_limits(
     keep = np.ones(len(frame), dtype=bool)
     if min_distance is not None or max_distance is not None:
         if "distance" not in frame:
-            raise DataError("A limit on distance needs distances: pass locations= or distance=.")
+            raise DataError(LIMIT_NEEDS_DISTANCES)
         distance = frame["distance"].to_numpy()
         if (unknown := np.isnan(distance) & ~owns).any():
-            raise DataError(
-                f"{counted(int(unknown.sum()), 'pair')} have no distance to compare with the "
-                "limit. Pass locations=, or absent='unobserved' to keep only listed pairs."
-            )
+            problem = f"{counted(int(unknown.sum()), 'pair')} have no distance"
+            remedy = Message("Pass {}, or {} to keep only listed pairs.", LOCATIONS, ONLY_LISTED)
+            raise DataError(Message("{} to compare with the limit. {}", problem, remedy))
         keep = is_between(distance, min_distance, max_distance)
     return np.where(owns, own, keep)
 
@@ -126,7 +131,9 @@ def add_distances(
         return []
     else:
         raise OptionError(
-            "own_distance needs the other distances too: pass locations= or distance=."
+            Message(
+                "own_distance needs the other distances too: pass {} or {}.", LOCATIONS, DISTANCE
+            )
         )
     values, note = own_distances(places, own_distance) if len(owns) else (None, "")
     if values is not None:
@@ -143,11 +150,14 @@ def _all_pairs(listed: Listed, rules: Rules) -> Codes:
     count = periods * listed.count(rules)
     when = f" in {periods:,} periods" if periods > 1 else ""
     require_pairs(count, f"{size:,} locations{when} imply", FEWER_PAIRS)
+    way_out = Message(
+        "Keep nearby pairs only ({}), use larger locations, or keep just the listed pairs ({}). "
+        "One period on its own can be computed tile by tile.",
+        NEARBY,
+        ONLY_LISTED,
+    )
     require_memory(
-        count * BYTES_PER_PAIR,
-        f"Completing {size:,} locations to {count:,} pairs",
-        "Keep nearby pairs only (max_distance), use larger locations, or keep just the listed "
-        "pairs (absent='unobserved'). One period on its own can be computed tile by tile.",
+        count * BYTES_PER_PAIR, f"Completing {size:,} locations to {count:,} pairs", way_out
     )
     if limit is None:
         cells = (starts[:, None] * size + ends).ravel()
@@ -171,16 +181,13 @@ def _source_rows(keys: Codes, every: Codes) -> Codes:
 def completion_notes(
     pairs: pd.DataFrame, completion: Completion, extras: list[str], rules: Rules
 ) -> list[str]:
-    notes = []
+    notes: list[str] = []
     if (left := int(pairs["flow"].count() - completion.listed)) > 0:
-        limits = ["own=False"] * (not rules.own) + [f"max_distance={rules.max_distance}"] * bool(
-            rules.max_distance
-        )
+        limits = [] if rules.own else [Keyword("own", False)]
+        limits += [Keyword("max_distance", rules.max_distance)] if rules.max_distance else []
         share = 1 - completion.flow / max(pairs["flow"].sum(), np.finfo(float).tiny)
-        notes.append(
-            f"Left out {counted(left, 'listed pair')} ({share:.2%} of the flow) by "
-            f"{' and '.join(limits)}."
-        )
+        lost = f"{counted(left, 'listed pair')} ({share:.2%} of the flow)"
+        notes.append(Message("Left out {} by {}.", lost, joined(limits, " and ")))
     if not completion.added:
         return notes
     notes.append(
@@ -192,9 +199,9 @@ def completion_notes(
             "column loses those zeros."
         )
     if completion.adds_own and not is_own(pairs).any():
+        assumed = "No flow from a location to itself is listed, so all count as zero."
         notes.append(
-            "No flow from a location to itself is listed, so all count as zero. If they are not "
-            "recorded, use own=False."
+            Message("{} If they are not recorded, use {}.", assumed, Keyword("own", False))
         )
         if completion.has_own_distance:
             warn(notes[-1])

@@ -80,7 +80,7 @@ class Flows:
     @property
     def notes(self) -> tuple[str, ...]:
         """Everything that was skipped, matched, added or computed on the way here."""
-        return self._table.notes
+        return tuple(map(str, self._table.notes))
 
     @property
     def zeros_added(self) -> int:
@@ -96,8 +96,7 @@ class Flows:
         return len(self._table)
 
     def __repr__(self) -> str:
-        head = f"Flows: {self._table.extent()}. Columns: {', '.join(map(str, self.columns))}."
-        return "\n".join([head, *(f"  {note}" for note in self.notes)])
+        return str(self._table.summary())
 
     def to_frame(self) -> pd.DataFrame:
         """A data frame with `origin`, `destination`, `flow`, `distance` and any other columns."""

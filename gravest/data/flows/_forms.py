@@ -13,7 +13,14 @@ from gravest.data.places._locations import as_locations
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics.tiles._tiled import Cells, Patched
 
-from ._assemble import BYTES_PER_PAIR, Assembled, Completion, complete, completion_notes
+from ._assemble import (
+    BYTES_PER_PAIR,
+    OWN_NEEDS_LOCATIONS,
+    Assembled,
+    Completion,
+    complete,
+    completion_notes,
+)
 from ._flows import Flows
 from ._gather import Listed, Rules, gather
 from ._listing import FEWER_PAIRS, Listing
@@ -74,7 +81,7 @@ def _tile(listed: Listed, rules: Rules) -> TiledTable:
         columns["distance"], said = with_own(apart, places, rules.own_distance)
         notes += said
     elif rules.own_distance is not None:
-        raise OptionError("own_distance needs the other distances too: pass locations=.")
+        raise OptionError(OWN_NEEDS_LOCATIONS)
     others = [name for name in rows.columns if name not in (*ENDS, "flow")]
     extras = [name for name in others if pd.api.types.is_numeric_dtype(rows[name])]
     for name in extras:

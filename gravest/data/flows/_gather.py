@@ -15,6 +15,7 @@ from gravest._base._errors import (
     require_keywords,
     warn,
 )
+from gravest._base._messages import Keyword, Message, joined
 from gravest.data.parse._ids import id_text, match_ids, one_spelling
 from gravest.data.parse._periods import in_order, period_text
 from gravest.data.places._distance import (
@@ -161,13 +162,17 @@ def _unlocated(
     )
     if rules.unlocated == "drop" and not lost.all():
         return f"{source.name}: dropped {summary}."
-    remedy = "Add them, with coordinates, to the locations, or pass unlocated='drop'."
+    drop = Keyword("unlocated", "drop")
+    remedy = Message("Add them, with coordinates, to the locations, or pass {}.", drop)
     for name, column in locations.items():
         if len(set(unknown) & set(map(id_text, column.astype("str")))) > max(len(matches), 1):
-            remedy = f"The locations' column {name!r} holds such ids: pass id={name!r}."
+            remedy = Message(
+                "The locations' column {} holds such ids: pass {}.", repr(name), Keyword("id", name)
+            )
     if unknown == ["(empty)"]:
-        remedy = "Fill in the ids, or pass unlocated='drop'."
-    raise DataError(f"{source.where(int(lost.argmax()))}: the first of {summary}. {remedy}")
+        remedy = Message("Fill in the ids, or pass {}.", drop)
+    where = source.where(int(lost.argmax()))
+    raise DataError(Message("{}: the first of {}. {}", where, summary, remedy))
 
 
 def _locate(listings: list[Listing], position: int) -> str:
@@ -219,16 +224,16 @@ def _one_row_a_pair(
         pair = pairs.iloc[again]
         splitting = [name for name in extras if distinct[name] == len(pairs)]
         splitting.sort(key=lambda name: pairs[name].nunique())
-        hint = (
-            f"If {splitting[0]!r} tells the periods apart, pass period={splitting[0]!r}. "
-            if splitting and not period
-            else ""
-        )
-        raise DataError(
+        hint = ""
+        if splitting and not period:
+            by = Keyword("period", splitting[0])
+            hint = Message("If {} tells the periods apart, pass {}.", repr(splitting[0]), by)
+        problem = (
             f"{_locate(listings, int(order[again]))}: the pair from {pair.origin} to "
-            f"{pair.destination} is also in {_locate(listings, int(order[again - 1]))} ({count}). "
-            f"{hint}To add repeated pairs up, pass duplicates='sum'."
+            f"{pair.destination} is also in {_locate(listings, int(order[again - 1]))} ({count})."
         )
+        remedy = Message("To add repeated pairs up, pass {}.", Keyword("duplicates", "sum"))
+        raise DataError(joined([problem, hint, remedy]))
     varying = [name for name in extras if distinct[name] > groups.size]
     left_out = f" Left out {listing(varying)}, which differ within a pair." if varying else ""
     notes.append(f"Summed {count} into the first of each pair.{left_out}")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gravest._base._errors import DataError, counted, warn
 from gravest._base._errors import listing as quoted
+from gravest._base._messages import Keyword, Message
 from gravest._base._settings import require_pairs
 from gravest.data.parse._ids import IdColumns, id_column_names, relabel
 from gravest.data.parse._tables import FileOptions, Table, load_table
@@ -17,9 +18,13 @@ from gravest.data.places._matrices import load_matrix
 from gravest.numerics._types import Floats
 
 OWN_COLUMNS = ("origin", "destination", "flow")
-FEWER_PAIRS = (
-    "Check that the columns of ids are the right ones. Or keep just the listed pairs "
-    "(absent='unobserved'), or few enough near ones to fit in memory (max_distance)."
+ONLY_LISTED = Keyword("absent", "unobserved")
+NEARBY = Keyword("max_distance", bare=True)
+FEWER_PAIRS = Message(
+    "Check that the columns of ids are the right ones. Or keep just the listed pairs ({}), or few "
+    "enough near ones to fit in memory ({}).",
+    ONLY_LISTED,
+    NEARBY,
 )
 _FIRST_ROWS = 150_000
 
@@ -142,10 +147,10 @@ def _check_flows(listing: Listing, values: Floats, missing: str, cells: pd.Serie
         position, subject = first(absent)
         cell = "" if cells is None or pd.isna(cells.iloc[position]) else cells.iloc[position]
         found = f"is {str(cell)!r}, not a number" if cell != "" else "is empty or not a number"
-        raise DataError(
-            f"{subject} {found} ({count} like this). Say what such cells mean: "
-            "missing='unobserved' leaves the pairs out, and missing='zero' counts them as zero."
-        )
+        leave, zero = (Keyword("missing", rule) for rule in ("unobserved", "zero"))
+        remedy = Message("{} leaves the pairs out, and {} counts them as zero.", leave, zero)
+        problem = f"{subject} {found} ({count} like this)."
+        raise DataError(Message("{} Say what such cells mean: {}", problem, remedy))
     listing.pairs["flow"] = np.where(absent, 0.0, values) if missing == "zero" else values
     texts = [] if cells is None else [t for t in cells[absent].dropna().astype("str").unique() if t]
     examples = f" They read {quoted(texts)}." if texts else ""

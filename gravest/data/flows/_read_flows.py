@@ -4,11 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 from gravest._base._errors import DataError, OptionError, warn
+from gravest._base._messages import Keyword, Message, joined
 from gravest.data.parse._ids import IdColumns, id_column_names
 from gravest.data.parse._tables import FileOptions
 from gravest.data.places._distance import OwnDistance
 from gravest.data.places._locations import as_locations
 
+from ._assemble import DISTANCE, PERIOD
 from ._flows import Flows
 from ._forms import make_flows
 from ._gather import Rules
@@ -73,7 +75,9 @@ def read_flows(
         named[period] = period
     if rows and named:
         raise OptionError(
-            "A matrix holds flows only: distance= and period= name columns of a list."
+            Message(
+                "A matrix holds flows only: {} and {} name columns of a list.", DISTANCE, PERIOD
+            )
         )
     kept = None if columns is None else id_column_names(columns)
 
@@ -114,8 +118,7 @@ def _settle_distance(listed: Listing, has_locations: bool) -> None:
     """A column that happens to be called `distance` serves only if nothing else does."""
     if has_locations or listed.pairs["distance"].dtype.kind not in "iuf":
         listed.pairs = listed.pairs.rename(columns={"distance": "distance_source"})
-        listed.notes.append(
-            f"{listed.name}: its column 'distance' is kept as 'distance_source'. To use it as the "
-            "distance, pass distance='distance'."
-        )
+        kept = f"{listed.name}: its column 'distance' is kept as 'distance_source'."
+        remedy = Message("To use it as the distance, pass {}.", Keyword("distance", "distance"))
+        listed.notes.append(joined([kept, remedy]))
         warn(listed.notes[-1])

@@ -8,6 +8,7 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, counted, listing, unknown_column
 from gravest._base._memory import require_memory
+from gravest._base._messages import Keyword, Message, Remedy, joined
 from gravest._base._settings import memory_budget, require_pairs
 from gravest.data._storage_types import numbers_in, plain
 from gravest.data.expressions._readers import rows_where
@@ -18,9 +19,29 @@ from gravest.data.places._pair_matrix import is_matrix, labelled, values_by_pair
 from gravest.numerics._pairs import ListedPairs
 from gravest.numerics.tiles._tiled import Cells, Patched, Tiled
 
-from ._assemble import BYTES_PER_PAIR, Assembled, add_distances, is_own, within_limits
+from ._assemble import (
+    BYTES_PER_PAIR,
+    DISTANCE,
+    LOCATIONS,
+    PERIOD,
+    Assembled,
+    add_distances,
+    is_own,
+    within_limits,
+)
 
 ENDS = ("origin", "destination")
+_NO_DISTANCE = Message(
+    "The flows have no distance. Pass {} with coordinates, or {} to name the column that holds it.",
+    LOCATIONS,
+    DISTANCE,
+)
+_OWN_DISTANCES = Message(
+    "Take it from the locations' areas ({}), give a value ({}), or leave those pairs out ({}).",
+    Remedy.AREAS,
+    Keyword("own_distance"),
+    Keyword("own", False),
+)
 
 
 class Found(NamedTuple):
@@ -75,6 +96,10 @@ class FlowTable:
             f"{counted(len(self), 'pair')} among {len(self.locations):,} locations"
             f"{periods}, {zeros:,} with zero flow"
         )
+
+    def summary(self) -> Message:
+        head = f"Flows: {self.extent()}. Columns: {', '.join(map(str, self.columns))}."
+        return joined([head, *self.notes], "\n  ")
 
     def to_frame(self) -> pd.DataFrame:
         return self.frame.astype(dict.fromkeys(ENDS, "str"))
@@ -180,7 +205,7 @@ class FlowTable:
         return ListedPairs(self.codes(), len(self.locations))
 
     def values(self, column: str) -> Any:
-        """A number for each of `_pairs`, in their form."""
+        """A number for each of `pairs`, in their form."""
         return self.numbers(column)
 
     def square(self, column: str) -> Tiled:
@@ -232,7 +257,7 @@ class FlowTable:
     def two_periods(self, before: Any, after: Any) -> tuple["FlowTable", "FlowTable"]:
         if len(self.periods) < 2:
             raise DataError(
-                "This compares two periods: read a panel, with period= or {year: file}."
+                Message("This compares two periods: read a panel, with {} or {year: file}.", PERIOD)
             )
         if (before is None) != (after is None):
             raise OptionError("Give both periods, or neither for the last two.")
@@ -270,7 +295,7 @@ class FlowTable:
 
     def find_periods(self, periods: Any) -> list[Any]:
         if self.period is None:
-            raise OptionError("These flows are not a panel: read them with period=.")
+            raise OptionError(Message("These flows are not a panel: read them with {}.", PERIOD))
         wanted = list(
             map(period_text, periods if pd.api.types.is_list_like(periods) else [periods])
         )
@@ -306,10 +331,7 @@ def all_pairs_fit(locations: int) -> bool:
 def require_distances(flows: FlowTable, own: bool = True) -> None:
     """A model that uses the distance needs one for every pair, and mostly for the `own` too."""
     if "distance" not in flows.columns:
-        raise DataError(
-            "The flows have no distance. Pass locations= with coordinates, or distance= to name "
-            "the column that holds it."
-        )
+        raise DataError(_NO_DISTANCE)
     if not own:
         return
     distance = flows.values("distance")
@@ -319,8 +341,5 @@ def require_distances(flows: FlowTable, own: bool = True) -> None:
     else:
         lacking = pd.Index(flows.frame["origin"][np.isnan(distance) & is_own(flows.frame)])
     if len(lacking):
-        raise DataError(
-            f"{counted(len(lacking), 'own pair')}, such as {lacking[0]} to itself, have no "
-            "distance. Take it from the locations' areas (area= in read_locations), give a value "
-            "(own_distance=), or leave those pairs out (own=False)."
-        )
+        pairs = f"{counted(len(lacking), 'own pair')}, such as {lacking[0]} to itself"
+        raise DataError(Message("{}, have no distance. {}", pairs, _OWN_DISTANCES))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, counted, unknown_column
 from gravest._base._memory import require_memory
+from gravest._base._messages import Message, Remedy
 from gravest._base._settings import memory_budget
 from gravest.data._storage_types import numbers_in
 from gravest.data.expressions._readers import at_one_end, numbers_from
@@ -19,7 +20,7 @@ from gravest.data.places._pair_matrix import is_matrix, tiled_values
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics.tiles._tiled import ByLocation, Cells, Constant, Patched, Tiled
 
-from ._assemble import BYTES_PER_PAIR, Assembled
+from ._assemble import BYTES_PER_PAIR, LIMIT_NEEDS_DISTANCES, OWN_NEEDS_LOCATIONS, Assembled
 from ._table import ENDS, FlowTable, require_free, undecided_filter
 
 
@@ -79,11 +80,14 @@ class TiledTable(FlowTable):
     @property
     def frame(self) -> pd.DataFrame:
         if not self.fits:
-            raise DataError(
+            problem = (
                 f"This needs a row for each of the {len(self):,} pairs, about "
                 f"{len(self) * BYTES_PER_PAIR / 1e9:,.3g} GB, and the memory budget is "
                 f"{memory_budget() / 1e9:,.3g} GB. Keep fewer pairs with filter(positive=True), "
-                "max_distance or origins, or raise the budget with gv.resources(memory=...)."
+                "max_distance or origins"
+            )
+            raise DataError(
+                Message("{}, or raise the budget with {}.", problem, Remedy.MORE_MEMORY)
             )
         require_memory(
             len(self) * BYTES_PER_PAIR, f"A table of {len(self):,} pairs", "Filter them."
@@ -270,7 +274,7 @@ class TiledTable(FlowTable):
 
     def with_own_distance(self, own_distance: OwnDistance) -> FlowTable:
         if "distance" not in self.stored:
-            raise OptionError("own_distance needs the other distances too: pass locations=.")
+            raise OptionError(OWN_NEEDS_LOCATIONS)
         distance, notes = with_own(self.values("distance"), self.locations, own_distance)
         return self.with_columns({"distance": distance}, *notes)
 
@@ -283,7 +287,7 @@ def limited(
     require_limits(low, high)
     if low is not None or high is not None:
         if "distance" not in columns:
-            raise DataError("A limit on distance needs distances: pass locations= or distance=.")
+            raise DataError(LIMIT_NEEDS_DISTANCES)
         values = columns["distance"]
         distance = Patched(
             values if isinstance(values, Tiled) else values.numbers(), diagonal, low or 0.0

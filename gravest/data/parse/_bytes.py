@@ -17,6 +17,7 @@ import pyarrow as pa
 
 from gravest._base._errors import DataError, OptionError, listing
 from gravest._base._memory import require_memory
+from gravest._base._messages import Keyword, Message
 
 from ._sizes import CheckedStream, require_expansion
 
@@ -156,9 +157,8 @@ def _guess_code_page(content: bytes, name: str) -> tuple[str, str]:
     best = None if western else charset_normalizer.from_bytes(sample).best()
     encoding = "cp1252" if western else best and best.encoding
     if not encoding or not _decodes(content, encoding):
-        raise DataError(f"{name} is not UTF-8, and its encoding is unclear. Pass encoding=.")
+        problem = f"{name} is not UTF-8, and its encoding is unclear."
+        raise DataError(Message("{} Pass {}.", problem, Keyword("encoding")))
     examples = listing((word.decode(encoding, errors="replace") for word in words[:3]), 3)
-    return encoding, (
-        f"{name} is not UTF-8 and was read as {encoding}, which gives {examples}. If that is "
-        "wrong, pass encoding=."
-    )
+    guess = f"{name} is not UTF-8 and was read as {encoding}, which gives {examples}."
+    return encoding, Message("{} If that is wrong, pass {}.", guess, Keyword("encoding"))

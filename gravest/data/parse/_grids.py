@@ -15,6 +15,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from gravest._base._errors import DataError, listing
+from gravest._base._messages import Keyword, Message
 from gravest._base._settings import limits_in_force
 
 from ._numbers import looks_numeric
@@ -250,9 +251,8 @@ def split_workbook(
 
     best = [title for title in sheets if merit(title) == max(map(merit, sheets))]
     if len(best) > 1:
-        raise DataError(
-            f"{name} has several sheets that could be meant: {listing(best)}. Pass sheet=."
-        )
+        problem = f"{name} has several sheets that could be meant: {listing(best)}."
+        raise DataError(Message("{} Pass {}.", problem, Keyword("sheet")))
     rows, position = sheets[best[0]], headers[best[0]][1]
     titles = [" ".join(filter(None, row)) for row in rows[:position] if any(row)]
     body = _as_body(dict(enumerate(rows[position + 1 :], position + 2)), name)

@@ -18,6 +18,7 @@ from gravest._base._errors import (
     unknown_column,
     warn,
 )
+from gravest._base._messages import Keyword, Message
 from gravest._base._progress import announce
 from gravest.data._frames import to_pandas
 from gravest.numerics._types import Floats
@@ -122,9 +123,10 @@ class Table:
             return parse_numbers(text, self.decimal or self._decimal_of(text, subject))
         except AmbiguousNumberError as error:
             position = error.position
+        cell = f"{self.where(position % len(self.frame))}: {text.iloc[position]} in {subject}"
+        remedy = Message("Pass {} or {}.", Keyword("decimal", "."), Keyword("decimal", ","))
         raise DataError(
-            f"{self.where(position % len(self.frame))}: {text.iloc[position]} in {subject} could "
-            "have a decimal mark or a thousands separator. Pass decimal='.' or decimal=','."
+            Message("{} could have a decimal mark or a thousands separator. {}", cell, remedy)
         )
 
     def _decimal_of(self, text: pd.Series, subject: str) -> str | None:
@@ -138,9 +140,9 @@ class Table:
             return "."
         marks = decimal_evidence(text)
         if len(marks) > 1:
+            problem = f"{self.name} has decimal points and decimal commas in {subject}."
             raise DataError(
-                f"{self.name} has decimal points and decimal commas in {subject}. Pass decimal= "
-                "to see which cells do not fit."
+                Message("{} Pass {} to see which cells do not fit.", problem, Keyword("decimal"))
             )
         if len(marks := marks or self._marks_elsewhere) == 1:
             return next(iter(marks))
@@ -168,7 +170,7 @@ class Table:
         try:
             values, unreadable = self.numbers(name)
         except DataError as error:
-            self.notes.append(f"{error} The column is kept as text.")
+            self.notes.append(Message("{} The column is kept as text.", error))
             return as_text
         if unreadable.any():
             if unreadable.sum() < np.isfinite(values).sum():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, listing, require_between, warn
+from gravest._base._messages import Keyword, Message
 from gravest.data.parse._ids import align_series
 from gravest.numerics._types import Codes, Floats
 from gravest.numerics.tiles._tiled import Cells, Constant, Patched, Tiled
@@ -36,7 +37,11 @@ def unit_vectors(lat: Any, lon: Any) -> Floats:
 def points_of(locations: pd.DataFrame) -> Floats:
     """Points whose straight-line distances order the pairs as the true distances do."""
     if not has_coordinates(locations):
-        raise DataError("This needs coordinates: pass locations=, from gv.read_locations.")
+        raise DataError(
+            Message(
+                "This needs coordinates: pass {}, from gv.read_locations.", Keyword("locations")
+            )
+        )
     if is_spherical(locations):
         return unit_vectors(locations["lat"], locations["lon"]) * EARTH_RADIUS_KM
     return locations[["x", "y"]].to_numpy(np.float64)
@@ -117,10 +122,12 @@ def own_distances(locations: pd.DataFrame, given: OwnDistance) -> tuple[Floats |
         points = points_of(locations)
         ratio = np.median(values) / np.median(neighbor_tree(points).query(points, k=2)[0][:, 1])
         if np.isfinite(ratio) and ratio > 10:
-            raise DataError(
+            problem = (
                 f"The areas imply own distances {ratio:,.0f} times the distance to the nearest "
-                "neighbour, so their unit is wrong. Pass area_unit, such as 'm2'."
+                "neighbour, so their unit is wrong."
             )
+            unit = Keyword("area_unit", bare=True)
+            raise DataError(Message("{} Pass {}, such as 'm2'.", problem, unit))
         if ratio < 1e-3 and not is_spherical(locations):
             warn(
                 f"The areas imply own distances {ratio:.1g} times the distance to the nearest "

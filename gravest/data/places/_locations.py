@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing, require_choice, warn
+from gravest._base._messages import Keyword, Message, joined
 from gravest.data.parse._grids import header_key
 from gravest.data.parse._ids import IdColumns, id_column_names
 from gravest.data.parse._tables import FileOptions, Table, is_path, load_table
@@ -120,38 +121,38 @@ def _choose_columns(table: Table, given: dict[str, str | None]) -> dict[str, str
 def _check_coordinates(table: Table, names: dict[str, str], columns: dict[str, Any]) -> None:
     if "x" in names:
         if header_key(names["x"]) in _USUAL_NAMES["lon"] + _USUAL_NAMES["lat"]:
-            warn(
-                f"x={names['x']!r} is treated as a projected coordinate; for degrees "
-                "use lat= and lon=."
-            )
+            taken = Message("{} is treated as a projected coordinate", Keyword("x", names["x"]))
+            warn(Message("{}; for degrees use {} and {}.", taken, Keyword("lat"), Keyword("lon")))
         return
     lat, lon = np.abs(columns["lat"]), np.abs(columns["lon"])
-    swap = f"Latitude and longitude look swapped: try lat={names['lon']!r}, lon={names['lat']!r}."
+    swapped = Keyword("lat", names["lon"]), Keyword("lon", names["lat"])
+    swap = Message("Latitude and longitude look swapped: try {}, {}.", *swapped)
     if (
         header_key(names["lat"]) in _USUAL_NAMES["lon"]
         and (lon <= 90).all()
         and not (lat > 180).any()
     ):
-        warn(f"{table.name}: {swap}")
+        warn(Message("{}: {}", table.name, swap))
     if (outside := (lat > 90) | (lon > 360)).any():
         position = int(outside.argmax())
         projected = "For projected coordinates, use x and y."
-        raise DataError(
+        problem = (
             f"{table.where(position)}: latitude {columns['lat'][position]:g} and longitude "
-            f"{columns['lon'][position]:g} are not on the globe. "
-            + (projected if (lon > 90).any() or (lat > 360).any() else swap)
+            f"{columns['lon'][position]:g} are not on the globe."
         )
+        is_projected = (lon > 90).any() or (lat > 360).any()
+        raise DataError(joined([problem, projected if is_projected else swap]))
     if np.mean(columns["lat"] < -60) > 0.5 or np.mean(columns["lat"] > 72) > 0.5:
-        warn(f"{table.name}: most locations are in the polar regions. {swap}")
+        warn(Message("{}: most locations are in the polar regions. {}", table.name, swap))
 
 
 def _doubt_plane(table: Table, names: dict[str, str], columns: dict[str, Any]) -> None:
     if not ((np.abs(columns["x"]) > 180) | (np.abs(columns["y"]) > 90)).any():
         x, y = names["x"], names["y"]
-        warn(
-            f"{table.name}: {x} and {y} are taken as planar, but could be degrees. Say which, with "
-            f"lon={x!r} and lat={y!r}, or x={x!r} and y={y!r}."
-        )
+        degrees = Message("{} and {}", Keyword("lon", x), Keyword("lat", y))
+        planar = Message("{} and {}", Keyword("x", x), Keyword("y", y))
+        doubt = f"{table.name}: {x} and {y} are taken as planar, but could be degrees."
+        warn(Message("{} Say which, with {}, or {}.", doubt, degrees, planar))
 
 
 def _convert_units(columns: dict[str, Any], unit: str | None, area_unit: str | None) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from gravest._base._errors import DataError
 from gravest._base._memory import require_memory
+from gravest._base._messages import Message, Remedy
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._table import ENDS
 from gravest.data.flows._tiled_table import TiledTable
@@ -38,10 +39,14 @@ class TiledState(FitState):
 
     @property
     def frame(self) -> pd.DataFrame:
-        raise DataError(
+        problem = (
             f"This needs a row for each of the fit's {len(self.table):,} pairs, and they were "
-            "computed tile by tile. Predict on a part of them, such as flows.filter(origins=...), "
-            "or estimate again within a larger budget: gv.resources(memory=...)."
+            "computed tile by tile. Predict on a part of them, such as flows.filter(origins=...)"
+        )
+        raise DataError(
+            Message(
+                "{}, or estimate again within a larger budget: {}.", problem, Remedy.MORE_MEMORY
+            )
         )
 
     def sample(self) -> Sample:

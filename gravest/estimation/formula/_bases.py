@@ -10,6 +10,7 @@ from formulaic.errors import FormulaicError
 from formulaic.transforms import basis_spline, natural_cubic_spline, poly
 
 from gravest._base._errors import FormulaError
+from gravest._base._messages import Message
 from gravest._base._settings import require_within
 from gravest.data.expressions._interpreter import options_of
 from gravest.data.expressions._tree import Node
@@ -83,7 +84,7 @@ def basis(call: Node, values: Floats, state: dict[str, Any]) -> Numbers:
     try:
         result = BASES[call.value](values[known], **options, _state=state)
     except (FormulaicError, ValueError, TypeError, LookupError, ArithmeticError) as error:
-        raise FormulaError(f"Cannot evaluate {call.label}: {error}") from None
+        raise FormulaError(Message("Cannot evaluate {}: {}", call.label, error)) from None
     if call.value == "poly":
         rows = np.asarray(result).T
         fields = range(first := 0 if options.get("raw") else 1, first + len(rows))

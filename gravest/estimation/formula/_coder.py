@@ -9,6 +9,7 @@ import pandas as pd
 
 from gravest._base._errors import DataError, FormulaError, listing
 from gravest._base._memory import require_memory
+from gravest._base._messages import Message, Remedy
 from gravest._base._settings import memory_budget, require_within
 from gravest.data._storage_types import as_times, match_levels
 from gravest.data.expressions._interpreter import Reader, evaluate, options_of
@@ -79,14 +80,20 @@ class Coder:
             try:
                 require_within("regressors", columns, problem, DataError)
             except DataError as error:
-                raise DataError(f"{error} {_FIXED_EFFECT}.") from None
+                raise DataError(Message("{} {}.", error, _FIXED_EFFECT)) from None
         needed = _BYTES_FOR_A_CELL * columns * self._rows
         if self._budgeted and columns > _FEW_COLUMNS and needed > (budget := memory_budget()):
-            raise DataError(
+            problem = (
                 f"{subject} would give {columns:,} columns of {self._rows:,} rows: too many for "
                 f"dummies. They need about {needed / 1e9:,.3g} GB, and the limit is the memory "
-                f"budget of {budget / 1e9:,.3g} GB. {_FIXED_EFFECT}, or raise the budget with "
-                "gv.resources(memory=...) or GRAVEST_MEMORY."
+                f"budget of {budget / 1e9:,.3g} GB. {_FIXED_EFFECT}"
+            )
+            raise DataError(
+                Message(
+                    "{}, or raise the budget with {} or GRAVEST_MEMORY.",
+                    problem,
+                    Remedy.MORE_MEMORY,
+                )
             )
         require_memory(8 * columns * self._rows, f"A table of {columns:,} regressors", "")
 

@@ -7,6 +7,7 @@ from itertools import accumulate
 
 from gravest._base._errors import FormulaError
 from gravest._base._limits import Limits
+from gravest._base._messages import Message
 from gravest._base._settings import limits_in_force
 from gravest.data.expressions._parser import shortened
 from gravest.data.expressions._tokens import split, tokenize
@@ -76,7 +77,8 @@ def parse_formula(text: str, lenient: bool = False) -> Formula:
     try:
         return _parse(text, lenient, limits_in_force())
     except FormulaError as error:
-        raise type(error)(f"Cannot read the formula {shortened(text)}: {error}") from None
+        message = Message("Cannot read the formula {}: {}", shortened(text), error)
+        raise type(error)(message) from None
 
 
 @lru_cache(maxsize=256)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gravest._base._errors import FormulaError, OptionError, listing, require_choice
+from gravest._base._messages import Message
 from gravest.data.places._locations import KM_PER_UNIT
 from gravest.estimation.formula._formula import Interaction, parse_interactions
 from gravest.estimation.sample._sample import Sample
@@ -61,7 +62,7 @@ def _ways(detail: Any) -> tuple[Interaction, ...]:
     try:
         return parse_interactions(detail if isinstance(detail, str) else "+".join(detail))
     except FormulaError as error:
-        raise OptionError(f"Cannot read the clusters {detail!r}: {error}") from None
+        raise OptionError(Message("Cannot read the clusters {}: {}", repr(detail), error)) from None
 
 
 def _conley(options: Mapping[str, Any]) -> Conley:

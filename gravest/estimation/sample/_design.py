@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, FormulaError, counted, warn
+from gravest._base._messages import Keyword, Message, Remedy, joined
 from gravest.data._frames import to_pandas
 from gravest.data._storage_types import numbers_in, plain
 from gravest.data.expressions._readers import column_of, frame_reader
@@ -225,7 +226,9 @@ def _outcome(
         _refuse(usable & (outcome < 0), f"{subject} is negative", frame, remedy)
     _require_finite(subject, outcome, frame, usable)
     if specification.estimator == "gamma":
-        remedy = "Gamma PML needs positive flows: use flows.filter(positive=True), or gv.ppml."
+        remedy = Message(
+            "Gamma PML needs positive flows: use {}, or {}.", Remedy.POSITIVE_FLOWS, Remedy.PPML
+        )
         _refuse(usable & (outcome == 0), f"{subject} is zero", frame, remedy)
     return outcome
 
@@ -237,16 +240,19 @@ def _check_offset(
         return
     if specification.exposure:
         invalid = usable & (numeric_column(frame, specification.exposure) <= 0)
-        remedy = "An exposure is a size such as population; pass a logarithm as offset=."
+        remedy = Message(
+            "An exposure is a size such as population; pass a logarithm as {}.", Keyword("offset")
+        )
         _refuse(invalid, f"The exposure {specification.exposure!r} is not positive", frame, remedy)
     _require_finite("The offset", offset, frame, usable)
     if specification.offset and specification.is_exponential:
         name = specification.offset
         values = numeric_column(frame, name)[usable]
-        message = (
-            f"The offset {name!r} reaches {values.max():,.6g}. An offset is added to the log of "
-            f"the mean, so it must be in logs; for a size such as population, pass "
-            f"exposure={name!r} instead."
+        message = Message(
+            "{} An offset is added to the log of the mean, so it must be in logs; for a size such "
+            "as population, pass {} instead.",
+            f"The offset {name!r} reaches {values.max():,.6g}.",
+            Keyword("exposure", name),
         )
         if values.min() >= 0 and values.max() > _ABSURD_OFFSET:
             raise DataError(message)
@@ -270,4 +276,4 @@ def _refuse(offending: Mask, problem: str, frame: pd.DataFrame, remedy: str = ""
     if {"origin", "destination"} <= set(frame.columns):
         where += f" ({frame['origin'].iloc[first]} to {frame['destination'].iloc[first]})"
     count = counted(int(offending.sum()), "row")
-    raise DataError(f"{problem} in {count}, first in {where}. {remedy}".strip())
+    raise DataError(joined([f"{problem} in {count}, first in {where}.", remedy]))

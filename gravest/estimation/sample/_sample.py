@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gravest._base._errors import DataError
+from gravest._base._messages import Keyword, Message, joined
 from gravest._base._threads import chunks, in_threads
 from gravest.estimation.formula._formula import Interaction
 from gravest.numerics._effects_rank import EffectsRank, effects_rank
@@ -150,10 +151,9 @@ class Sample:
 
     def require_rows(self) -> None:
         if not self.n_rows:
-            hint = " Try keep_singletons=True." if Status.SINGLETON in self.status else ""
-            raise DataError(
-                f"No row is left to estimate on: {tally(count_dropped(self.status))}.{hint}"
-            )
+            hint = Message("Try {}.", Keyword("keep_singletons", True))
+            problem = f"No row is left to estimate on: {tally(count_dropped(self.status))}."
+            raise DataError(joined([problem, hint if Status.SINGLETON in self.status else ""]))
 
 
 def count_dropped(status: np.ndarray) -> dict[Status, int]:

@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 
 from gravest._base._errors import DataError, OptionError, listing
 from gravest._base._memory import require_memory
+from gravest._base._messages import Message, Remedy
 from gravest.data.flows._table import ENDS, require_distances
 from gravest.data.flows._tiled_table import TiledTable
 from gravest.estimation._specification import Specification
@@ -158,10 +159,14 @@ def _require_gravity(specification: Specification, flows: TiledTable) -> None:
         or specification.weights
     ):
         raise OptionError(
-            f"The {len(flows):,} pairs exceed the memory budget, and tile by tile gravest "
-            "estimates only unweighted PPML of 'flow ~ ... | origin + destination'. For logs or "
-            "gamma, use flows.filter(positive=True). Otherwise keep nearer pairs, or raise the "
-            "budget with gv.resources(memory=...)."
+            Message(
+                "The {} pairs exceed the memory budget, and tile by tile gravest estimates only "
+                "unweighted PPML of 'flow ~ ... | origin + destination'. For logs or gamma, use "
+                "{}. Otherwise keep nearer pairs, or raise the budget with {}.",
+                f"{len(flows):,}",
+                Remedy.POSITIVE_FLOWS,
+                Remedy.MORE_MEMORY,
+            )
         )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import FormulaError, unknown_column
+from gravest._base._messages import joined
 from gravest.data.expressions._interpreter import evaluate
 from gravest.data.expressions._signatures import TRANSFORMS
 from gravest.data.expressions._values import Labels, NotNumbersError, as_numbers
@@ -26,7 +27,7 @@ def regressors_of(specification: Specification, flows: TiledTable) -> list[Tiled
         try:
             values = [evaluate(factor, flows.operand) for factor in term.factors]
         except NotNumbersError as error:
-            raise FormulaError(f"{_unsupported(str(term), flows)} {error}") from None
+            raise FormulaError(joined([_unsupported(str(term), flows), error])) from None
         if any(isinstance(v, Labels) and (v.declared or not v.is_numeric) for v in values):
             raise _unsupported(str(term), flows)
         product = reduce(operator.mul, [as_numbers(value).values for value in values])

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from gravest._base._errors import UNSTABLE, warn
+from gravest._base._errors import warn
+from gravest._base._messages import Message, Topic
 from gravest.numerics._kernel import Kernel
 from gravest.numerics._types import Floats
 from gravest.numerics.poisson._tiled_poisson import linked_groups
@@ -36,9 +37,12 @@ def warn_if_unstable(economy: Economy) -> None:
             > 1.002
         ):
             warn(
-                f"The baseline is an {UNSTABLE}, at which effects can have the wrong sign "
-                "and any size. Lower agglomeration, intermediate_share, housing_supply or epsilon, "
-                "or raise sigma."
+                Message(
+                    "The baseline is an unstable equilibrium, at which effects can have the wrong "
+                    "sign and any size. Lower agglomeration, intermediate_share, housing_supply or "
+                    "epsilon, or raise sigma.",
+                    about=Topic.UNSTABLE,
+                )
             )
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import (
-    UNSTABLE,
     DataError,
     OptionError,
     require_between,
     require_choice,
     warn,
 )
+from gravest._base._messages import Message, Topic
 from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import align_series
 from gravest.data.places._network import Network
@@ -377,6 +377,10 @@ def _check(p: UrbanParameters) -> None:
     dispersion = own * [1, p.wage_pass_through]
     if dispersion.min() < 0 or dispersion.sum() <= 1:
         warn(
-            "Spillovers outweigh the dispersion forces, so the baseline may be an "
-            f"{UNSTABLE}, at which effects can have the wrong sign. Lower them, or add floor space."
+            Message(
+                "Spillovers outweigh the dispersion forces, so the baseline may be an unstable "
+                "equilibrium, at which effects can have the wrong sign. Lower them, or add floor "
+                "space.",
+                about=Topic.UNSTABLE,
+            )
         )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, require_between, require_choice, warn
+from gravest._base._messages import Message
 from gravest.equilibrium._result import Counterfactual
 from gravest.estimation.fit._fit import Fit, state_of
 from gravest.estimation.fit._summary import STATISTIC_LABELS, estimator_label
@@ -127,7 +128,11 @@ def _measure(fit: Fit, names: list[str]) -> dict[str, float]:
         try:
             found = instrument_tests(fit)
         except DataError as error:
-            warn(f"The table has no instrument statistics for {fit.formula!r}. {error}")
+            warn(
+                Message(
+                    "The table has no instrument statistics for {}. {}", repr(fit.formula), error
+                )
+            )
         else:
             spare = found.overidentification
             tests = {**vars(found), "overidentification_p": spare and spare.pvalue}
