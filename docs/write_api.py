@@ -9,6 +9,7 @@ from itertools import groupby
 from pathlib import Path
 
 import gravest as gv
+from gravest.equilibrium._model import Model
 
 PAGE = Path(__file__).with_name("api.md")
 SECTIONS = {
@@ -20,11 +21,14 @@ SECTIONS = {
     "reporting": "Tables and figures",
     "_base": "Resources and errors",
 }
-# The other classes are results, which only gravest makes.
+# Apart from these and the models, classes are results, which only gravest makes.
 CONSTRUCTED = (
-    *("BracketTax", "ProgressiveTax", "Network", "Service", "ShiftShare", "ElasticitySystem"),
-    *("UrbanCommuting", "StructuralTrade", "TradeCommuting", "GranularCity", "TripChainCity"),
-    "TaxSorting",
+    "BracketTax",
+    "ProgressiveTax",
+    "Network",
+    "Service",
+    "ShiftShare",
+    "ElasticitySystem",
 )
 INTRODUCTION = (
     "Every public name, after `import gravest as gv`. A class with no call below its name is a "
@@ -79,7 +83,7 @@ def prose(thing: object) -> str:
 
 def entry(name: str, thing: object, described: dict[object, str]) -> list[str]:
     lines = [f"### {name}"]
-    if not isinstance(thing, type) or name in CONSTRUCTED:
+    if not isinstance(thing, type) or issubclass(thing, Model) or name in CONSTRUCTED:
         lines.append(f"`gv.{name}{arguments(thing)}`")
     lines.append(prose(thing))
     for own, member in members(thing).items() if isinstance(thing, type) else ():

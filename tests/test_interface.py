@@ -1,4 +1,4 @@
-"""The six models behave alike, and nothing is public by accident."""
+"""The models behave alike, and nothing is public by accident."""
 
 import dataclasses
 import inspect
@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import gravest as gv
 from docs.write_api import members, public
-from gravest.cli.study._file import MODELS
+from gravest.cli.study._values import public_models
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
 BOOM = {"productivity": {"z03": 1.1}}
@@ -39,13 +39,12 @@ def model_of(kind):
         "UrbanCommuting": {"goods_share": 0.7},
         "StructuralTrade": {"sigma": 5},
         "TradeCommuting": {"wages": wages, "trade_cost": flows.distances() ** 0.4},
-        "GranularCity": {},
         "TripChainCity": {"times": hours, "commuting_decay": 1.0, "services": {"shops": shops}},
     }
-    return getattr(gv, kind)(fit, **keywords[kind])
+    return getattr(gv, kind)(fit, **keywords.get(kind, {}))
 
 
-@pytest.fixture(params=MODELS)
+@pytest.fixture(params=list(public_models()))
 def model(request):
     return model_of(request.param)
 

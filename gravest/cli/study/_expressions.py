@@ -22,12 +22,13 @@ def on_pairs(text: str, flows: Flows) -> PairMatrix:
     """Its names are the flows' columns, and the locations' with `origin_` or `destination_` before
     them. `distance` is known for all pairs; other columns, for those that the flows hold.
     """
-    places, ids = table_of(flows).locations, table_of(flows).ids
+    table = table_of(flows)
+    ids = table.ids
     ends = {end: (ids.array, axis) for axis, end in enumerate(ENDS)}
     ends |= {
         f"{end}_{name}": (values.array, axis)
         for axis, end in enumerate(ENDS)
-        for name, values in places.items()
+        for name, values in table.locations.items()
     }
 
     def read(name: str) -> Value:
@@ -35,9 +36,7 @@ def on_pairs(text: str, flows: Flows) -> PairMatrix:
             return at_one_end(name, *ends[name])
         if name not in (*flows.columns, "distance"):
             raise unknown_column(name, [*flows.columns, *ends], "The table of pairs")
-        return Numbers(
-            table_of(flows).distances() if name == "distance" else table_of(flows).square(name)
-        )
+        return Numbers(table.distances() if name == "distance" else table.square(name))
 
     values = numbers_from(text, read, "pair")
     if not isinstance(values, Tiled):

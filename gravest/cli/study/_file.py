@@ -26,16 +26,8 @@ from gravest.models.trade._model import EFFECTS
 from gravest.reporting.report._report import file_stem
 
 from ._keys import StudyError, at, checked, types_of
-from ._values import Values
+from ._values import Values, public_models
 
-MODELS = (
-    "UrbanCommuting",
-    "StructuralTrade",
-    "TradeCommuting",
-    "GranularCity",
-    "TripChainCity",
-    "TaxSorting",
-)
 OF_LOCATIONS = ("id", "lat", "lon", "x", "y", "unit", "area", "area_unit")
 _TOP = {
     "title": str,
@@ -51,6 +43,7 @@ _TOP = {
     "scenarios": dict,
 }
 _BANDS = {"draws": int, "bootstrap": str | bool, "level": float, "sweep": dict[str, list[Any]]}
+_CHOICES = {"effect": EFFECTS, "tax": REFORMS, "state_tax": ()}
 _NOT_IN_A_STUDY = ("source", "observed", "employment_shares")
 
 
@@ -137,7 +130,7 @@ def load_study(path: Path) -> Study:
     return study
 
 
-def _reading(flows: Any, locations: Any, values: Values) -> dict[str, Any]:
+def _reading(flows: object, locations: object, values: Values) -> dict[str, Any]:
     types = types_of(read)
     own = {
         n: t
@@ -162,7 +155,7 @@ def _reading(flows: Any, locations: Any, values: Values) -> dict[str, Any]:
     return given
 
 
-def _estimate(table: Any, key: str) -> dict[str, Any]:
+def _estimate(table: object, key: str) -> dict[str, Any]:
     names = (
         "estimator",
         "vcov",
@@ -185,8 +178,8 @@ def _estimate(table: Any, key: str) -> dict[str, Any]:
     return given
 
 
-def _model(table: Any, estimates: dict[str, Any], values: Values) -> dict[str, Any]:
-    kinds: Any = Literal[MODELS]
+def _model(table: object, estimates: dict[str, Any], values: Values) -> dict[str, Any]:
+    kinds: Any = Literal[tuple(public_models())]
     named = {"kind": table["kind"]} if isinstance(table, dict) and "kind" in table else {}
     values.kind = checked(
         named if isinstance(table, dict) else table, "model", {"kind": kinds}, ["kind"]
@@ -201,7 +194,8 @@ def _model(table: Any, estimates: dict[str, Any], values: Values) -> dict[str, A
     given.setdefault("from", next(iter(estimates), "flows"))
     parameters = {n: values.read(n, v, f"model.{n}") for n, v in given.items() if n in keywords}
     _check_ranges(values.kind, parameters, "model")
-    kind, formula = getattr(gv, values.kind), estimates.get(given["from"], {}).get("formula", "")
+    kind = values.model
+    formula = estimates.get(given["from"], {}).get("formula", "")
     if formula:
         estimator = estimator_for(estimates[given["from"]].get("estimator", "auto"), formula)
         with at("model.from"):
@@ -230,8 +224,8 @@ def _check_ranges(kind: str, parameters: dict[str, Any], where: str) -> None:
         "wages": city.locations["wage"],
         "times": costs,
         "commuting_decay": 0.01,
+        "trade_cost": costs,
     }
-    stand_ins |= {"trade_cost": costs}
     source: Any = city
     if kind == "TaxSorting":
         source = dict.fromkeys(GROUPS, city)
@@ -266,7 +260,8 @@ def _check_scenarios(study: Study) -> None:
         raise StudyError("model is missing, and scenarios need one.")
     stems: dict[str, str] = {}
     for name, table in study.scenarios.items():
-        key, shocks = key_of("scenarios", name), shocks_of(getattr(gv, study.values.kind))
+        key = key_of("scenarios", name)
+        shocks = shocks_of(study.values.model)
         if not checked(table, key, dict.fromkeys(shocks, Any)):
             raise StudyError(f"{key} has no shock. The keys here are {', '.join(shocks)}.")
         if stems.setdefault(file_stem(name), name) != name:
@@ -275,10 +270,9 @@ def _check_scenarios(study: Study) -> None:
             )
         for shock, value in table.items():
             found = study.values.read(shock, value, f"{key}.{shock}")
-            choices = {"effect": EFFECTS, "tax": REFORMS, "state_tax": ()}
-            if isinstance(found, str):
+            if isinstance(found, str) and shock in _CHOICES:
                 with at(key):
-                    require_choice(shock, found, choices[shock])
+                    require_choice(shock, found, _CHOICES[shock])
         if "covariates" in table and study.model["from"] == "flows":
             raise StudyError(f"{key}.covariates needs a model from an estimate: set model.from.")
 

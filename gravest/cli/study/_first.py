@@ -14,10 +14,11 @@ from gravest._base._errors import collecting
 from gravest.cli._estimate import default_formula
 from gravest.cli._reading import FILE_OPTIONS, read
 from gravest.data.flows._flows import Flows, table_of
+from gravest.data.flows._openness import by_location
 from gravest.data.parse._grids import header_key
 from gravest.data.parse._ids import as_ids, direction_of
 from gravest.data.parse._tables import load_table
-from gravest.equilibrium._pair_model import elasticity_keyword
+from gravest.equilibrium._pair_model import PairModel, elasticity_keyword
 from gravest.equilibrium._shocks import cost_shock_of
 
 from ._file import OF_LOCATIONS
@@ -41,7 +42,7 @@ _MODEL = """
 # To solve counterfactuals, remove the # before each line below, and choose the parameters.
 
 # [model]
-# kind = "{kind}"  # Or another of the six models
+# kind = "{kind}"  # Or another of the models
 # from = "PPML"            # An estimate, for its fitted flows; or "flows" for the observed ones
 # {elasticity:24} # How strongly a flow responds to its cost{period}
 
@@ -82,14 +83,14 @@ def first_study(given: dict[str, Any], target: Path) -> tuple[str, list[str]]:
     return "\n".join(lines) + "\n" + _model(flows, options, target), remarks
 
 
-def _model(flows: Any, options: dict[str, Any], target: Path) -> str:
+def _model(flows: Flows | None, options: dict[str, Any], target: Path) -> str:
     is_trade = re.search(
         r"(?i)export|import|trade", f"{options.get('origin')} {options.get('flow')}"
     )
-    kind: Any = gv.StructuralTrade if is_trade else gv.UrbanCommuting
+    kind: type[PairModel] = gv.StructuralTrade if is_trade else gv.UrbanCommuting
     boom, period = "1.05  # Or by id: { some-id = 1.05 }", ""
     if flows is not None:
-        largest = Flows(table_of(flows).latest()).by_location()["employment"].idxmax()
+        largest = by_location(table_of(flows).latest())["employment"].idxmax()
         boom = f"{{ {_toml(largest, target)} = 1.05 }}"
         period = f"\n# period = {_toml(flows.periods[-1], target)}" if flows.periods[1:] else ""
     return _MODEL.format(
@@ -145,17 +146,16 @@ def _guess(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in guessed.items() if value is not None and value != name}
 
 
-def _try(options: dict[str, Any], guessed: dict[str, Any]) -> tuple[Any, str]:
+def _try(options: dict[str, Any], guessed: dict[str, Any]) -> tuple[Flows | None, str]:
     """Read the data. Own pairs without a distance would stop the estimate, so they are left out."""
     try:
         flows = read(**options)
     except gv.GravestError as error:
         return None, str(error)
+    latest = table_of(flows).latest()
     if (
         "distance" in flows.columns
-        and pd.isna(
-            table_of(flows).latest().pairs.own(table_of(flows).latest().values("distance"))
-        ).all()
+        and pd.isna(latest.pairs.own(latest.values("distance"))).all()
         and "own" not in options
         and len(flows.filter(own=False)) < len(flows)
     ):
@@ -202,7 +202,7 @@ def _locations_table(options: dict[str, Any], target: Path) -> list[str]:
     ]
 
 
-def _estimates(flows: Any, options: dict[str, Any], target: Path) -> list[str]:
+def _estimates(flows: Flows | None, options: dict[str, Any], target: Path) -> list[str]:
     period = options.get("period", "").partition("=")[0] or None
     has_distance = (
         "distance" in flows.columns if flows else bool({"locations", "distance"} & set(options))
@@ -224,7 +224,7 @@ def _estimates(flows: Any, options: dict[str, Any], target: Path) -> list[str]:
     return lines
 
 
-def _toml(value: Any, target: Path) -> str:
+def _toml(value: object, target: Path) -> str:
     """JSON's text, numbers and lists are TOML's too."""
     if isinstance(value, list | tuple):
         return f"[{', '.join(_toml(each, target) for each in value)}]"

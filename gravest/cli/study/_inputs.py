@@ -2,7 +2,8 @@
 
 import json
 import re
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from gravest.data.expressions._signatures import ROW_FUNCTIONS
 from gravest.data.flows._flows import table_of
 from gravest.data.flows._table import require_distances
 from gravest.data.places._pair_matrix import tiles_of
-from gravest.equilibrium._shocks import by_location, by_pair, cost_shock_of
+from gravest.equilibrium._shocks import ShockKind, by_location, by_pair
 from gravest.equilibrium._sources import baseline_of
 from gravest.estimation._estimators import specify
 from gravest.estimation.formula._formula import parse_formula, parse_interactions
@@ -27,7 +28,7 @@ from gravest.numerics._pairs import TiledPairs
 
 from ._file import Study, key_of
 from ._keys import at
-from ._values import COSTS, RATIOS_BY_LOCATION
+from ._values import BY_PAIR
 
 
 def with_columns(study: Study, flows: gv.Flows) -> gv.Flows:
@@ -87,10 +88,17 @@ def _requiring(flows: gv.Flows, columns: list[str], key: str) -> gv.Flows:
     return flows
 
 
-def model_inputs(study: Study, flows: gv.Flows) -> tuple[dict[str, Any], dict[str, Any], Any]:
+class ModelInputs(NamedTuple):
+    arguments: dict[str, Any]
+    scenarios: dict[str, dict[str, Any]]
+    sweep: dict[str, dict[Hashable, Any]] | None
+
+
+def model_inputs(study: Study, flows: gv.Flows) -> ModelInputs:
     if not study.model:
-        return {}, {}, None
-    values, by_group = study.values, study.values.kind == "TaxSorting"
+        return ModelInputs({}, {}, None)
+    values = study.values
+    by_group = values.kind == "TaxSorting"
     with at("flows.period" if by_group else "model.period"):
         if by_group:
             table_of(flows).find_periods(GROUPS)
@@ -108,7 +116,7 @@ def model_inputs(study: Study, flows: gv.Flows) -> tuple[dict[str, Any], dict[st
                 value = value.reindex(arguments["wages"][GROUPS[0]].index)
             with at(key):
                 _check_shock(study, baseline, shock, value)
-                _check_reach(shock, written, value, key)
+                _check_reach(values.shock_kind(shock), written, value, key)
             scenarios[name][shock] = value
     sweep = {
         name: {
@@ -116,10 +124,10 @@ def model_inputs(study: Study, flows: gv.Flows) -> tuple[dict[str, Any], dict[st
         }
         for name, listed in study.bands.get("sweep", {}).items()
     }
-    return arguments, scenarios, sweep or None
+    return ModelInputs(arguments, scenarios, sweep or None)
 
 
-def _label(written: Any) -> Any:
+def _label(written: object) -> Hashable:
     return json.dumps(written, ensure_ascii=False) if isinstance(written, dict | list) else written
 
 
@@ -136,22 +144,22 @@ def _parameter(study: Study, name: str, written: Any, key: str) -> Any:
             baseline.positions(value, "it")
         elif name == "times":
             square_times(value, baseline.ids)
-        elif name == "trade_cost" and study.values.kind != "StructuralTrade":
+        elif name == "trade_cost" and study.values.shock_kind(name) is ShockKind.BY_PAIR:
             trade_kernel(value, baseline.ids, 2.0)
-        elif name in ("trade_cost", "commuting_cost"):
+        elif study.values.shock_kind(name) is ShockKind.COST:
             baseline.with_costs(value, 1.0, "it")
     return value
 
 
-def _check_reach(shock: str, written: Any, value: Any, key: str) -> None:
+def _check_reach(kind: ShockKind | None, written: object, value: Any, key: str) -> None:
     """An expression can miss every location, or reach the own pairs that a number leaves alone."""
-    if not isinstance(written, str) or shock not in (*RATIOS_BY_LOCATION, *COSTS):
+    if not isinstance(written, str) or kind is ShockKind.OTHER:
         return
     changed = value != 1
-    if not (tiles_of(changed) if shock in COSTS else changed).any():
+    if not (tiles_of(changed) if kind in BY_PAIR else changed).any():
         raise gv.DataError("it changes nothing. Ids are text, so write them in quotes.")
     tells_ends_apart = {"origin", "destination"} <= set(parse_expression(written).columns)
-    if shock in COSTS and not tells_ends_apart and (own := tiles_of(changed).diagonal().sum()):
+    if kind in BY_PAIR and not tells_ends_apart and (own := tiles_of(changed).diagonal().sum()):
         warn(
             f"{key} also changes the cost within {counted(int(own), 'location')}, which a number "
             "leaves alone. To do likewise, add & (origin != destination) to its condition."
@@ -160,19 +168,14 @@ def _check_reach(shock: str, written: Any, value: Any, key: str) -> None:
 
 def _check_shock(study: Study, flows: gv.Flows, shock: str, value: Any) -> None:
     ids = flows.locations.index
-    if shock in RATIOS_BY_LOCATION:
+    kind = study.values.shock_kind(shock)
+    if kind is ShockKind.BY_LOCATION:
         by_location(value, ids, "it")
     elif shock == "times":
         square_times(value, ids)
-    elif shock in COSTS:
-        of_flows = shock == cost_shock_of(getattr(gv, study.values.kind))
-        by_pair(
-            value,
-            ids,
-            table_of(flows).pairs if of_flows else TiledPairs.every(len(ids)),
-            "it",
-            float("inf"),
-        )
+    elif kind in BY_PAIR:
+        pairs = table_of(flows).pairs if kind is ShockKind.COST else TiledPairs.every(len(ids))
+        by_pair(value, ids, pairs, "it", np.inf)
     elif shock == "covariates":
         options = study.estimates[study.model["from"]]
         formula = parse_formula(options["formula"])

@@ -47,7 +47,7 @@ def types_of(function: Callable[..., Any]) -> dict[str, Any]:
 
 
 def checked(
-    table: Any, where: str, known: Mapping[str, Any], required: Iterable[str] = ()
+    table: object, where: str, known: Mapping[str, Any], required: Iterable[str] = ()
 ) -> dict[str, Any]:
     """The table, once each of its keys is known and has a value of its type."""
     prefix = f"{where}." if where else ""
@@ -69,14 +69,14 @@ def checked(
     return dict(table)
 
 
-def _options(kind: Any) -> list[Any]:
+def alternatives(kind: Any) -> list[Any]:
     is_union = typing.get_origin(kind) in (typing.Union, types.UnionType)
     return (
         [each for each in typing.get_args(kind) if each is not type(None)] if is_union else [kind]
     )
 
 
-def _fits(value: Any, kind: Any) -> bool:
+def _fits(value: object, kind: Any) -> bool:
     accepted: dict[Any, list[type]] = {Path: [str], float: [int, float]}
 
     def fits(option: Any) -> bool:
@@ -91,7 +91,7 @@ def _fits(value: Any, kind: Any) -> bool:
             return isinstance(value, dict) and all(_fits(v, inner[1]) for v in value.values())
         return option is Any or type(value) in accepted.get(option, [option])
 
-    return any(map(fits, _options(kind)))
+    return any(map(fits, alternatives(kind)))
 
 
 def _in_words(kind: Any) -> str:
@@ -104,4 +104,4 @@ def _in_words(kind: Any) -> str:
             return ("a list" if origin is list else "a table") + each
         return _WORDS[option]
 
-    return ", or ".join(map(words, _options(kind)))
+    return ", or ".join(map(words, alternatives(kind)))

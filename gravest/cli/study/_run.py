@@ -12,12 +12,13 @@ from gravest._base._output import resolved, sha256
 from gravest._version import __version__
 from gravest.cli._estimate import LABELS, fit_formula, tells_of_dropped_rows
 from gravest.cli._reading import read
+from gravest.equilibrium._model import Model
 from gravest.models.tax_sorting._microdata import GROUPS
 from gravest.reporting.report._report import Findings, check_report_folder, write_report
 from gravest.reporting.tables._scenario_tables import scenario_table
 
 from ._file import Study, key_of
-from ._inputs import model_inputs, with_columns
+from ._inputs import ModelInputs, model_inputs, with_columns
 from ._keys import StudyError, at
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "matplotlib")
@@ -36,7 +37,7 @@ def run_study(study: Study, out: Path, only_check: bool = False) -> str:
     with collecting() as messages:
         flows = _read(study)
         flows = with_columns(study, flows)
-        arguments, scenarios, sweep = model_inputs(study, flows)
+        given = model_inputs(study, flows)
     # Said now, so that a long run can still be stopped.
     for message in (early := dict.fromkeys(messages)):
         warn(message)
@@ -47,7 +48,7 @@ def run_study(study: Study, out: Path, only_check: bool = False) -> str:
         for name, options in study.estimates.items():
             with at(key_of("estimates", name)):
                 fits[name] = fit_formula(flows, **options)
-        model, results = _solve(study, flows, fits, arguments, scenarios, sweep)
+        model, results = _solve(study, flows, fits, given)
     messages = list(dict.fromkeys([*early, *messages]))
     versions = {"gravest": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES}
@@ -95,13 +96,8 @@ def _read(study: Study) -> gv.Flows:
 
 
 def _solve(
-    study: Study,
-    flows: gv.Flows,
-    fits: dict[str, gv.Fit],
-    arguments: dict[str, Any],
-    scenarios: dict[str, Any],
-    sweep: Any,
-) -> tuple[Any, dict[str, Any]]:
+    study: Study, flows: gv.Flows, fits: dict[str, gv.Fit], given: ModelInputs
+) -> tuple[Model | None, dict[str, gv.Counterfactual]]:
     if not study.model:
         return None, {}
     name = study.model["from"]
@@ -114,8 +110,8 @@ def _solve(
                     group: fit_formula(own, **study.estimates[name])
                     for group, own in source.items()
                 }
-        model = getattr(gv, study.values.kind)(source, **arguments)
-    options: dict[str, Any] = {"sweep": sweep}
+        model = getattr(gv, study.values.kind)(source, **given.arguments)
+    options: dict[str, Any] = {"sweep": given.sweep}
     if draws := study.bands.get("draws"):
         if by := study.bands.get("bootstrap"):
             with at("bands.bootstrap"):
@@ -124,4 +120,4 @@ def _solve(
                 )
         options |= {"draws": draws, "seed": study.seed, "level": study.bands.get("level", 0.95)}
     with at("scenarios"):
-        return model, model.counterfactuals(scenarios, **options)
+        return model, model.counterfactuals(given.scenarios, **options)

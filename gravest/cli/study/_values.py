@@ -3,7 +3,7 @@
 import os
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_origin
 
 import pandas as pd
 
@@ -11,24 +11,19 @@ import gravest as gv
 from gravest.cli._reading import matrix_from
 from gravest.data.expressions._parser import parse_expression
 from gravest.data.parse._ids import as_ids
+from gravest.data.parse._tables import load_table
+from gravest.equilibrium._model import Model
+from gravest.equilibrium._shocks import ShockKind, shocks_of
 from gravest.models.tax_sorting._microdata import GROUPS
 from gravest.models.trip_chains._estimation_steps import ROUTES
 
 from ._expressions import on_locations, on_pairs
-from ._keys import StudyError, at, checked
+from ._keys import StudyError, alternatives, at, checked, types_of
 
-RATIOS_BY_LOCATION = ("productivity", "amenity", "land", "floor_space", "housing_cost")
-_BY_LOCATION = {
-    *("wages", "rents", "deficits", "housing_supply", "residential_share", "attractiveness"),
-    *RATIOS_BY_LOCATION,
-}
-COSTS = ("commuting_cost", "trade_cost")
+BY_PAIR = (ShockKind.COST, ShockKind.BY_PAIR)
+# Levels that may differ by location, unless the model's keyword is a float.
+_LEVELS = {"wages", "rents", "deficits", "housing_supply", "residential_share", "attractiveness"}
 _BY_GROUP = {"income_elasticity", "rent_elasticity", "profit_shares"}
-_WORDS = {
-    *("city", "floor_market", "deficit_rule", "effect", "costs_in"),
-    *("trade_model", "effective_labor", "landowners", "numeraire"),
-}
-_ONE_NUMBER_IN = {("UrbanCommuting", "housing_supply"), ("TripChainCity", "housing_supply")}
 _SERVICE = {
     "share": float,
     "attractiveness": Any,
@@ -38,15 +33,34 @@ _SERVICE = {
 }
 
 
+def public_models() -> dict[str, type[Model]]:
+    classes = {name: getattr(gv, name) for name in gv.__all__ if name[0].isupper()}
+    return {name: kind for name, kind in classes.items() if issubclass(kind, Model)}
+
+
 class Values:
     """Reads values in two rounds. Without `flows` it checks all that needs no data, and collects
     the `files`; with them it gives what the models take.
     """
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.kind = folder, ""
+        self.folder = folder
+        self.kind = ""
         self.files: dict[str, Path] = {}
         self.flows: gv.Flows | None = None
+
+    @property
+    def model(self) -> type[Model]:
+        return getattr(gv, self.kind)
+
+    def shock_kind(self, name: str) -> ShockKind | None:
+        """A parameter with the name of a shock is its level, and is written alike."""
+        return shocks_of(self.model).get(name)
+
+    def _types(self, name: str) -> list[object]:
+        """Those that the model declares for a parameter or a shock."""
+        declared = types_of(getattr(gv, self.kind).counterfactual) | types_of(self.model)
+        return alternatives(declared.get(name))
 
     def file(self, name: str, key: str) -> Path:
         if not (path := self.folder / os.path.expanduser(name)).is_file():  # noqa: PTH111 (Path's raises)
@@ -58,7 +72,7 @@ class Values:
 
     def read(self, name: str, value: Any, key: str) -> Any:
         with at(key):
-            if name in _WORDS:
+            if all(each is str or get_origin(each) is Literal for each in self._types(name)):
                 return checked({name: value}, key.rpartition(".")[0], {name: str})[name]
             if name in _BY_GROUP or (self.kind, name) == ("TaxSorting", "wages"):
                 groups = checked(value, key, dict.fromkeys(GROUPS, Any), GROUPS)
@@ -68,13 +82,15 @@ class Values:
 
     def read_plain(self, name: str, value: Any, key: str) -> Any:
         with at(key):
-            if name in _BY_LOCATION and (self.kind, name) not in _ONE_NUMBER_IN:
+            shock = self.shock_kind(name)
+            is_level = name in _LEVELS and self._types(name) != [float]
+            if is_level or shock is ShockKind.BY_LOCATION:
                 return self._by_location(value, key)
             if name == "times" and not isinstance(value, str | dict):
                 raise StudyError(
                     f'{key} are times, not ratios: write "0.9 * minutes", or {{ file = ... }}.'
                 )
-            if name in (*COSTS, "times"):
+            if shock in BY_PAIR or name == "times":
                 return self._by_pair(value, key)
             if name == "covariates":
                 columns = checked({name: value}, key.rpartition(".")[0], {name: dict})[name]
@@ -165,8 +181,6 @@ def _is_pair(row: Any) -> bool:
 
 
 def _column_of(path: Path, id: str, column: str) -> pd.Series:
-    from gravest.data.parse._tables import load_table
-
     table = load_table(path, [id, column], {})
     return pd.Series(
         table.complete_numbers(column), pd.Index(as_ids(table.ids(id)).astype("str"), name="id")
