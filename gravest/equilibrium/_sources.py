@@ -8,8 +8,7 @@ import pandas as pd
 from gravest._base._errors import DataError, OptionError, listing, warn
 from gravest._base._messages import Keyword, Message
 from gravest.data.flows._flows import Flows, table_of
-from gravest.data.flows._forms import no_flows
-from gravest.data.flows._read_flows import read_flows
+from gravest.data.flows._read_flows import no_flows, read_flows
 from gravest.data.parse._ids import direction_of
 from gravest.data.places._pair_matrix import PairMatrix
 from gravest.estimation.fit._fit import Fit, predictor_of, state_of

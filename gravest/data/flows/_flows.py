@@ -12,7 +12,7 @@ from gravest.data.places._distance import OwnDistance
 from gravest.data.places._locations import as_locations
 from gravest.data.places._pair_matrix import labelled, values_by_pair
 
-from . import _aggregation, _granularity, _joins, _openness, _travel
+from . import _aggregation, _columns, _granularity, _openness
 from ._assemble import complete
 from ._gather import Rules, gather
 from ._listing import list_wide
@@ -183,7 +183,7 @@ class Flows:
         serves both directions. For a wide table, use `assign(name=gv.read_matrix(...))`.
         """
         return Flows(
-            _joins.join_pairs(
+            _columns.join_pairs(
                 self._table, source, (origin, destination), columns, symmetric, options
             )
         )
@@ -192,7 +192,7 @@ class Flows:
         """Add `origin_<name>` and `destination_<name>` for columns of the locations, or for
         a Series or data frame with the ids in its index or in its column `id`.
         """
-        return Flows(_joins.join_locations(self._table, values, id))
+        return Flows(_columns.join_locations(self._table, values, id))
 
     def aggregate(
         self,
@@ -230,13 +230,13 @@ class Flows:
 
         This is Dingel and Tintelnot's cost. The column `minutes` is one way unless `round_trip`.
         """
-        return Flows(_travel.with_commuting_cost(self._table, minutes, hours, round_trip))
+        return Flows(_columns.with_commuting_cost(self._table, minutes, hours, round_trip))
 
     def impute_times(self, column: str) -> "Flows":
         """Fill missing travel times from a regression on distance, in logs; mark them in
         `<column>_imputed`.
         """
-        return Flows(_travel.impute_times(self._table, column))
+        return Flows(_columns.impute_times(self._table, column))
 
     def describe(self, *, sampling_rate: float = 1.0) -> pd.DataFrame:
         """Zeros, small counts and asymmetric zeros, with a column for each period.

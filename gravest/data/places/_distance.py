@@ -159,3 +159,10 @@ def require_limits(low: float | None, high: float | None) -> None:
 
 def is_between(distance: Any, low: float | None, high: float | None) -> Any:
     return (distance >= (low or 0.0)) & (distance <= (np.inf if high is None else high))
+
+
+def cost_of_round_trips(minutes: Floats, hours: float) -> Floats:
+    """`H / (H - t)` for a round trip of t in a day of H; infinite if it takes the whole day."""
+    working = hours - minutes / 60
+    with np.errstate(divide="ignore"):
+        return np.where(working <= 0, np.inf, hours / working)

@@ -13,9 +13,9 @@ from gravest._base._errors import DataError, OptionError, listing
 from gravest._base._memory import require_memory
 from gravest._base._progress import with_progress
 from gravest._base._settings import require_pairs
-from gravest.data.flows._travel import cost_of_round_trips
 from gravest.data.parse._ids import find_positions, id_text, match_ids
 from gravest.data.parse._tables import FileOptions, load_table
+from gravest.data.places._distance import cost_of_round_trips
 
 _CELLS_AT_ONCE = 10_000_000
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, counted, listing
 from gravest.data.flows._flows import Flows
-from gravest.data.flows._forms import make_flows
 from gravest.data.flows._gather import RuleOptions, Rules
 from gravest.data.flows._listing import list_long
+from gravest.data.flows._read_flows import make_flows
 from gravest.data.parse._bytes import read_bytes
 from gravest.data.parse._grids import header_key, read_sheets
 from gravest.data.parse._tables import FileOptions, Table, is_path, load_table

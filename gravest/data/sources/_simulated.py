@@ -8,7 +8,7 @@ from gravest._base._memory import require_memory
 from gravest._base._random import streams
 from gravest._base._settings import require_pairs
 from gravest.data.flows._flows import Flows, table_of
-from gravest.data.flows._travel import cost_of_round_trips
+from gravest.data.places._distance import cost_of_round_trips
 
 SIMULATED = "These flows are simulated: no such city exists."
 # What NumPy can count; a multinomial takes no longer for more.
