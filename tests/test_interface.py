@@ -146,3 +146,9 @@ def test_every_plot_takes_axes(name):
 def test_a_wrong_first_argument_is_named(call):
     with pytest.raises(gv.OptionError, match="DataFrame"):
         call(pd.DataFrame({"x": [1]}))
+
+
+def test_readers_show_the_keywords_that_they_share():
+    assert inspect.signature(gv.read_flows).parameters["sheet"].default is None
+    assert inspect.signature(gv.read_lodes).parameters["missing"].default == "error"
+    assert list(inspect.signature(gv.Network).parameters)[-3:] == ["encoding", "decimal", "sheet"]

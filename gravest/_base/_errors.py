@@ -125,7 +125,10 @@ def require_count(name: str, value: object, least: int = 0) -> None:
 
 
 def _must_be(name: str, allowed: str, given: str) -> OptionError:
-    return OptionError(Message("{} must be {}, not {}.", AtFault(name), allowed, given))
+    """After a comma, `name` may go on to explain the argument."""
+    argument, comma, gloss = name.partition(",")
+    subject = Message("{}{}", AtFault(argument), comma + gloss)
+    return OptionError(Message("{} must be {}, not {}.", subject, allowed, given))
 
 
 def _shown(value: object) -> str:

@@ -157,3 +157,9 @@ def test_distances_from_a_second_file(capsys, option):
     data = long.merge(pd.read_csv("flows.csv"), how="left").fillna(0)
     expected = gv.ppml("y ~ log(distance) | o + d", data).coef().iloc[0]
     assert f"{expected:.3f}".lstrip("-") in next(Path("out").glob("*.md")).read_text()
+
+
+def test_a_users_own_names_are_not_respelt(capsys, tmp_path):
+    (file := tmp_path / "own=False.csv").write_text("origin,destination,flow\nx=1,b,\nb,x=1,2\n")
+    code, _, error = run(capsys, "describe", str(file))
+    assert code == 1 and "own=False.csv" in error and "x=1" in error and "--missing zero" in error

@@ -12,7 +12,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gravest as gv
+from gravest._base._errors import require_between
 from gravest.cli.study import _run
+from gravest.equilibrium._model import Model
+from gravest.equilibrium._shocks import CostRatios, LocationRatios
 from gravest.reporting.plots import _axes
 from tests.cli.commands import run
 
@@ -406,3 +409,47 @@ def test_init_on_real_files(arguments, lines, capsys, data_folder):
     assert "does not load" not in run(capsys, "init", *paths, "--out", "real.toml")[1]
     assert all(line in Path("real.toml").read_text() for line in lines)
     assert run(capsys, "run", "real.toml", "--check")[0] == 0
+
+
+def test_a_new_model_needs_only_its_public_name(capsys, monkeypatch, files):
+    class Harbour(Model):
+        """The urban model under other names."""
+
+        def __init__(self, source, *, rents: float = 0.5, market: str = "shared"):
+            require_between("rents", rents, 0, 1)
+            self._city = gv.UrbanCommuting(
+                source, epsilon=5, goods_share=rents, floor_market=market
+            )
+
+        flows = property(lambda self: self._city.flows)
+        parameters = property(lambda self: self._city.parameters)
+        fundamentals = property(lambda self: self._city.fundamentals)
+
+        def counterfactual(self, *, depth: LocationRatios = None, toll: CostRatios = None):
+            return self._city.counterfactual(productivity=depth, commuting_cost=toll)
+
+        def counterfactuals(self, scenarios, sweep):
+            return {name: self.counterfactual(**shocks) for name, shocks in scenarios.items()}
+
+    Harbour.__abstractmethods__ = frozenset()
+    names = dir(gv)
+    monkeypatch.setattr(gv, "Harbour", Harbour, raising=False)
+    monkeypatch.setattr(gv, "__dir__", lambda: [*names, "Harbour"])
+    text = (
+        f"{HEAD}[model]\nkind = 'Harbour'\nfrom = 'flows'\nrents = 0.7\nmarket = 'shared'\n"
+        "[scenarios.a]\ndepth = { z03 = 1.1 }\ntoll = [['z01', 'z02', 0.9]]\n"
+    )
+    Path("study.toml").write_text(text)
+    code, _, error = run(capsys, "run", "study.toml")
+    assert code == 0, error
+    expected = Harbour(files, rents=0.7).counterfactual(
+        depth={"z03": 1.1}, toll={("z01", "z02"): 0.9}
+    )
+    assert_allclose(changes("a")[expected.changes.columns], expected.changes, rtol=1e-9)
+    for old, new, message in [
+        ("z03", "nowhere", "scenarios.a.depth: "),
+        ("0.9]", "-1]", "scenarios.a.toll: "),
+        ("0.7", "7", "model.rents must be a number in (0, 1)"),
+    ]:
+        Path("study.toml").write_text(text.replace(old, new))
+        assert message in run(capsys, "run", "study.toml", "--check")[2]

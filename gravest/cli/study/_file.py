@@ -249,7 +249,7 @@ def _check_ranges(kind: str, parameters: dict[str, Any], where: str) -> None:
                 source, **{n: v for n, v in stand_ins.items() if n in _keywords(kind)} | plain
             )
     except gv.OptionError as error:
-        if parts_of(error)[0] in map(AtFault, plain):
+        if parts_of(error)[0] in [AtFault(name) for name in plain]:
             raise StudyError(Message("{}.{}", where, error)) from None
     except (gv.GravestError, TypeError):
         pass  # The toy's own fault, or that of a value that only the data can judge.

@@ -34,7 +34,7 @@ _SERVICE = {
 
 
 def public_models() -> dict[str, type[Model]]:
-    classes = {name: getattr(gv, name) for name in gv.__all__ if name[0].isupper()}
+    classes = {name: getattr(gv, name) for name in dir(gv) if name[0].isupper()}
     return {name: kind for name, kind in classes.items() if issubclass(kind, Model)}
 
 

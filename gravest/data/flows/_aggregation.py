@@ -10,7 +10,7 @@ from scipy import sparse
 from gravest._base._errors import DataError, OptionError, counted, listing, require_choice, warn
 from gravest._base._memory import require_memory
 from gravest._base._messages import Keyword, Message
-from gravest.data.parse._ids import IdColumns, id_column_names, match_ids
+from gravest.data.parse._ids import IdColumns, Labels, id_column_names, match_ids
 from gravest.data.parse._tables import load_table
 from gravest.data.places._distance import has_coordinates, is_spherical, points_of
 from gravest.numerics._types import Floats
@@ -165,7 +165,7 @@ def _zone_table(old: pd.DataFrame, shares: Any, size: Floats, zones: pd.Index) -
     return places
 
 
-def pool(flows: FlowTable, periods: Any, how: str) -> FlowTable:
+def pool(flows: FlowTable, periods: Labels, how: str) -> FlowTable:
     require_choice("how", how, ["sum", "mean"])
     chosen = flows.find_periods(flows.periods if periods is None else periods)
     frame = flows.frame[flows.frame[flows.period].isin(chosen)].drop(columns=flows.period)

@@ -1,6 +1,6 @@
 """Add columns to flows: from tables of pairs or of locations, and from travel times."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from gravest._base._errors import DataError, OptionError, counted, unknown_column, warn
 from gravest.data.parse._ids import IdColumns, id_column_names, match_ids, positions_of
 from gravest.data.parse._periods import period_text
-from gravest.data.parse._tables import FileOptions, Table, load_table
+from gravest.data.parse._tables import FileOptions, Source, Table, load_table
 from gravest.data.places._distance import cost_of_round_trips
 from gravest.data.places._scratch import transposed
 from gravest.numerics.tiles._tiled import Constant
@@ -19,7 +19,7 @@ from ._table import FlowTable
 
 def join_pairs(
     flows: FlowTable,
-    source: Any,
+    source: Source,
     ends: tuple[IdColumns, IdColumns],
     columns: Sequence[str] | None,
     symmetric: bool,
@@ -113,7 +113,7 @@ def _indexed(table: pd.DataFrame, id: str) -> pd.DataFrame:
     return table.set_index(id)
 
 
-def _require_new(name: str, columns: Any) -> None:
+def _require_new(name: str, columns: Container[str]) -> None:
     if name in columns:
         raise DataError(f"The flows already have a column {name!r}. Choose others, or rename it.")
 

@@ -1,22 +1,23 @@
 """`Flows`: the pairs of locations, with their flows, distances and other columns."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Unpack
 
 import pandas as pd
 
 from gravest._base._errors import OptionError, warn
-from gravest.data.parse._ids import IdColumns
-from gravest.data.parse._tables import FileOptions
+from gravest._base._keywords import shows_keywords
+from gravest.data.parse._ids import IdColumns, Labels
+from gravest.data.parse._tables import FileOptions, Source
 from gravest.data.places._distance import OwnDistance
 from gravest.data.places._locations import as_locations
-from gravest.data.places._pair_matrix import labelled, values_by_pair
+from gravest.data.places._pair_matrix import PairMatrix, labelled, values_by_pair
 
 from . import _aggregation, _columns, _granularity, _openness
 from ._assemble import complete
 from ._gather import Rules, gather
 from ._listing import list_wide
-from ._table import ENDS, FlowTable, all_pairs_fit, require_free
+from ._table import ENDS, FlowTable, OfRows, all_pairs_fit, require_free
 
 
 class Flows:
@@ -35,7 +36,7 @@ class Flows:
         cls,
         counts: pd.DataFrame,
         *,
-        locations: Any = None,
+        locations: Source | None = None,
         own_distance: OwnDistance = None,
         missing: str = "error",
         **columns: pd.DataFrame,
@@ -126,11 +127,11 @@ class Flows:
         min_distance: float | None = None,
         max_distance: float | None = None,
         positive: bool = False,
-        locations: Iterable[Any] | None = None,
-        origins: Iterable[Any] | None = None,
-        destinations: Iterable[Any] | None = None,
-        periods: Any = None,
-        where: Any = None,
+        locations: Labels = None,
+        origins: Labels = None,
+        destinations: Labels = None,
+        periods: Labels = None,
+        where: str | OfRows | None = None,
     ) -> "Flows":
         """Keep the pairs that meet every condition.
 
@@ -156,7 +157,7 @@ class Flows:
         )
         return Flows(kept)
 
-    def assign(self, **columns: Any) -> "Flows":
+    def assign(self, **columns: pd.DataFrame | PairMatrix | float | str | OfRows) -> "Flows":
         """Add or replace pair columns.
 
         Each value is a labelled matrix, a number, or a function from `to_frame()` to a Series.
@@ -167,9 +168,10 @@ class Flows:
         """Set each location's distance to itself: one number, or a Series by location."""
         return Flows(self._table.with_own_distance(own_distance))
 
+    @shows_keywords()
     def join(
         self,
-        source: Any,
+        source: Source,
         *,
         origin: IdColumns = "origin",
         destination: IdColumns = "destination",
@@ -188,7 +190,9 @@ class Flows:
             )
         )
 
-    def join_locations(self, values: Any, *, id: str | None = None) -> "Flows":
+    def join_locations(
+        self, values: str | Sequence[str] | pd.Series | pd.DataFrame, *, id: str | None = None
+    ) -> "Flows":
         """Add `origin_<name>` and `destination_<name>` for columns of the locations, or for
         a Series or data frame with the ids in its index or in its column `id`.
         """
@@ -196,7 +200,7 @@ class Flows:
 
     def aggregate(
         self,
-        crosswalk: Any,
+        crosswalk: Source | Mapping[Any, Hashable] | pd.Series,
         *,
         source: IdColumns | None = None,
         target: IdColumns | None = None,
@@ -219,7 +223,7 @@ class Flows:
             )
         )
 
-    def pool(self, periods: Any = None, how: str = "sum") -> "Flows":
+    def pool(self, periods: Labels = None, how: str = "sum") -> "Flows":
         """One cross-section from the "sum" or "mean" of some periods, or of all."""
         return Flows(_aggregation.pool(self._table, periods, how))
 
@@ -250,7 +254,11 @@ class Flows:
         return table
 
     def transitions(
-        self, before: Any = None, after: Any = None, *, bins: Sequence[float] = (1, 2, 3, 4)
+        self,
+        before: Hashable = None,
+        after: Hashable = None,
+        *,
+        bins: Sequence[float] = (1, 2, 3, 4),
     ) -> pd.DataFrame:
         """Of the pairs with each size of flow in one period, the shares by size in another.
 
@@ -269,20 +277,26 @@ class Flows:
         return _openness.head_ries(self._table)
 
     def neighbors(
-        self, values: Any = "employment", *, within: float = 120, weights: Any = None
+        self,
+        values: str | pd.Series = "employment",
+        *,
+        within: float = 120,
+        weights: str | pd.Series | None = None,
     ) -> pd.Series:
         """The sum of `values` over the other locations `within` a distance, or with `weights`
         their mean. Each is a Series by location or a column of `by_location` or `locations`.
         """
         return _openness.neighbors(self._table, values, within, weights)
 
-    def decompose_employment(self, base: Any = None) -> pd.DataFrame:
+    def decompose_employment(self, base: Hashable = None) -> pd.DataFrame:
         """Split each location's jobs, less those of `base` (the median one), into the parts due
         to its own residents, its own commuting share, others' residents and others' shares.
         """
         return _openness.decompose_employment(self._table, base)
 
-    def decompose_employment_change(self, before: Any = None, after: Any = None) -> pd.DataFrame:
+    def decompose_employment_change(
+        self, before: Hashable = None, after: Hashable = None
+    ) -> pd.DataFrame:
         """The same four parts for the change between two periods, by default the last two."""
         return _openness.decompose_employment_change(self._table, before, after)
 
@@ -294,4 +308,4 @@ def require_flows(flows: Flows) -> Flows:
 
 
 def table_of(flows: Flows) -> FlowTable:
-    return require_flows(flows)._table
+    return require_flows(flows)._table  # noqa: SLF001 (the one way behind `Flows`)

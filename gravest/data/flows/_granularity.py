@@ -1,6 +1,6 @@
 """How much of a flow matrix is zeros and small counts (Dingel and Tintelnot, Section 2)."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -85,7 +85,9 @@ def _verdict(statistics: pd.Series) -> str | None:
     )
 
 
-def transitions(flows: FlowTable, before: Any, after: Any, bins: Sequence[float]) -> pd.DataFrame:
+def transitions(
+    flows: FlowTable, before: Hashable, after: Hashable, bins: Sequence[float]
+) -> pd.DataFrame:
     require_within("bins", len(bins), f"There are {len(bins):,} bins")
     first, second = flows.two_periods(before, after)
     edges = np.unique(np.asarray([0, *bins], dtype=np.float64))

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from gravest._base._errors import listing as quoted
 from gravest._base._messages import Keyword, Message
 from gravest._base._settings import require_pairs
 from gravest.data.parse._ids import IdColumns, id_column_names, relabel
-from gravest.data.parse._tables import FileOptions, Table, load_table
+from gravest.data.parse._tables import FileOptions, Source, Table, load_table
 from gravest.data.parse._tidy import are_totals
 from gravest.data.places._matrices import load_matrix
 from gravest.numerics._types import Floats
@@ -48,7 +47,7 @@ class Listing:
 
 
 def list_long(
-    source: Any,
+    source: Source,
     origin: IdColumns,
     destination: IdColumns,
     flow: str,
@@ -96,7 +95,7 @@ def _require_few_ids(table: Table, *ends: IdColumns) -> None:
     require_pairs(origins * destinations, f"{table.name}: the ids imply at least", FEWER_PAIRS)
 
 
-def list_wide(source: Any, rows: str, missing: str, options: FileOptions) -> Listing:
+def list_wide(source: Source, rows: str, missing: str, options: FileOptions) -> Listing:
     matrix, unreadable, table = load_matrix(source, rows, options)
     return list_matrix(matrix.mask(unreadable | np.isinf(matrix)), table, missing)
 

@@ -1,5 +1,6 @@
 """How open places are to commuting, after the appendix of Monte, Redding and Rossi-Hansberg."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,9 @@ def head_ries(flows: FlowTable) -> pd.DataFrame:
     return labelled(np.sqrt(values * back / own[:, None] / own), flows.ids)
 
 
-def neighbors(flows: FlowTable, values: Any, within: float, weights: Any) -> pd.Series:
+def neighbors(
+    flows: FlowTable, values: str | pd.Series, within: float, weights: str | pd.Series | None
+) -> pd.Series:
     flows.require_one_period("A sum over neighbours")
     places = flows.locations
     if has_coordinates(places):
@@ -79,7 +82,7 @@ def neighbors(flows: FlowTable, values: Any, within: float, weights: Any) -> pd.
     def total(by_place: Floats) -> pd.Series:
         return pd.Series(np.bincount(origins, by_place[destinations], len(places)), places.index)
 
-    def resolve(given: Any, what: str) -> Floats:
+    def resolve(given: str | pd.Series, what: str) -> Floats:
         if isinstance(given, str) and given not in known:
             raise OptionError(
                 f"{what} must be a Series by location, or one of {listing(known.columns, 15)}."
@@ -95,7 +98,7 @@ def neighbors(flows: FlowTable, values: Any, within: float, weights: Any) -> pd.
     return total(amounts * mass) / total(mass)
 
 
-def decompose_employment(flows: FlowTable, base: Any) -> pd.DataFrame:
+def decompose_employment(flows: FlowTable, base: Hashable) -> pd.DataFrame:
     """Equation C.8, derived from C.7 and the text: the printed one is garbled."""
     flows.require_one_period("The decomposition")
     _require_own_pairs(flows, "The decomposition")
@@ -117,7 +120,9 @@ def decompose_employment(flows: FlowTable, base: Any) -> pd.DataFrame:
     return table
 
 
-def decompose_employment_change(flows: FlowTable, before: Any, after: Any) -> pd.DataFrame:
+def decompose_employment_change(
+    flows: FlowTable, before: Hashable, after: Hashable
+) -> pd.DataFrame:
     """Equation C.11."""
     _require_own_pairs(flows, "The decomposition")
     first, second = flows.two_periods(before, after)

@@ -1,16 +1,17 @@
 """Read flows from one file or several, into a row for each pair or tile by tile."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, collecting, listing, warn
+from gravest._base._keywords import shows_keywords
 from gravest._base._messages import Keyword, Message, joined
 from gravest._base._settings import memory_budget, require_pairs
 from gravest.data.parse._ids import IdColumns, as_ids, id_column_names
-from gravest.data.parse._tables import FileOptions
+from gravest.data.parse._tables import FileOptions, Source, Sources
 from gravest.data.places._distance import (
     OwnDistance,
     has_coordinates,
@@ -38,13 +39,14 @@ from ._table import ENDS, FlowTable
 from ._tiled_table import TiledTable, limited, with_own
 
 
+@shows_keywords()
 def read_flows(
-    source: Any,
+    source: Sources,
     *,
     origin: IdColumns = "origin",
     destination: IdColumns = "destination",
     flow: str = "flow",
-    locations: Any = None,
+    locations: Source | None = None,
     distance: str | None = None,
     period: str | None = None,
     columns: Sequence[str] | None = None,
@@ -102,7 +104,7 @@ def read_flows(
         )
     kept = None if columns is None else id_column_names(columns)
 
-    def list_one(one: Any) -> Listing:
+    def list_one(one: Source) -> Listing:
         if rows is not None:
             return list_wide(one, rows, missing, options)
         listed = list_long(
@@ -117,7 +119,7 @@ def read_flows(
 
 
 def list_sources(
-    source: Any, period: str | None, list_one: Any
+    source: Sources, period: str | None, list_one: Callable[[Source], Listing]
 ) -> tuple[list[Listing], str | None]:
     """List one source, several, or `{period: source}`; also gives the period's column."""
     if isinstance(source, Mapping):
@@ -165,7 +167,7 @@ def _require_few_pairs(origins: int, destinations: int) -> None:
     require_pairs(origins * destinations, subject, FEWER_PAIRS)
 
 
-def no_flows(origins: pd.Index, destinations: pd.Index, locations: Any) -> Flows:
+def no_flows(origins: pd.Index, destinations: pd.Index, locations: Source | None) -> Flows:
     """Zero flows from some locations to others."""
     if len(origins) * len(destinations) * BYTES_PER_PAIR <= memory_budget():
         return Flows.from_matrix(pd.DataFrame(0.0, origins, destinations), locations=locations)

@@ -1,6 +1,6 @@
 """The pairs and columns behind `Flows`, with what the rest of gravest needs of them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from gravest._base._messages import Keyword, Message, Remedy, joined
 from gravest._base._settings import memory_budget, require_pairs
 from gravest.data._storage_types import numbers_in, plain
 from gravest.data.expressions._readers import rows_where
-from gravest.data.parse._ids import find_ids
+from gravest.data.parse._ids import Labels, find_ids
 from gravest.data.parse._periods import in_order, period_text
 from gravest.data.places._distance import OwnDistance, complete_distances, require_limits
 from gravest.data.places._pair_matrix import is_matrix, labelled, values_by_pair
@@ -31,6 +31,7 @@ from ._assemble import (
 )
 
 ENDS = ("origin", "destination")
+OfRows = Callable[[pd.DataFrame], pd.Series | np.ndarray]
 _NO_DISTANCE = Message(
     "The flows have no distance. Pass {} with coordinates, or {} to name the column that holds it.",
     LOCATIONS,
@@ -122,11 +123,11 @@ class FlowTable:
         min_distance: float | None = None,
         max_distance: float | None = None,
         positive: bool = False,
-        locations: Iterable[Any] | None = None,
-        origins: Iterable[Any] | None = None,
-        destinations: Iterable[Any] | None = None,
-        periods: Any = None,
-        where: Any = None,
+        locations: Labels = None,
+        origins: Labels = None,
+        destinations: Labels = None,
+        periods: Labels = None,
+        where: str | OfRows | None = None,
     ) -> "FlowTable":
         frame, ids = self.frame, self.ids
         require_limits(min_distance, max_distance)
@@ -147,8 +148,10 @@ class FlowTable:
             chosen = self.find_periods(periods)
             keep &= frame[self.period].isin(chosen).to_numpy()
         if where is not None:
-            is_text = isinstance(where, str)
-            met = rows_where(where, frame, "The flows") if is_text else self.by_row(where, "where")
+            if isinstance(where, str):
+                met = rows_where(where, frame, "The flows")
+            else:
+                met = self.by_row(where, "where")
             if (keep & met.isna().to_numpy()).any():
                 raise undecided_filter(where)
             keep &= met.to_numpy(bool, na_value=False)
@@ -254,7 +257,7 @@ class FlowTable:
     def latest(self) -> "FlowTable":
         return self.filter(periods=self.periods[-1]) if len(self.periods) > 1 else self
 
-    def two_periods(self, before: Any, after: Any) -> tuple["FlowTable", "FlowTable"]:
+    def two_periods(self, before: Hashable, after: Hashable) -> tuple["FlowTable", "FlowTable"]:
         if len(self.periods) < 2:
             raise DataError(
                 Message("This compares two periods: read a panel, with {} or {year: file}.", PERIOD)
@@ -276,7 +279,7 @@ class FlowTable:
             raise DataError(f"The column {column!r} must hold numbers.")
         return values
 
-    def by_row(self, value: Any, name: str) -> pd.Series:
+    def by_row(self, value: object, name: str) -> pd.Series:
         if not callable(value):
             raise DataError(
                 f"{name} must be a function of to_frame(), such as lambda rows: rows.flow > 0. "
@@ -293,12 +296,11 @@ class FlowTable:
             raise DataError(f"{name} must give one value for each row of flows.to_frame().")
         return values.reindex(self.frame.index)
 
-    def find_periods(self, periods: Any) -> list[Any]:
+    def find_periods(self, periods: Labels) -> list[Any]:
         if self.period is None:
             raise OptionError(Message("These flows are not a panel: read them with {}.", PERIOD))
-        wanted = list(
-            map(period_text, periods if pd.api.types.is_list_like(periods) else [periods])
-        )
+        listed: Any = periods if pd.api.types.is_list_like(periods) else [periods]
+        wanted = list(map(period_text, listed))
         known = {period_text(period): period for period in self.periods}
         if unknown := [period for period in wanted if period not in known]:
             raise DataError(
@@ -319,7 +321,7 @@ def require_free(name: str, period: str | None) -> None:
         raise OptionError(f"The column {name!r} defines the pairs and cannot be replaced.")
 
 
-def undecided_filter(where: Any) -> DataError:
+def undecided_filter(where: object) -> DataError:
     remedy = "isnan, as in ~isnan(x) & (x > 0)" if isinstance(where, str) else "fillna"
     return DataError(f"where is missing for some pairs. Say what they mean with {remedy}.")
 

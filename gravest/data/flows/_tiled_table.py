@@ -1,6 +1,5 @@
 """Flows beyond the memory budget: the positive ones are stored, and all else is computed."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from gravest._base._settings import memory_budget
 from gravest.data._storage_types import numbers_in
 from gravest.data.expressions._readers import at_one_end, numbers_from
 from gravest.data.expressions._values import Numbers, Value
-from gravest.data.parse._ids import find_ids
+from gravest.data.parse._ids import Labels, find_ids
 from gravest.data.places._distance import OwnDistance, is_between, own_distances, require_limits
 from gravest.data.places._pair_matrix import is_matrix, tiled_values
 from gravest.numerics._pairs import TiledPairs
@@ -163,10 +162,10 @@ class TiledTable(FlowTable):
         min_distance: float | None = None,
         max_distance: float | None = None,
         positive: bool = False,
-        locations: Iterable[Any] | None = None,
-        origins: Iterable[Any] | None = None,
-        destinations: Iterable[Any] | None = None,
-        periods: Any = None,
+        locations: Labels = None,
+        origins: Labels = None,
+        destinations: Labels = None,
+        periods: Labels = None,
         where: Any = None,
     ) -> FlowTable:
         if periods is not None:

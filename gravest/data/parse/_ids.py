@@ -3,8 +3,8 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ import pyarrow as pa
 from gravest._base._errors import DataError, counted, listing, unknown_column, warn
 
 # One column, several to join, or several with the width to pad each to.
+# One id or period, or several.
+Labels: TypeAlias = Hashable | Iterable[Hashable]
 IdColumns = str | Sequence[str] | Mapping[str, int]
 # Ids that `id_text` would leave as they are. Testing for them pays if there are many.
 _PLAIN = r"[0-9A-Za-z_.-]+"

@@ -1,11 +1,11 @@
 """Any table a user may have, with its columns found by name and read as ids or numbers."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import Any, Protocol, TypeAlias, TypedDict, TypeGuard, Unpack
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,9 @@ from gravest._base._errors import (
     unknown_column,
     warn,
 )
+from gravest._base._keywords import shows_keywords
 from gravest._base._messages import Keyword, Message
+from gravest._base._output import PathLike
 from gravest._base._progress import announce
 from gravest.data._frames import to_pandas
 from gravest.numerics._types import Floats
@@ -45,6 +47,18 @@ _BYTES_A_SECOND = 25e6
 _WORKBOOK_BYTES_A_SECOND = 1e6
 _COLUMNS_A_SECOND = 150
 _WIDE = 1_000
+
+
+class AnyFrame(Protocol):
+    """A data frame of any library that narwhals knows."""
+
+    @property
+    def columns(self) -> Iterable[object]: ...
+
+
+Source: TypeAlias = PathLike | pd.DataFrame | AnyFrame
+# One, several, or `{period: source}`.
+Sources: TypeAlias = Source | Sequence[Source] | Mapping[Any, Source]
 
 
 class FileOptions(TypedDict, total=False):
@@ -189,11 +203,11 @@ class Table:
         return [name for name in self.frame.columns if name not in taken and name != ""]
 
 
-def is_path(source: Any) -> bool:
+def is_path(source: object) -> TypeGuard[PathLike]:
     return isinstance(source, str | os.PathLike)
 
 
-def load_table(source: Any, wanted: Sequence[str], options: FileOptions) -> Table:
+def load_table(source: Source | Table, wanted: Sequence[str], options: FileOptions) -> Table:
     """Read a file of any supported kind, or take a data frame. `wanted` locates the header."""
     require_keywords(options, FileOptions)
     if isinstance(source, Table):
@@ -243,8 +257,9 @@ def _require_any(wanted: Sequence[str], header: list[str], name: str) -> None:
         raise unknown_column(wanted[0], dict.fromkeys(header), name)
 
 
+@shows_keywords()
 def read_table(
-    source: Any, *, ids: Sequence[str] | str = (), **options: Unpack[FileOptions]
+    source: Source, *, ids: Sequence[str] | str = (), **options: Unpack[FileOptions]
 ) -> pd.DataFrame:
     """Read any other table (wages, a crosswalk) with the same care as a file of flows.
 

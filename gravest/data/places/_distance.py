@@ -126,8 +126,8 @@ def own_distances(locations: pd.DataFrame, given: OwnDistance) -> tuple[Floats |
                 f"The areas imply own distances {ratio:,.0f} times the distance to the nearest "
                 "neighbour, so their unit is wrong."
             )
-            unit = Keyword("area_unit", bare=True)
-            raise DataError(Message("{} Pass {}, such as 'm2'.", problem, unit))
+            option = Keyword("area_unit", bare=True)
+            raise DataError(Message("{} Pass {}, such as 'm2'.", problem, option))
         if ratio < 1e-3 and not is_spherical(locations):
             warn(
                 f"The areas imply own distances {ratio:.1g} times the distance to the nearest "

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing, require_choice, warn
+from gravest._base._keywords import shows_keywords
 from gravest._base._messages import Keyword, Message, joined
 from gravest.data.parse._grids import header_key
 from gravest.data.parse._ids import IdColumns, id_column_names
-from gravest.data.parse._tables import FileOptions, Table, is_path, load_table
+from gravest.data.parse._tables import FileOptions, Source, Table, is_path, load_table
 
 KM_PER_UNIT = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "ft": 0.0003048}
 _KM2_PER_UNIT = {"km2": 1.0, "m2": 1e-6, "ha": 0.01, "mi2": 1.609344**2}
@@ -23,8 +24,9 @@ _USUAL_NAMES = {
 }
 
 
+@shows_keywords()
 def read_locations(
-    source: Any,
+    source: Source,
     *,
     id: IdColumns | None = None,
     lat: str | None = None,
@@ -78,7 +80,7 @@ def read_locations(
     return frame
 
 
-def as_locations(locations: Any) -> pd.DataFrame:
+def as_locations(locations: Source) -> pd.DataFrame:
     """Accept the result of `read_locations`, or anything that it can read unaided."""
     if isinstance(locations, pd.DataFrame) and not isinstance(locations.index, pd.RangeIndex):
         named = locations.index.name is not None

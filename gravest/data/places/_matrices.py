@@ -1,5 +1,6 @@
 """Wide tables, with one row and one column for each location."""
 
+from abc import ABC, abstractmethod
 from functools import partial
 from typing import Any, Unpack
 
@@ -7,20 +8,35 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, listing, require_choice, warn
-from gravest.data.parse._ids import are_row_numbers, as_ids, match_ids, one_spelling, positions_of
-from gravest.data.parse._tables import FileOptions, Table, load_table
+from gravest._base._keywords import shows_keywords
+from gravest.data.parse._ids import (
+    are_row_numbers,
+    as_ids,
+    match_ids,
+    one_spelling,
+    positions_of,
+)
+from gravest.data.parse._tables import FileOptions, Source, Table, load_table
 from gravest.data.parse._tidy import are_totals
 from gravest.numerics._types import Floats, Mask
-from gravest.numerics.tiles._tiled import Tiled
 
 
-def load_matrix(source: Any, rows: str, options: FileOptions) -> tuple[pd.DataFrame, Mask, Table]:
+class LazyMatrix(ABC):
+    """What reading needs of a `PairMatrix`, which itself reads the frames that it meets."""
+
+    @abstractmethod
+    def to_frame(self) -> pd.DataFrame: ...
+
+
+def load_matrix(
+    source: Source | LazyMatrix, rows: str, options: FileOptions
+) -> tuple[pd.DataFrame, Mask, Table]:
     """Numbers with origins in rows, which of the cells held other text, and their table."""
     require_choice("rows", rows, ["origin", "destination"])
     if isinstance(source, np.ndarray):
         raise DataError("A matrix must be a labelled DataFrame: inputs align by label.")
-    if isinstance(getattr(source, "_values", None), Tiled):
-        source = source.to_frame()  # A `PairMatrix`.
+    if isinstance(source, LazyMatrix):
+        source = source.to_frame()
     if isinstance(source, pd.DataFrame):
         table = Table("The matrix", source)
         labels, cells = source.index, _with_plain_labels(source)
@@ -96,8 +112,9 @@ def _side(labels: Any, side: str, table: Table) -> pd.Index:
     return ids
 
 
+@shows_keywords()
 def read_matrix(
-    source: Any,
+    source: Source | LazyMatrix,
     *,
     rows: str = "origin",
     missing_value: float | None = None,

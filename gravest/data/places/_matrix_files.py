@@ -1,6 +1,6 @@
 """Open a matrix in a NumPy or Parquet file without loading it."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +37,7 @@ _BATCH_ROWS = 1_000_000
 
 def open_matrix(
     path: PathLike,
-    ids: Any = None,
+    ids: PathLike | Iterable[Hashable] | None = None,
     *,
     rows: str = "origin",
     origin: str | None = None,

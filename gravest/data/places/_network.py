@@ -1,8 +1,8 @@
 """A transport network, its shortest travel times, and the shock that a change to it makes."""
 
 import copy
-from collections.abc import Iterable
-from typing import Any, Unpack
+from collections.abc import Hashable, Iterable
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,12 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from gravest._base._errors import DataError, OptionError, listing
+from gravest._base._keywords import shows_keywords
 from gravest._base._memory import require_memory
 from gravest._base._progress import with_progress
 from gravest._base._settings import require_pairs
-from gravest.data.parse._ids import find_positions, id_text, match_ids
-from gravest.data.parse._tables import FileOptions, load_table
+from gravest.data.parse._ids import Labels, find_positions, id_text, match_ids
+from gravest.data.parse._tables import FileOptions, Source, load_table
 from gravest.data.places._distance import cost_of_round_trips
 
 _CELLS_AT_ONCE = 10_000_000
@@ -35,9 +36,10 @@ class Network:
         directed: Whether a link runs one way only.
     """
 
+    @shows_keywords()
     def __init__(
         self,
-        links: Any,
+        links: Source,
         *,
         origin: str = "origin",
         destination: str = "destination",
@@ -46,7 +48,8 @@ class Network:
         directed: bool = False,
         **options: Unpack[FileOptions],
     ) -> None:
-        self._columns, self._directed = (origin, destination, time), directed
+        self._columns = origin, destination, time
+        self._directed = directed
         self._line = line
         self._links = self._read(links, line, options)
         self._nodes = _nodes_of(self._links)
@@ -61,18 +64,19 @@ class Network:
         """The names of the lines."""
         return sorted(self._links["line"].dropna().unique())
 
-    def without(self, lines: Any) -> "Network":
+    def without(self, lines: Labels) -> "Network":
         """Close one line, or several. Their nodes stay."""
-        single = isinstance(lines, str) or not isinstance(lines, Iterable)
-        names = [id_text(name) for name in ([lines] if single else lines)]
+        given = lines if isinstance(lines, Iterable) and not isinstance(lines, str) else [lines]
+        names = [id_text(name) for name in given]
         if unknown := set(names) - set(self.lines):
             raise DataError(
                 f"There is no line {listing(unknown)}; there are {listing(self.lines, 15)}."
             )
         return self._with(self._links[~self._links["line"].isin(names)])
 
+    @shows_keywords()
     def with_links(
-        self, links: Any, line: str | None = None, **options: Unpack[FileOptions]
+        self, links: Source, line: str | None = None, **options: Unpack[FileOptions]
     ) -> "Network":
         """Add links, from a table with this network's column names, perhaps as a named line."""
         added = self._read(links, None if line else self._line, options)
@@ -80,7 +84,7 @@ class Network:
         added[["origin", "destination"]] = added[["origin", "destination"]].replace(matches)
         return self._with(pd.concat([self._links, added.assign(line=line) if line else added]))
 
-    def times(self, locations: Any = None) -> pd.DataFrame:
+    def times(self, locations: Iterable[Hashable] | None = None) -> pd.DataFrame:
         """Shortest times between `locations` (all nodes by default); infinite where no path is."""
         wanted = locations.index if isinstance(locations, pd.DataFrame) else locations
         labels = self._nodes if wanted is None else pd.Index(map(id_text, wanted), dtype="str")
@@ -105,7 +109,7 @@ class Network:
     def shock(
         self,
         changed: "Network",
-        locations: Any = None,
+        locations: Iterable[Hashable] | None = None,
         *,
         decay: float | None = None,
         hours: float | None = None,
@@ -136,7 +140,7 @@ class Network:
         sizes = f"{len(self._nodes):,} nodes, {len(self._links):,} links"
         return f"<Network: {sizes}, {len(self.lines):,} lines>"
 
-    def _read(self, source: Any, line: str | None, options: FileOptions) -> pd.DataFrame:
+    def _read(self, source: Source, line: str | None, options: FileOptions) -> pd.DataFrame:
         origin, destination, time = self._columns
         table = load_table(source, self._columns, options)
         ends = {"origin": table.ids(origin), "destination": table.ids(destination)}
@@ -150,7 +154,7 @@ class Network:
         return links
 
     def _with(self, links: pd.DataFrame) -> "Network":
-        network = copy.copy(self)
+        network: Network = copy.copy(self)
         network._links = links.reset_index(drop=True)
         network._nodes = self._nodes.union(_nodes_of(links))
         return network

@@ -8,14 +8,14 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from gravest._base._errors import DataError, OptionError
 from gravest._base._memory import require_memory
-from gravest.data.parse._ids import find_ids, positions_of
+from gravest.data.parse._ids import Labels, find_ids, positions_of
 from gravest.data.parse._tables import is_path
 from gravest.numerics.tiles._tiled import ELEMENTWISE, Stored, Tiled
 
-from ._matrices import read_matrix
+from ._matrices import LazyMatrix, read_matrix
 
 
-class PairMatrix(NDArrayOperatorsMixin):
+class PairMatrix(NDArrayOperatorsMixin, LazyMatrix):
     """It stands in wherever a labelled matrix is expected, with origins in its rows.
 
     `gv.open_matrix` gives one, and so do `distances` and `to_matrix` of flows beyond the memory
@@ -39,7 +39,7 @@ class PairMatrix(NDArrayOperatorsMixin):
         """The numbers of origins and of destinations."""
         return self._values.shape
 
-    def to_frame(self, origins: Any = None, destinations: Any = None) -> pd.DataFrame:
+    def to_frame(self, origins: Labels = None, destinations: Labels = None) -> pd.DataFrame:
         """The values for some origins and destinations; by default, for all."""
         rows, columns = (
             side
@@ -83,11 +83,13 @@ class PairMatrix(NDArrayOperatorsMixin):
         return f"<PairMatrix of {self.shape[0]:,} origins by {self.shape[1]:,} destinations>"
 
 
-def is_matrix(value: Any) -> bool:
+def is_matrix(value: object) -> bool:
     return isinstance(value, pd.DataFrame | PairMatrix)
 
 
-def tiled_values(matrix: Any, origins: pd.Index, destinations: pd.Index, what: str) -> Tiled:
+def tiled_values(
+    matrix: pd.DataFrame | PairMatrix, origins: pd.Index, destinations: pd.Index, what: str
+) -> Tiled:
     """A labelled matrix of either kind, or a file of one, with its sides in a given order."""
     if not isinstance(matrix, PairMatrix):
         frame = read_matrix(matrix)
@@ -100,11 +102,14 @@ def tiled_values(matrix: Any, origins: pd.Index, destinations: pd.Index, what: s
 
 
 def tiles_of(matrix: PairMatrix) -> Tiled:
-    return matrix._values
+    return matrix._values  # noqa: SLF001 (the one way behind `PairMatrix`)
 
 
 def values_by_pair(
-    matrix: Any, origins: pd.Categorical, destinations: pd.Categorical, what: str
+    matrix: pd.DataFrame | PairMatrix,
+    origins: pd.Categorical,
+    destinations: pd.Categorical,
+    what: str,
 ) -> np.ndarray:
     """Look up a labelled matrix at each pair."""
     if not (is_matrix(matrix) or is_path(matrix)):
@@ -114,7 +119,7 @@ def values_by_pair(
     return values.at(first.codes.astype(np.intp), second.codes.astype(np.intp)) * 1.0
 
 
-def labelled(values: Any, ids: pd.Index) -> Any:
+def labelled(values: Any, ids: pd.Index) -> pd.DataFrame | PairMatrix:
     """A square matrix of either kind, with its labels."""
     if isinstance(values, Tiled):
         return PairMatrix(values, ids, ids)

@@ -1,19 +1,20 @@
 """The US Census Bureau's gazetteer, and its ACS tables of commuting and migration."""
 
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, counted, listing
+from gravest._base._keywords import shows_keywords
 from gravest.data.flows._flows import Flows
 from gravest.data.flows._gather import RuleOptions, Rules
 from gravest.data.flows._listing import list_long
 from gravest.data.flows._read_flows import make_flows
 from gravest.data.parse._bytes import read_bytes
 from gravest.data.parse._grids import header_key, read_sheets
-from gravest.data.parse._tables import FileOptions, Table, is_path, load_table
+from gravest.data.parse._tables import FileOptions, Source, Table, is_path, load_table
 from gravest.data.places._locations import as_locations, read_locations
 
 _PARTS = ("h_state_fips", "h_county_fips", "w_state_fips", "w_county_fips")
@@ -23,15 +24,21 @@ _MARGINS = ("moe", "Margin of Error")
 _LAST_STATE_CODE = 78
 
 
-def read_gazetteer(source: Any, **options: Unpack[FileOptions]) -> pd.DataFrame:
+@shows_keywords()
+def read_gazetteer(source: Source, **options: Unpack[FileOptions]) -> pd.DataFrame:
     """Locations from a Census gazetteer of counties, tracts or places, with land areas in km²."""
     return read_locations(
         source, id="GEOID", lat="INTPTLAT", lon="INTPTLONG", area="ALAND", area_unit="m2", **options
     )
 
 
+@shows_keywords(Rules)
 def read_acs_commuting(
-    source: Any, locations: Any = None, *, encoding: str | None = None, **rules: Unpack[RuleOptions]
+    source: Source,
+    locations: Source | None = None,
+    *,
+    encoding: str | None = None,
+    **rules: Unpack[RuleOptions],
 ) -> Flows:
     """County-to-county commuting from the American Community Survey, with homes as origins.
 
@@ -75,8 +82,13 @@ def _name_acs_columns(table: Table) -> None:
     table.frame = table.frame.set_axis(names, axis=1)
 
 
+@shows_keywords(Rules)
 def read_acs_migration(
-    source: Any, locations: Any = None, *, stayers: bool = True, **rules: Unpack[RuleOptions]
+    source: Source,
+    locations: Source | None = None,
+    *,
+    stayers: bool = True,
+    **rules: Unpack[RuleOptions],
 ) -> Flows:
     """The ACS state-to-state migration workbook. The origin is the state a year earlier.
 

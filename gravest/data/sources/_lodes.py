@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from gravest._base._errors import DataError, OptionError, counted, require_choice
+from gravest._base._keywords import shows_keywords
 from gravest.data.flows._flows import Flows
 from gravest.data.flows._gather import RuleOptions, Rules
 from gravest.data.flows._listing import Listing, list_long
@@ -18,7 +19,7 @@ from gravest.data.flows._read_flows import list_sources, make_flows
 from gravest.data.parse._bytes import open_bytes
 from gravest.data.parse._ids import as_ids, relabel
 from gravest.data.parse._sizes import require_columns
-from gravest.data.parse._tables import is_path, load_table
+from gravest.data.parse._tables import Source, Sources, is_path, load_table
 from gravest.data.places._locations import as_locations, read_locations
 from gravest.numerics._types import Codes, Floats
 
@@ -31,13 +32,14 @@ _HEADER_BYTES = 2**12
 _MERGE_ABOVE = 1_000_000
 
 
+@shows_keywords(Rules)
 def read_lodes(
-    source: Any,
-    crosswalk: Any = None,
+    source: Sources,
+    crosswalk: Source | None = None,
     *,
     level: str | None = None,
     jobs: str = "S000",
-    locations: Any = None,
+    locations: Source | None = None,
     **rules: Unpack[RuleOptions],
 ) -> Flows:
     """Commuting flows from the US Census Bureau's LODES files, with homes as origins.
@@ -60,7 +62,7 @@ def read_lodes(
     places, parents, level = _geography(crosswalk, level)
     places = places if locations is None else as_locations(locations)
 
-    def list_one(one: Any) -> Listing:
+    def list_one(one: Source) -> Listing:
         if level == "block":
             return _list_whole(one, jobs, settled.missing)
         return _list_summed(one, jobs, settled, parents, _LEVELS[level][1])
@@ -69,7 +71,9 @@ def read_lodes(
     return make_flows(listings, places, period, settled)
 
 
-def _geography(crosswalk: Any, level: str | None) -> tuple[pd.DataFrame | None, pd.Series, str]:
+def _geography(
+    crosswalk: Source | None, level: str | None
+) -> tuple[pd.DataFrame | None, pd.Series, str]:
     """The places at a level, the place of each block, and the level."""
     if level is not None:
         require_choice("level", level, ["block", *_LEVELS])
@@ -101,11 +105,13 @@ def _geography(crosswalk: Any, level: str | None) -> tuple[pd.DataFrame | None, 
     return places, parents.set_axis(parents.index.str.zfill(_BLOCK_DIGITS)), level
 
 
-def _list_whole(source: Any, jobs: str, missing: str) -> Listing:
+def _list_whole(source: Source, jobs: str, missing: str) -> Listing:
     return list_long(source, _HOME, _WORK, jobs, {}, [], missing, {})
 
 
-def _list_summed(source: Any, jobs: str, rules: Rules, parents: pd.Series, digits: int) -> Listing:
+def _list_summed(
+    source: Source, jobs: str, rules: Rules, parents: pd.Series, digits: int
+) -> Listing:
     totals = _Totals(parents, digits, rules.duplicates)
     try:
         name, notes = Path(source).name if is_path(source) else "", []
@@ -129,7 +135,7 @@ class _IrregularError(Exception):
     pass
 
 
-def _stream(source: Any, jobs: str) -> Iterator[tuple[pd.Categorical, pd.Categorical, Floats]]:
+def _stream(source: Source, jobs: str) -> Iterator[tuple[pd.Categorical, pd.Categorical, Floats]]:
     if not is_path(source):
         raise _IrregularError
     text = pa.dictionary(pa.int32(), pa.string())

@@ -1,9 +1,10 @@
 """Figures that compare a city before and after a change."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from gravest._base._errors import OptionError, require_choice
@@ -14,7 +15,12 @@ from gravest.reporting._escape import for_legend
 from ._axes import COLOURS, GREY, MARKERS, axes_or_new, finish
 
 
-def concentration(results: Any, variable: str = "residents", *, ax: Axes | None = None) -> Axes:
+def concentration(
+    results: Counterfactual | Mapping[Any, Counterfactual],
+    variable: str = "residents",
+    *,
+    ax: Axes | None = None,
+) -> Axes:
     """New against old residents or employment, for a counterfactual or `{name: counterfactual}`."""
     require_choice("variable", variable, ["residents", "employment"])
     ax = axes_or_new(ax, (5.2, 4.6))
@@ -49,7 +55,11 @@ def concentration(results: Any, variable: str = "residents", *, ax: Axes | None 
 
 
 def treatment(
-    result: Counterfactual, treated: Any, variable: str = "rent", *, ax: Axes | None = None
+    result: Counterfactual,
+    treated: pd.Series | Iterable[Hashable],
+    variable: str = "rent",
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
     """The spread of a change among treated and untreated locations, with each group's mean."""
     if not isinstance(result, Counterfactual):

@@ -1,6 +1,6 @@
 """Figures of any model's counterfactuals, with their bands if they have some."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,7 @@ def changes(result: Counterfactual, variable: str | None = None, *, ax: Axes | N
 def change_map(
     result: Counterfactual,
     variable: str | None = None,
-    places: Any = None,
+    places: Flows | pd.DataFrame | None = None,
     *,
     id: str | None = None,
     ax: Axes | None = None,
@@ -112,7 +112,9 @@ def change_map(
     return ax
 
 
-def welfare(results: Any, *, ax: Axes | None = None) -> Axes:
+def welfare(
+    results: Counterfactual | Mapping[Any, Counterfactual], *, ax: Axes | None = None
+) -> Axes:
     """The change in welfare, with its band, of a counterfactual or of `{name: counterfactual}`.
 
     Where welfare is by country or group, each has a line.
@@ -128,7 +130,11 @@ def welfare(results: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def sweep(
-    result: Counterfactual, parameter: str | None = None, *, of: Any = None, ax: Axes | None = None
+    result: Counterfactual,
+    parameter: str | None = None,
+    *,
+    of: Hashable = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Welfare against a swept parameter, by default the first. Each bar spans what the draws and
     the other swept parameters give there.

@@ -13,7 +13,9 @@ from gravest.reporting._escape import for_legend
 from ._axes import COLOURS, GREY, LINES, add_legend, axes_or_new, finish
 
 
-def elasticities(table: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+def elasticities(
+    table: pd.DataFrame | Mapping[Any, pd.Series], *, alpha: float = 0.05, ax: Axes | None = None
+) -> Axes:
     """Kernel densities across locations, with pointwise confidence bands.
 
     `table` comes from `local_elasticities` or `partial_elasticities`, whose employment and

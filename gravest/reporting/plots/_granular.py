@@ -1,19 +1,21 @@
 """Figures of granular noise and of event studies."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from gravest._base._errors import DataError, OptionError, require_choice
+from gravest.models.granular._event_study import EventStudy
+from gravest.models.granular._simulation import Simulation
 from gravest.reporting._escape import for_legend
 
 from ._axes import COLOURS, GREY, LINES, add_legend, axes_or_new, finish
 
 
-def granular_noise(simulation: Any, variable: str = "rent", *, ax: Axes | None = None) -> Axes:
+def granular_noise(
+    simulation: Simulation, variable: str = "rent", *, ax: Axes | None = None
+) -> Axes:
     """Each location's predicted change, inside the band between its outer percentiles."""
-    if not hasattr(simulation, "draws") or not hasattr(simulation, "changes"):
+    if not isinstance(simulation, Simulation):
         raise OptionError("Expected the result of GranularCity.simulate.")
     table = 100 * (simulation.changes(variable).dropna().sort_values("continuum") - 1)
     percents = sorted(table.columns.drop(["mean", "continuum"]), key=lambda name: float(name[1:]))
@@ -41,14 +43,18 @@ def granular_noise(simulation: Any, variable: str = "rent", *, ax: Axes | None =
 
 
 def events(
-    study: Any, statistic: str = "slope", *, against: str = "observed", ax: Axes | None = None
+    study: EventStudy,
+    statistic: str = "slope",
+    *,
+    against: str = "observed",
+    ax: Axes | None = None,
 ) -> Axes:
     """The density across events of the "slope" or the "intercept", or of the "rmse" over that of
     the baseline `against`. The grey line is at perfect prediction, or at equal errors.
     """
     from scipy.stats import gaussian_kde
 
-    if not hasattr(study, "rmse_ratios"):
+    if not isinstance(study, EventStudy):
         raise OptionError("Expected the result of gv.event_study.")
     require_choice("statistic", statistic, ["slope", "intercept", "rmse"])
     names = list(study.results.index.unique("baseline"))

@@ -80,7 +80,7 @@ def flow_map(flows: Flows, *, top: int = 1000, ax: Axes | None = None) -> Axes:
 
 def choropleth(
     values: pd.Series,
-    places: Any,
+    places: Flows | pd.DataFrame,
     *,
     id: str | None = None,
     center: float | None = None,
@@ -116,10 +116,12 @@ def choropleth(
 class Canvas:
     """Places to colour: points, or the polygons of a GeoDataFrame."""
 
-    def __init__(self, places: Any, id: str | None) -> None:
+    def __init__(self, places: Flows | pd.DataFrame, id: str | None) -> None:
         self.is_polygons = type(places).__name__ == "GeoDataFrame"
-        if not self.is_polygons:
-            places = places.locations if isinstance(places, Flows) else as_locations(places)
+        if isinstance(places, Flows):
+            places = places.locations
+        elif not self.is_polygons:
+            places = as_locations(places)
         if id is not None and id not in places:
             raise DataError(f"The places have no column {id!r}.")
         self.places = places

@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from gravest._base._errors import OptionError, require_choice
 from gravest.data.flows._flows import Flows
 from gravest.estimation.fit._fit import Fit, state_of
 from gravest.models.tax_sorting._microdata import GROUPS
+from gravest.models.tax_sorting._model import TaxSorting
 
 from ._axes import COLOURS, GREY, MARKERS, axes_or_new, finish, log_scale
 
@@ -48,7 +50,7 @@ def distance_fit(fit: Fit, *, ax: Axes | None = None) -> Axes:
     return finish(ax, "Mean log distance, observed", "Mean log distance, fitted")
 
 
-def housing_supply(model: Any, *, ax: Axes | None = None) -> Axes:
+def housing_supply(model: TaxSorting, *, ax: Axes | None = None) -> Axes:
     """Each city's inverse supply elasticity against its skilled earnings, for a `TaxSorting`."""
     table, ax = _fundamentals(model), axes_or_new(ax)
     people = table["residents_skilled"] + table["residents_unskilled"]
@@ -67,7 +69,7 @@ def housing_supply(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def tax_sorting(
-    model: Any,
+    model: TaxSorting,
     codes: Sequence[str] = tuple(_CODES),
     group: str = "all",
     *,
@@ -81,8 +83,11 @@ def tax_sorting(
     require_choice("group", group, ["all", *GROUPS])
     earnings, ax = _fundamentals(model)["wage_skilled"], axes_or_new(ax)
 
-    def population(code: str) -> Any:
-        shocks = {"tax": code, "state_tax": None if code == "lump_sum" else state_tax}
+    def population(code: str) -> pd.Series:
+        shocks: dict[str, Any] = {
+            "tax": code,
+            "state_tax": None if code == "lump_sum" else state_tax,
+        }
         table = (model if code == "baseline" else model.counterfactual(**shocks).model).fundamentals
         return table.filter(like="residents_" + ("" if group == "all" else group)).sum(axis=1)
 
@@ -105,7 +110,7 @@ def tax_sorting(
     return finish(ax, _EARNINGS, "Population, relative to lump-sum taxes (%)")
 
 
-def _fundamentals(model: Any) -> Any:
-    if not hasattr(model, "compare_taxes"):
+def _fundamentals(model: TaxSorting) -> pd.DataFrame:
+    if not isinstance(model, TaxSorting):
         raise OptionError("Expected a TaxSorting model.")
     return model.fundamentals

@@ -1,6 +1,6 @@
 """Figures of comparative statics and counterfactuals."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ from matplotlib.axes import Axes
 from gravest._base._errors import DataError, OptionError, require_choice
 from gravest._base._settings import require_limited
 from gravest.data.flows._flows import Flows, require_flows, table_of
-from gravest.data.parse._ids import find_ids
+from gravest.data.parse._ids import Labels, find_ids
 from gravest.data.places._distance import has_coordinates, is_spherical, pair_distances
+from gravest.equilibrium._model import Model
+from gravest.equilibrium._result import Counterfactual
 from gravest.reporting._escape import for_figure, for_legend
 
 from ._axes import COLOURS, GREY, MARKERS, add_legend, axes_or_new, finish, log_scale
@@ -53,7 +55,7 @@ def direct_effects(table: pd.DataFrame, *, exact: bool = False, ax: Axes | None 
     return finish(ax, f"Direct effect ({unit})", f"Full effect ({unit})")
 
 
-def degrees(terms: pd.DataFrame, locations: Any = None, *, ax: Axes | None = None) -> Axes:
+def degrees(terms: pd.DataFrame, locations: Labels = None, *, ax: Axes | None = None) -> Axes:
     """The effect as it builds up over degrees of separation, from `effects_by_degree` or one
     variable of `neumann_terms`. By default, for the five largest effects.
     """
@@ -82,8 +84,8 @@ def degrees(terms: pd.DataFrame, locations: Any = None, *, ax: Axes | None = Non
 
 
 def density_gradient(
-    cities: Any,
-    center: Any,
+    cities: Flows | Model | Counterfactual | Mapping[Any, Flows | Model | Counterfactual],
+    center: Hashable,
     variable: str = "residents",
     *,
     rings: int = 15,
@@ -100,7 +102,7 @@ def density_gradient(
     for number, (name, city) in enumerate(
         (cities if isinstance(cities, Mapping) else {None: cities}).items()
     ):
-        flows = require_flows(getattr(city, "flows", city))
+        flows = require_flows(city.flows if isinstance(city, Model | Counterfactual) else city)
         table_of(flows).require_one_period("A density gradient")
         places = flows.locations
         hub = places.index.get_loc(find_ids(center, places.index, "center")[0])
@@ -120,7 +122,7 @@ def density_gradient(
             color=COLOURS[style],
             label=label,
         )
-        if (bands := getattr(city, "bands", None)) is not None:
+        if isinstance(city, Counterfactual) and (bands := city.bands) is not None:
             before = (table["people"] / city.changes[variable]).fillna(0)
             ends = bands.of((bands.samples(variable) * before).T.groupby(ring).sum().T)
             ends = ends.loc[sums.index].div(sums.area, axis=0)

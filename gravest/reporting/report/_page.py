@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
 
-from gravest.reporting.tables._table import Table
+from gravest.reporting.tables._table import Table, unstyled_html
 
 _STYLE = """
 body { font: 16px/1.5 Georgia, 'Times New Roman', serif; color: #1a1a1a; background: white;
@@ -57,7 +57,7 @@ class Page:
         self._parts.append(f"<pre>{escape(text)}</pre>")
 
     def table(self, table: Table) -> None:
-        self._parts.append(f"<figure>{table._unstyled_html()}</figure>")
+        self._parts.append(f"<figure>{unstyled_html(table)}</figure>")
 
     def figure(self, png: Path, caption: str) -> None:
         data, text = base64.b64encode(png.read_bytes()).decode(), escape(caption)

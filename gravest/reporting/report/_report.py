@@ -14,6 +14,7 @@ from gravest._base._errors import DataError, OptionError, counted
 from gravest._base._output import Writer, check_folder, read_record, resolved, whole_folder
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.places._distance import has_coordinates
+from gravest.equilibrium._model import Model
 from gravest.equilibrium._result import Counterfactual
 from gravest.estimation.fit._fit import Fit
 from gravest.reporting._labels import Labels
@@ -52,7 +53,7 @@ class Findings:
     labels: Labels
     flows: Flows
     fits: Mapping[str, Fit]
-    model: Any
+    model: Model | None
     baseline: str
     results: Mapping[str, Counterfactual]
     shocks: Mapping[str, Mapping[str, Any]]
@@ -72,7 +73,7 @@ def write_report(findings: Findings, folder: Path) -> list[str]:
         if findings.fits:
             _estimates(page, findings, draft)
         if findings.model is not None:
-            _model(page, findings, draft)
+            _model(page, findings, findings.model, draft)
         if findings.results:
             _scenarios(page, findings, draft)
         names = sorted([*(file.name for file in draft.iterdir()), "report.html", STUDY_RECORD])
@@ -125,8 +126,7 @@ def _estimates(page: Page, findings: Findings, draft: Path) -> None:
             page.figure(draft / f"{name}.png", caption)
 
 
-def _model(page: Page, findings: Findings, draft: Path) -> None:
-    model = findings.model
+def _model(page: Page, findings: Findings, model: Model, draft: Path) -> None:
     page.section("Model")
     page.paragraph(f"{type(model).__name__}, starting from {findings.baseline}.")
     page.facts(
@@ -160,7 +160,7 @@ def _model(page: Page, findings: Findings, draft: Path) -> None:
         )
 
 
-def _parameter(value: Any) -> str:
+def _parameter(value: object) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{key} {_parameter(each)}" for key, each in value.items())
     if isinstance(value, pd.Series):

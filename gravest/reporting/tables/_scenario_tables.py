@@ -130,7 +130,7 @@ def percent_welfare(results: Mapping[Any, Counterfactual]) -> pd.DataFrame:
     return table if by_group else table.droplevel(1)
 
 
-def require_result(result: Any) -> Counterfactual:
+def require_result(result: object) -> Counterfactual:
     if not isinstance(result, Counterfactual):
         raise OptionError(f"Expected a counterfactual, not {type(result).__name__}.")
     return result

@@ -142,8 +142,6 @@ class Table:
         return self.to_html()
 
     def _unstyled_html(self) -> str:
-        """For a page that has its own style for tables."""
-
         def line(label: str, cells: Sequence[str], tag: str) -> str:
             first, *others = (html.escape(_unicode_cell(cell)) for cell in (label, *cells))
             return f"<tr><th>{first}</th>{''.join(f'<{tag}>{c}</{tag}>' for c in others)}</tr>"
@@ -229,6 +227,11 @@ def _latex_cell(cell: str) -> str:
     signed = re.sub(r"(?<!e)-", "$-$", cell.replace("%", r"\%").replace("[", "{[}"))
     # The stars take no width, so that the digits of a column stay aligned.
     return re.sub(r"(\*+)$", r"\\rlap{$^{\1}$}", signed)
+
+
+def unstyled_html(table: Table) -> str:
+    """For a page that has its own style for tables."""
+    return table._unstyled_html()  # noqa: SLF001 (the one way behind `Table`)
 
 
 def _unicode_cell(cell: str) -> str:
