@@ -418,7 +418,11 @@ def test_a_new_model_needs_only_its_public_name(capsys, monkeypatch, files):
         def __init__(self, source, *, rents: float = 0.5, market: str = "shared"):
             require_between("rents", rents, 0, 1)
             self._city = gv.UrbanCommuting(
-                source, epsilon=5, goods_share=rents, floor_market=market
+                source,
+                epsilon=5,
+                goods_share=rents,
+                floor_market=market,
+                wages=source.locations["wage"],
             )
 
         flows = property(lambda self: self._city.flows)
