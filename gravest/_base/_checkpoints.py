@@ -51,8 +51,8 @@ def _digest(value: Any, seen: dict[int, tuple[Any, bytes]]) -> bytes:
         return hashlib.sha256(repr(value).encode()).digest()
     if id(value) in seen:
         return seen[id(value)][1]
-    if isinstance(value, Resident) and "_fingerprint" in vars(value):
-        return vars(value)["_fingerprint"]
+    if isinstance(value, Resident) and value.digest:
+        return value.digest
     seen[id(value)] = value, b"cycle"
     hasher = hashlib.sha256(type(value).__qualname__.encode())
     if isinstance(value, np.ndarray) and value.dtype != object:
@@ -63,7 +63,7 @@ def _digest(value: Any, seen: dict[int, tuple[Any, bytes]]) -> bytes:
             hasher.update(_digest(part, seen))
     seen[id(value)] = value, hasher.digest()
     if isinstance(value, Resident):
-        vars(value)["_fingerprint"] = hasher.digest()
+        value.digest = hasher.digest()
     return hasher.digest()
 
 

@@ -27,6 +27,8 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 class Resident:
     """Large and never changed: sent to a cluster once, however many jobs refer to it."""
 
+    digest = b""  # Its hash, once a checkpoint has needed it.
+
 
 class Cluster:
     def __init__(self, client: "Client") -> None:

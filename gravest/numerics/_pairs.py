@@ -133,6 +133,10 @@ class TiledPairs:
             ]
         return counts[0], counts[1]
 
+    @property
+    def is_counted(self) -> bool:
+        return "counts" in vars(self)
+
     def __len__(self) -> int:
         return int(self.counts[0].sum())
 

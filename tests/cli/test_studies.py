@@ -415,12 +415,12 @@ def test_a_new_model_needs_only_its_public_name(capsys, monkeypatch, files):
     class Harbour(Model):
         """The urban model under other names."""
 
-        def __init__(self, source, *, rents: float = 0.5, market: str = "shared"):
-            require_between("rents", rents, 0, 1)
+        def __init__(self, source, *, housing_supply: float = 0.5, market: str = "shared"):
+            require_between("housing_supply", housing_supply, 0, 1)
             self._city = gv.UrbanCommuting(
                 source,
                 epsilon=5,
-                goods_share=rents,
+                housing_supply=housing_supply,
                 floor_market=market,
                 wages=source.locations["wage"],
             )
@@ -440,20 +440,21 @@ def test_a_new_model_needs_only_its_public_name(capsys, monkeypatch, files):
     monkeypatch.setattr(gv, "Harbour", Harbour, raising=False)
     monkeypatch.setattr(gv, "__dir__", lambda: [*names, "Harbour"])
     text = (
-        f"{HEAD}[model]\nkind = 'Harbour'\nfrom = 'flows'\nrents = 0.7\nmarket = 'shared'\n"
+        f"{HEAD}[model]\n"
+        "kind = 'Harbour'\nfrom = 'flows'\nhousing_supply = 0.7\nmarket = 'shared'\n"
         "[scenarios.a]\ndepth = { z03 = 1.1 }\ntoll = [['z01', 'z02', 0.9]]\n"
     )
     Path("study.toml").write_text(text)
     code, _, error = run(capsys, "run", "study.toml")
     assert code == 0, error
-    expected = Harbour(files, rents=0.7).counterfactual(
+    expected = Harbour(files, housing_supply=0.7).counterfactual(
         depth={"z03": 1.1}, toll={("z01", "z02"): 0.9}
     )
     assert_allclose(changes("a")[expected.changes.columns], expected.changes, rtol=1e-9)
     for old, new, message in [
         ("z03", "nowhere", "scenarios.a.depth: "),
         ("0.9]", "-1]", "scenarios.a.toll: "),
-        ("0.7", "7", "model.rents must be a number in (0, 1)"),
+        ("0.7", "7", "model.housing_supply must be a number in (0, 1)"),
     ]:
         Path("study.toml").write_text(text.replace(old, new))
         assert message in run(capsys, "run", "study.toml", "--check")[2]

@@ -65,7 +65,7 @@ class TiledTable(FlowTable):
         """Only what is known without a pass over the pairs."""
         tiles, flow = self._tiles, self.values("flow")
         among = f"among {tiles.size:,} locations"
-        if tiles.where is not None and "counts" not in vars(tiles):
+        if tiles.where is not None and not tiles.is_counted:
             return f"up to {counted(len(replace(tiles, where=None)), 'pair')} {among}"
         pairs = f"{counted(len(self), 'pair')} {among}"
         if flow.support is None:

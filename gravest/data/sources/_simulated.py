@@ -58,4 +58,5 @@ def simulate_city(
         for name, each in (("minutes", minutes), ("commuting_cost", cost))
     }
     flows = Flows.from_matrix(pd.DataFrame(counts, ids, ids), locations=places, **frames)
-    return Flows(table_of(flows).with_rows(table_of(flows).frame, SIMULATED, distance_unit="km"))
+    table = table_of(flows)
+    return Flows(table.with_rows(table.frame, SIMULATED, distance_unit="km"))

@@ -30,10 +30,12 @@ _FILL = 1.15
 
 def flow_map(flows: Flows, *, top: int = 1000, ax: Axes | None = None) -> Axes:
     """The `top` largest flows between distinct locations as lines, both directions summed."""
-    table_of(flows).require_one_period("A map")
-    flows, points = Flows(table_of(flows).active()), _project(table_of(flows).locations)
-    low, high = np.sort(table_of(flows).codes(), axis=0)
-    flow = table_of(flows).numbers("flow")
+    table = table_of(flows)
+    table.require_one_period("A map")
+    points = _project(table.locations)
+    active = table.active()
+    low, high = np.sort(active.codes(), axis=0)
+    flow = active.numbers("flow")
     rows = (flow > 0) & (low != high)
     links = pd.Series(flow[rows]).groupby([low[rows], high[rows]]).sum().nlargest(top).iloc[::-1]
     if links.empty:

@@ -51,7 +51,8 @@ def description_tables(flows: Flows, sampling_rate: float) -> dict[str, Table]:
     """Those that apply. A panel's tables across locations are of its last period."""
     with collecting():
         summary = flows.describe(sampling_rate=sampling_rate)
-    latest, is_panel = Flows(table_of(flows).latest()), len(flows.periods) > 1
+    latest = _latest(flows)
+    is_panel = len(flows.periods) > 1
     when = f"In {period_text(flows.periods[-1])}." if is_panel else ""
     shown = summary[spread(list(summary.columns), _PERIODS_ON_A_PAGE)].dropna(how="all")
     remarks = [summary.attrs["warning"], shown.shape[1] < summary.shape[1] and _SOME_PERIODS]
@@ -81,7 +82,7 @@ def description_tables(flows: Flows, sampling_rate: float) -> dict[str, Table]:
 
 
 def write_description(flows: Flows, tables: dict[str, Table], folder: PathLike) -> list[str]:
-    latest = Flows(table_of(flows).latest())
+    latest = _latest(flows)
     figures: dict[str, tuple[Callable[..., Any], list[Any]]] = {
         "flow_sizes": (_flow_plots.flow_sizes, [latest])
     }
@@ -95,7 +96,7 @@ def write_description(flows: Flows, tables: dict[str, Table], folder: PathLike) 
             figures["own_shares"] = _flow_plots.distribution, [flows]
     if "transitions" in tables:
         figures["transitions"] = _flow_plots.transitions, [flows]
-    if has_coordinates(table_of(flows).locations) and by_location["grubel_lloyd"].notna().any():
+    if has_coordinates(flows.locations) and by_location["grubel_lloyd"].notna().any():
         figures["flow_map"] = _maps.flow_map, [latest]
         ratio = by_location["employment_over_residents"]
         figures["employment_map"] = _maps.choropleth, [ratio, latest]
@@ -110,5 +111,9 @@ def write_description(flows: Flows, tables: dict[str, Table], folder: PathLike) 
 
 
 def _has_own_flows(flows: Flows) -> bool:
-    latest = Flows(table_of(flows).latest())
-    return bool((table_of(latest).pairs.own(table_of(latest).values("flow")) > 0).any())
+    latest = table_of(flows).latest()
+    return bool((latest.pairs.own(latest.values("flow")) > 0).any())
+
+
+def _latest(flows: Flows) -> Flows:
+    return flows.filter(periods=flows.periods[-1]) if len(flows.periods) > 1 else flows
