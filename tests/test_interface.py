@@ -1,4 +1,4 @@
-"""The six models behave alike, and nothing is public by accident."""
+"""The models behave alike, and nothing is public by accident."""
 
 import dataclasses
 import inspect
@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import gravest as gv
 from docs.write_api import members, public
-from gravest.cli.study._file import MODELS
+from gravest.cli.study._values import public_models
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
 BOOM = {"productivity": {"z03": 1.1}}
@@ -39,13 +39,12 @@ def model_of(kind):
         "UrbanCommuting": {"goods_share": 0.7},
         "StructuralTrade": {"sigma": 5},
         "TradeCommuting": {"wages": wages, "trade_cost": flows.distances() ** 0.4},
-        "GranularCity": {},
         "TripChainCity": {"times": hours, "commuting_decay": 1.0, "services": {"shops": shops}},
     }
-    return getattr(gv, kind)(fit, **keywords[kind])
+    return getattr(gv, kind)(fit, **keywords.get(kind, {}))
 
 
-@pytest.fixture(params=MODELS)
+@pytest.fixture(params=list(public_models()))
 def model(request):
     return model_of(request.param)
 
@@ -147,3 +146,9 @@ def test_every_plot_takes_axes(name):
 def test_a_wrong_first_argument_is_named(call):
     with pytest.raises(gv.OptionError, match="DataFrame"):
         call(pd.DataFrame({"x": [1]}))
+
+
+def test_readers_show_the_keywords_that_they_share():
+    assert inspect.signature(gv.read_flows).parameters["sheet"].default is None
+    assert inspect.signature(gv.read_lodes).parameters["missing"].default == "error"
+    assert list(inspect.signature(gv.Network).parameters)[-3:] == ["encoding", "decimal", "sheet"]

@@ -6,17 +6,19 @@ from pathlib import Path
 from typing import Any
 
 import gravest as gv
-from gravest._base._errors import DROPPED, collecting, warn
+from gravest._base._errors import collecting, warn
+from gravest._base._messages import AtFault, Message, Topic, parts_of
 from gravest._base._output import resolved, sha256
 from gravest._version import __version__
-from gravest.cli._estimate import LABELS, fit_formula
+from gravest.cli._estimate import LABELS, fit_formula, tells_of_dropped_rows
 from gravest.cli._reading import read
+from gravest.equilibrium._model import Model
 from gravest.models.tax_sorting._microdata import GROUPS
 from gravest.reporting.report._report import Findings, check_report_folder, write_report
 from gravest.reporting.tables._scenario_tables import scenario_table
 
 from ._file import Study, key_of
-from ._inputs import model_inputs, with_columns
+from ._inputs import ModelInputs, model_inputs, with_columns
 from ._keys import StudyError, at
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "matplotlib")
@@ -35,7 +37,7 @@ def run_study(study: Study, out: Path, only_check: bool = False) -> str:
     with collecting() as messages:
         flows = _read(study)
         flows = with_columns(study, flows)
-        arguments, scenarios, sweep = model_inputs(study, flows)
+        given = model_inputs(study, flows)
     # Said now, so that a long run can still be stopped.
     for message in (early := dict.fromkeys(messages)):
         warn(message)
@@ -46,7 +48,7 @@ def run_study(study: Study, out: Path, only_check: bool = False) -> str:
         for name, options in study.estimates.items():
             with at(key_of("estimates", name)):
                 fits[name] = fit_formula(flows, **options)
-        model, results = _solve(study, flows, fits, arguments, scenarios, sweep)
+        model, results = _solve(study, flows, fits, given)
     messages = list(dict.fromkeys([*early, *messages]))
     versions = {"gravest": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES}
@@ -71,7 +73,7 @@ def run_study(study: Study, out: Path, only_check: bool = False) -> str:
     )
     names = write_report(findings, out)
     for message in messages:
-        if message not in early and not message.startswith(DROPPED):
+        if message not in early and not tells_of_dropped_rows(message):
             warn(message)
     tables = [gv.table(fits, labels=labels, title=study.title, notes=study.notes)] if fits else []
     tables += [scenario_table(results, labels)] if results else []
@@ -82,28 +84,20 @@ def _read(study: Study) -> gv.Flows:
     try:
         return read(**study.reading)
     except gv.GravestError as error:
-        message, places = str(error), study.reading.get("locations")
-        table = "locations" if places and message.startswith(places.name) else "flows"
-        named = [
-            f".{key}"
+        parts = parts_of(error)
+        table = "locations" if Topic.LOCATIONS in parts else "flows"
+        keys = (
+            f"{table}.{key}"
             for key, value in study.reading.items()
-            if isinstance(value, str)
-            and any(
-                f"no column {part.partition(':')[0].strip()!r}" in message
-                for part in value.split("+")
-            )
-        ]
-        raise StudyError(f"{table}{''.join(named[:1])}: {message}") from None
+            for column in (value.split("+") if isinstance(value, str) else ())
+            if AtFault(repr(column.partition(":")[0].strip())) in parts
+        )
+        raise StudyError(Message("{}: {}", next(keys, table), error)) from None
 
 
 def _solve(
-    study: Study,
-    flows: gv.Flows,
-    fits: dict[str, gv.Fit],
-    arguments: dict[str, Any],
-    scenarios: dict[str, Any],
-    sweep: Any,
-) -> tuple[Any, dict[str, Any]]:
+    study: Study, flows: gv.Flows, fits: dict[str, gv.Fit], given: ModelInputs
+) -> tuple[Model | None, dict[str, gv.Counterfactual]]:
     if not study.model:
         return None, {}
     name = study.model["from"]
@@ -116,8 +110,8 @@ def _solve(
                     group: fit_formula(own, **study.estimates[name])
                     for group, own in source.items()
                 }
-        model = getattr(gv, study.values.kind)(source, **arguments)
-    options: dict[str, Any] = {"sweep": sweep}
+        model = getattr(gv, study.values.kind)(source, **given.arguments)
+    options: dict[str, Any] = {"sweep": given.sweep}
     if draws := study.bands.get("draws"):
         if by := study.bands.get("bootstrap"):
             with at("bands.bootstrap"):
@@ -126,4 +120,4 @@ def _solve(
                 )
         options |= {"draws": draws, "seed": study.seed, "level": study.bands.get("level", 0.95)}
     with at("scenarios"):
-        return model, model.counterfactuals(scenarios, **options)
+        return model, model.counterfactuals(given.scenarios, **options)

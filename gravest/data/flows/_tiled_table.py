@@ -1,6 +1,5 @@
 """Flows beyond the memory budget: the positive ones are stored, and all else is computed."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,17 +8,18 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, counted, unknown_column
 from gravest._base._memory import require_memory
+from gravest._base._messages import Message, Remedy
 from gravest._base._settings import memory_budget
 from gravest.data._storage_types import numbers_in
 from gravest.data.expressions._readers import at_one_end, numbers_from
 from gravest.data.expressions._values import Numbers, Value
-from gravest.data.parse._ids import find_ids
+from gravest.data.parse._ids import Labels, find_ids
 from gravest.data.places._distance import OwnDistance, is_between, own_distances, require_limits
 from gravest.data.places._pair_matrix import is_matrix, tiled_values
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics.tiles._tiled import ByLocation, Cells, Constant, Patched, Tiled
 
-from ._assemble import BYTES_PER_PAIR, Assembled
+from ._assemble import BYTES_PER_PAIR, LIMIT_NEEDS_DISTANCES, OWN_NEEDS_LOCATIONS, Assembled
 from ._table import ENDS, FlowTable, require_free, undecided_filter
 
 
@@ -65,7 +65,7 @@ class TiledTable(FlowTable):
         """Only what is known without a pass over the pairs."""
         tiles, flow = self._tiles, self.values("flow")
         among = f"among {tiles.size:,} locations"
-        if tiles.where is not None and "counts" not in vars(tiles):
+        if tiles.where is not None and not tiles.is_counted:
             return f"up to {counted(len(replace(tiles, where=None)), 'pair')} {among}"
         pairs = f"{counted(len(self), 'pair')} {among}"
         if flow.support is None:
@@ -79,11 +79,14 @@ class TiledTable(FlowTable):
     @property
     def frame(self) -> pd.DataFrame:
         if not self.fits:
-            raise DataError(
+            problem = (
                 f"This needs a row for each of the {len(self):,} pairs, about "
                 f"{len(self) * BYTES_PER_PAIR / 1e9:,.3g} GB, and the memory budget is "
                 f"{memory_budget() / 1e9:,.3g} GB. Keep fewer pairs with filter(positive=True), "
-                "max_distance or origins, or raise the budget with gv.resources(memory=...)."
+                "max_distance or origins"
+            )
+            raise DataError(
+                Message("{}, or raise the budget with {}.", problem, Remedy.MORE_MEMORY)
             )
         require_memory(
             len(self) * BYTES_PER_PAIR, f"A table of {len(self):,} pairs", "Filter them."
@@ -159,10 +162,10 @@ class TiledTable(FlowTable):
         min_distance: float | None = None,
         max_distance: float | None = None,
         positive: bool = False,
-        locations: Iterable[Any] | None = None,
-        origins: Iterable[Any] | None = None,
-        destinations: Iterable[Any] | None = None,
-        periods: Any = None,
+        locations: Labels = None,
+        origins: Labels = None,
+        destinations: Labels = None,
+        periods: Labels = None,
         where: Any = None,
     ) -> FlowTable:
         if periods is not None:
@@ -270,7 +273,7 @@ class TiledTable(FlowTable):
 
     def with_own_distance(self, own_distance: OwnDistance) -> FlowTable:
         if "distance" not in self.stored:
-            raise OptionError("own_distance needs the other distances too: pass locations=.")
+            raise OptionError(OWN_NEEDS_LOCATIONS)
         distance, notes = with_own(self.values("distance"), self.locations, own_distance)
         return self.with_columns({"distance": distance}, *notes)
 
@@ -283,7 +286,7 @@ def limited(
     require_limits(low, high)
     if low is not None or high is not None:
         if "distance" not in columns:
-            raise DataError("A limit on distance needs distances: pass locations= or distance=.")
+            raise DataError(LIMIT_NEEDS_DISTANCES)
         values = columns["distance"]
         distance = Patched(
             values if isinstance(values, Tiled) else values.numbers(), diagonal, low or 0.0

@@ -7,7 +7,8 @@ from typing import cast
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from gravest._base._errors import UNSTABLE, warn
+from gravest._base._errors import warn
+from gravest._base._messages import Message, Topic
 from gravest.numerics._kernel import Kernel, TiledKernel
 from gravest.numerics._types import Floats
 from gravest.numerics.poisson._tiled_poisson import linked_groups
@@ -32,9 +33,12 @@ def warn_if_unstable(economy: Economy) -> None:
         fastest = partial(eigs, k=1, which="LR", v0=start, tol=1e-3, return_eigenvectors=False)
         if size > 2 and fastest(operator)[0].real > 1.002:
             warn(
-                f"The baseline is an {UNSTABLE}, at which effects can have the wrong sign "
-                "and any size. Lower agglomeration, intermediate_share, housing_supply or epsilon, "
-                "or raise sigma."
+                Message(
+                    "The baseline is an unstable equilibrium, at which effects can have the wrong "
+                    "sign and any size. Lower agglomeration, intermediate_share, housing_supply or "
+                    "epsilon, or raise sigma.",
+                    about=Topic.UNSTABLE,
+                )
             )
 
 
