@@ -1,5 +1,7 @@
 """PPML tile by tile equals PPML in memory, which the other tests hold to fixest and statsmodels."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -177,7 +179,9 @@ def test_what_tiles_cannot_do_is_refused_with_a_way_out():
     ):
         gv.ppml(f"flow ~ log({farthest + 0.01} - distance) | origin + destination", flows)
     fit = gv.ppml(GRAVITY, flows)
-    for needs_rows in (fit.resid, fit.predict, lambda: gv.reset_test(fit)):
+    methods = [fit.resid, fit.predict, fit.to_pyfixest]
+    functions = [gv.reset_test, gv.plot.distance_fit, partial(gv.plot.fitted, points=True)]
+    for needs_rows in methods + [partial(function, fit) for function in functions]:
         with pytest.raises(gv.DataError, match="computed tile by tile"):
             needs_rows()
     with gv.resources(memory=LARGE):

@@ -32,12 +32,12 @@ from ._stored_names import node_kinds
 
 def write_tiles(
     archive: zipfile.ZipFile, flows: TiledTable, copied: dict[str, OnDisk]
-) -> tuple[dict[str, Any], pd.DataFrame]:
+) -> tuple[dict[str, object], pd.DataFrame]:
     """The description for the manifest, and a table of the columns by location.
 
     `copied` gets the matrices on disk, by their members' names.
     """
-    nodes: list[dict[str, Any]] = []
+    nodes: list[dict[str, object]] = []
     kinds = {kind: name for name, kind in node_kinds().items()}
     numbers: dict[int, int] = {}
     arrays: dict[int, tuple[str, np.ndarray]] = {}
@@ -63,7 +63,7 @@ def write_tiles(
             return None
         return number(value) if isinstance(value, Tiled) else array(np.asarray(value))
 
-    def describe(node: Any) -> dict[str, Any]:
+    def describe(node: Any) -> dict[str, object]:
         match node:
             case Constant():
                 return {"value": array(np.asarray(node.value))}
@@ -95,7 +95,7 @@ def write_tiles(
 
     pairs = flows.pairs
     ends = {name: own for name, own in flows.stored.items() if isinstance(own, EndColumn)}
-    description = {
+    description: dict[str, object] = {
         "origins": array(pairs.origins),
         "destinations": array(pairs.destinations),
         "holes": pairs.holes and array(pairs.holes.keys),

@@ -7,7 +7,7 @@ import pandas as pd
 
 
 class Drawing(Protocol):
-    """One draw of every estimate behind a model."""
+    """One draw of every estimate behind a model. `fit` is a `Fit`, whose module imports this."""
 
     def given(self, estimate: pd.Series) -> pd.Series | None: ...
 

@@ -170,7 +170,7 @@ def _ends(design: Design) -> tuple[Codes, Codes]:
     return origins, destinations
 
 
-def _complete(flows: TiledTable, gaps: Any, terms: dict[str, Any]) -> TiledPairs:
+def _complete(flows: TiledTable, gaps: Any, terms: dict[str, Tiled]) -> TiledPairs:
     pairs = flows.pairs
     # One pass usually shows that nothing is amiss.
     if not pairs.first(
@@ -186,7 +186,9 @@ def _complete(flows: TiledTable, gaps: Any, terms: dict[str, Any]) -> TiledPairs
     return pairs.only(~gaps)
 
 
-def _without_separated(pairs: TiledPairs, positives: Sample) -> tuple[TiledPairs, Any]:
+def _without_separated(
+    pairs: TiledPairs, positives: Sample
+) -> tuple[TiledPairs, tuple[Codes, Codes]]:
     """Levels with no positive flow go, and zeros on no cycle between groups of positive flows."""
     found, ends = positives.components(0, 1), _ends(positives.design)
     order = [ENDS.index(parts[0]) for parts in positives.specification.parsed.effects]
@@ -195,7 +197,7 @@ def _without_separated(pairs: TiledPairs, positives: Sample) -> tuple[TiledPairs
         labels[axis, positives.take(ends[axis])] = own[effect.codes]
     pairs = pairs.among(labels[0] >= 0, labels[1] >= 0)
     if found.total == 1:
-        return pairs, tuple(labels)
+        return pairs, (labels[0], labels[1])
     require_memory(
         20 * found.total * pairs.size, "Checking for separation", "Use larger locations."
     )
@@ -212,7 +214,7 @@ def _without_separated(pairs: TiledPairs, positives: Sample) -> tuple[TiledPairs
     labels = np.append(strong, -1)[labels]
     if count > 1:
         pairs = pairs.only(pairs.spread(0, labels[0]) == pairs.spread(1, labels[1]))
-    return pairs, tuple(labels)
+    return pairs, (labels[0], labels[1])
 
 
 def _reached(rows: slice, tiles: list[np.ndarray], starts: Codes) -> tuple[np.ndarray, Floats]:

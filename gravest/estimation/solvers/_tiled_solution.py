@@ -46,7 +46,7 @@ class TiledMean:
         return linear(self.slopes, regressors, self.sample.offset)
 
     @property
-    def logs(self) -> Any:
+    def logs(self) -> Tiled:
         """The log mean on the table of the kept pairs; minus infinity in its other cells."""
         pairs = self.sample.kept
         terms = pairs.spread(0, self.effects[0]), pairs.spread(1, self.effects[1])

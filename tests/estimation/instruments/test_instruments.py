@@ -219,3 +219,16 @@ def test_gmm_with_iid_errors_is_two_stage_least_squares():
     )
     assert_allclose(gmm.coef(), plain.coef())
     assert_allclose(gmm.vcov(), plain.vcov())
+
+
+def test_poisson_with_instruments_reports_singular_equations_as_no_convergence():
+    data = pd.DataFrame(
+        {
+            "y": [0, 2, 1, 1, 2, 1, 0, 0],
+            "x": [-0.6, 1.4, -0.1, 1.1, 2.6, 1.8, 0.7, -0.2],
+            "z": [1.1, -1.5, -0.9, 1.4, -0.4, -0.1, 0.6, -0.9],
+            "w": [0.9, 1.9, -0.4, 0.3, 0.8, 0.6, 0.6, 0.5],
+        }
+    )
+    with pytest.raises(gv.ConvergenceError, match="may have no solution"):
+        gv.ppml("y ~ w | x ~ z", data)
