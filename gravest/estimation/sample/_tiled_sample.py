@@ -15,7 +15,7 @@ from gravest._base._messages import Message, Remedy
 from gravest.data.flows._table import ENDS, require_distances
 from gravest.data.flows._tiled_table import TiledTable
 from gravest.estimation._specification import Specification
-from gravest.numerics._graph import Components
+from gravest.numerics._graph import Components, Groups
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics._rank import Sizes, rank_of_products
 from gravest.numerics._types import Codes, Floats
@@ -45,7 +45,7 @@ class Skeleton(Sample):
         return self.size
 
     @cached_property
-    def components(self) -> Any:
+    def components(self) -> Groups:
         return lambda first, second: Components(self.groups, np.empty(0, int), np.empty(0, int))
 
 
@@ -92,7 +92,7 @@ class TiledSample:
         reasons = Status.MISSING, Status.SEPARATED, Status.SINGLETON
         return {reason: (stages[n], stages[n + 1]) for n, reason in enumerate(reasons)}
 
-    def within_groups(self, pairs: Any) -> Any:
+    def within_groups(self, pairs: TiledPairs) -> TiledPairs:
         """Without the pairs between two groups that no flow links."""
         if max(labels.max() for labels in self.groups) <= 0:
             return pairs
@@ -108,7 +108,7 @@ class TiledSample:
 
     def centred(self, column: int) -> Tiled:
         """A regressor less its centre, on the table of the solved pairs."""
-        values: Any = self.regressors[column]
+        values = self.regressors[column]
         centre = float(self.centres[column])
         return self.solved.within_table(values - centre if centre else values, 0.0)
 
@@ -175,7 +175,7 @@ def _ends(design: Design) -> tuple[Codes, Codes]:
     return origins, destinations
 
 
-def _complete(flows: TiledTable, gaps: Any, terms: dict[str, Any]) -> TiledPairs:
+def _complete(flows: TiledTable, gaps: Any, terms: dict[str, Tiled]) -> TiledPairs:
     pairs = flows.pairs
     # One pass usually shows that nothing is amiss.
     if not pairs.first(
@@ -191,7 +191,9 @@ def _complete(flows: TiledTable, gaps: Any, terms: dict[str, Any]) -> TiledPairs
     return pairs.only(~gaps)
 
 
-def _without_separated(pairs: TiledPairs, positives: Sample) -> tuple[TiledPairs, Any]:
+def _without_separated(
+    pairs: TiledPairs, positives: Sample
+) -> tuple[TiledPairs, tuple[Codes, Codes]]:
     """Levels with no positive flow go, and zeros on no cycle between groups of positive flows."""
     found, ends = positives.components(0, 1), _ends(positives.design)
     order = [ENDS.index(parts[0]) for parts in positives.specification.parsed.effects]
@@ -200,7 +202,7 @@ def _without_separated(pairs: TiledPairs, positives: Sample) -> tuple[TiledPairs
         labels[axis, positives.take(ends[axis])] = own[effect.codes]
     pairs = pairs.among(labels[0] >= 0, labels[1] >= 0)
     if found.total == 1:
-        return pairs, tuple(labels)
+        return pairs, (labels[0], labels[1])
     require_memory(
         20 * found.total * pairs.size, "Checking for separation", "Use larger locations."
     )
@@ -217,10 +219,10 @@ def _without_separated(pairs: TiledPairs, positives: Sample) -> tuple[TiledPairs
     labels = np.append(strong, -1)[labels]
     if count > 1:
         pairs = pairs.only(pairs.spread(0, labels[0]) == pairs.spread(1, labels[1]))
-    return pairs, tuple(labels)
+    return pairs, (labels[0], labels[1])
 
 
-def _reached(rows: slice, tiles: list[np.ndarray], starts: Codes) -> tuple[Any, Any]:
+def _reached(rows: slice, tiles: list[np.ndarray], starts: Codes) -> tuple[np.ndarray, Floats]:
     return np.logical_or.reduceat(tiles[0] > 0, starts, axis=1).T, np.zeros(0)
 
 

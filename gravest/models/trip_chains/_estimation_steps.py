@@ -12,7 +12,7 @@ from gravest._base._memory import require_memory
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.parse._ids import find_positions
 from gravest.estimation._estimators import ppml
-from gravest.estimation.fit._fit import Fit, state_of
+from gravest.estimation.fit._fit import Fit, memory_state_of
 from gravest.numerics._types import Codes, Floats
 
 from ._routes import ROUTES, Service, expected_time, log_sums, route_times
@@ -82,7 +82,7 @@ def fit_routes(trips: pd.DataFrame, times: Floats, ids: pd.Index) -> Fit:
 
 def route_parameters(fit: Fit, coef: pd.Series) -> Routes:
     """The weights of the routes and their decay, at these coefficients of their fit."""
-    logs = [coef.get(r, 0.0 if r in state_of(fit).frame else -np.inf) for r in ROUTES]
+    logs = [coef.get(r, 0.0 if r in memory_state_of(fit).frame else -np.inf) for r in ROUTES]
     return Routes(special.softmax(logs), -float(coef["time"]))
 
 
