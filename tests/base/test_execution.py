@@ -236,7 +236,7 @@ def test_a_wrong_executor_is_refused(executor):
 def test_a_local_cluster_leaves_this_process_its_threads():
     """Dask sets OMP_NUM_THREADS here, for its workers to inherit."""
     script = (
-        "import os; from gravest._execution._settings import thread_count as count\n"
+        "import os; from gravest._base._settings import thread_count as count\n"
         "before = count(); import distributed; os.environ['OMP_NUM_THREADS'] = '1'\n"
         "assert count() == before"
     )

@@ -1,6 +1,6 @@
 """The pairs and columns behind `Flows`, with what the rest of gravest needs of them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,19 +8,41 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, counted, listing, unknown_column
 from gravest._base._memory import require_memory
+from gravest._base._messages import Keyword, Message, Remedy, joined
 from gravest._base._settings import memory_budget, require_pairs
 from gravest.data._storage_types import numbers_in, plain
 from gravest.data.expressions._readers import rows_where
-from gravest.data.parse._ids import find_ids
+from gravest.data.parse._ids import Labels, find_ids
 from gravest.data.parse._periods import in_order, period_text
 from gravest.data.places._distance import OwnDistance, complete_distances, require_limits
 from gravest.data.places._pair_matrix import is_matrix, labelled, values_by_pair
 from gravest.numerics._pairs import ListedPairs
 from gravest.numerics.tiles._tiled import Cells, Patched, Tiled
 
-from ._assemble import BYTES_PER_PAIR, Assembled, add_distances, is_own, within_limits
+from ._assemble import (
+    BYTES_PER_PAIR,
+    DISTANCE,
+    LOCATIONS,
+    PERIOD,
+    Assembled,
+    add_distances,
+    is_own,
+    within_limits,
+)
 
 ENDS = ("origin", "destination")
+OfRows = Callable[[pd.DataFrame], pd.Series | np.ndarray]
+_NO_DISTANCE = Message(
+    "The flows have no distance. Pass {} with coordinates, or {} to name the column that holds it.",
+    LOCATIONS,
+    DISTANCE,
+)
+_OWN_DISTANCES = Message(
+    "Take it from the locations' areas ({}), give a value ({}), or leave those pairs out ({}).",
+    Remedy.AREAS,
+    Keyword("own_distance"),
+    Keyword("own", False),
+)
 
 
 class Found(NamedTuple):
@@ -76,6 +98,10 @@ class FlowTable:
             f"{periods}, {zeros:,} with zero flow"
         )
 
+    def summary(self) -> Message:
+        head = f"Flows: {self.extent()}. Columns: {', '.join(map(str, self.columns))}."
+        return joined([head, *self.notes], "\n  ")
+
     def to_frame(self) -> pd.DataFrame:
         return self.frame.astype(dict.fromkeys(ENDS, "str"))
 
@@ -97,11 +123,11 @@ class FlowTable:
         min_distance: float | None = None,
         max_distance: float | None = None,
         positive: bool = False,
-        locations: Iterable[Any] | None = None,
-        origins: Iterable[Any] | None = None,
-        destinations: Iterable[Any] | None = None,
-        periods: Any = None,
-        where: Any = None,
+        locations: Labels = None,
+        origins: Labels = None,
+        destinations: Labels = None,
+        periods: Labels = None,
+        where: str | OfRows | None = None,
     ) -> "FlowTable":
         frame, ids = self.frame, self.ids
         require_limits(min_distance, max_distance)
@@ -122,8 +148,10 @@ class FlowTable:
             chosen = self.find_periods(periods)
             keep &= frame[self.period].isin(chosen).to_numpy()
         if where is not None:
-            is_text = isinstance(where, str)
-            met = rows_where(where, frame, "The flows") if is_text else self.by_row(where, "where")
+            if isinstance(where, str):
+                met = rows_where(where, frame, "The flows")
+            else:
+                met = self.by_row(where, "where")
             if (keep & met.isna().to_numpy()).any():
                 raise undecided_filter(where)
             keep &= met.to_numpy(bool, na_value=False)
@@ -180,7 +208,7 @@ class FlowTable:
         return ListedPairs(self.codes(), len(self.locations))
 
     def values(self, column: str) -> Any:
-        """A number for each of `_pairs`, in their form."""
+        """A number for each of `pairs`, in their form."""
         return self.numbers(column)
 
     def square(self, column: str) -> Tiled:
@@ -229,10 +257,10 @@ class FlowTable:
     def latest(self) -> "FlowTable":
         return self.filter(periods=self.periods[-1]) if len(self.periods) > 1 else self
 
-    def two_periods(self, before: Any, after: Any) -> tuple["FlowTable", "FlowTable"]:
+    def two_periods(self, before: Hashable, after: Hashable) -> tuple["FlowTable", "FlowTable"]:
         if len(self.periods) < 2:
             raise DataError(
-                "This compares two periods: read a panel, with period= or {year: file}."
+                Message("This compares two periods: read a panel, with {} or {year: file}.", PERIOD)
             )
         if (before is None) != (after is None):
             raise OptionError("Give both periods, or neither for the last two.")
@@ -251,7 +279,7 @@ class FlowTable:
             raise DataError(f"The column {column!r} must hold numbers.")
         return values
 
-    def by_row(self, value: Any, name: str) -> pd.Series:
+    def by_row(self, value: object, name: str) -> pd.Series:
         if not callable(value):
             raise DataError(
                 f"{name} must be a function of to_frame(), such as lambda rows: rows.flow > 0. "
@@ -268,12 +296,11 @@ class FlowTable:
             raise DataError(f"{name} must give one value for each row of flows.to_frame().")
         return values.reindex(self.frame.index)
 
-    def find_periods(self, periods: Any) -> list[Any]:
+    def find_periods(self, periods: Labels) -> list[Any]:
         if self.period is None:
-            raise OptionError("These flows are not a panel: read them with period=.")
-        wanted = list(
-            map(period_text, periods if pd.api.types.is_list_like(periods) else [periods])
-        )
+            raise OptionError(Message("These flows are not a panel: read them with {}.", PERIOD))
+        listed: Any = periods if pd.api.types.is_list_like(periods) else [periods]
+        wanted = list(map(period_text, listed))
         known = {period_text(period): period for period in self.periods}
         if unknown := [period for period in wanted if period not in known]:
             raise DataError(
@@ -294,7 +321,7 @@ def require_free(name: str, period: str | None) -> None:
         raise OptionError(f"The column {name!r} defines the pairs and cannot be replaced.")
 
 
-def undecided_filter(where: Any) -> DataError:
+def undecided_filter(where: object) -> DataError:
     remedy = "isnan, as in ~isnan(x) & (x > 0)" if isinstance(where, str) else "fillna"
     return DataError(
         f"where is missing for some pairs, as a value is missing or undefined. Say what they mean "
@@ -309,10 +336,7 @@ def all_pairs_fit(locations: int) -> bool:
 def require_distances(flows: FlowTable, own: bool = True) -> None:
     """A model that uses the distance needs one for every pair, and mostly for the `own` too."""
     if "distance" not in flows.columns:
-        raise DataError(
-            "The flows have no distance. Pass locations= with coordinates, or distance= to name "
-            "the column that holds it."
-        )
+        raise DataError(_NO_DISTANCE)
     if not own:
         return
     distance = flows.values("distance")
@@ -322,8 +346,5 @@ def require_distances(flows: FlowTable, own: bool = True) -> None:
     else:
         lacking = pd.Index(flows.frame["origin"][np.isnan(distance) & is_own(flows.frame)])
     if len(lacking):
-        raise DataError(
-            f"{counted(len(lacking), 'own pair')}, such as {lacking[0]} to itself, have no "
-            "distance. Take it from the locations' areas (area= in read_locations), give a value "
-            "(own_distance=), or leave those pairs out (own=False)."
-        )
+        pairs = f"{counted(len(lacking), 'own pair')}, such as {lacking[0]} to itself"
+        raise DataError(Message("{}, have no distance. {}", pairs, _OWN_DISTANCES))

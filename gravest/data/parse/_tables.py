@@ -1,11 +1,11 @@
 """Any table a user may have, with its columns found by name and read as ids or numbers."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import Any, Protocol, TypeAlias, TypedDict, TypeGuard, Unpack
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,9 @@ from gravest._base._errors import (
     unknown_column,
     warn,
 )
+from gravest._base._keywords import shows_keywords
+from gravest._base._messages import Keyword, Message
+from gravest._base._output import PathLike
 from gravest._base._progress import announce
 from gravest.data._frames import to_pandas
 from gravest.data._storage_types import FLAG_WORDS
@@ -45,6 +48,18 @@ _BYTES_A_SECOND = 25e6
 _WORKBOOK_BYTES_A_SECOND = 1e6
 _COLUMNS_A_SECOND = 150
 _WIDE = 1_000
+
+
+class AnyFrame(Protocol):
+    """A data frame of any library that narwhals knows."""
+
+    @property
+    def columns(self) -> Iterable[object]: ...
+
+
+Source: TypeAlias = PathLike | pd.DataFrame | AnyFrame
+# One, several, or `{period: source}`.
+Sources: TypeAlias = Source | Sequence[Source] | Mapping[Any, Source]
 
 
 class FileOptions(TypedDict, total=False):
@@ -123,9 +138,10 @@ class Table:
             return parse_numbers(text, self.decimal or self._decimal_of(text, subject))
         except AmbiguousNumberError as error:
             position = error.position
+        cell = f"{self.where(position % len(self.frame))}: {text.iloc[position]} in {subject}"
+        remedy = Message("Pass {} or {}.", Keyword("decimal", "."), Keyword("decimal", ","))
         raise DataError(
-            f"{self.where(position % len(self.frame))}: {text.iloc[position]} in {subject} could "
-            "have a decimal mark or a thousands separator. Pass decimal='.' or decimal=','."
+            Message("{} could have a decimal mark or a thousands separator. {}", cell, remedy)
         )
 
     def _decimal_of(self, text: pd.Series, subject: str) -> str | None:
@@ -139,9 +155,9 @@ class Table:
             return "."
         marks = decimal_evidence(text)
         if len(marks) > 1:
+            problem = f"{self.name} has decimal points and decimal commas in {subject}."
             raise DataError(
-                f"{self.name} has decimal points and decimal commas in {subject}. Pass decimal= "
-                "to see which cells do not fit."
+                Message("{} Pass {} to see which cells do not fit.", problem, Keyword("decimal"))
             )
         if len(marks := marks or self._marks_elsewhere) == 1:
             return next(iter(marks))
@@ -171,7 +187,7 @@ class Table:
         try:
             values, unreadable = self.numbers(name)
         except DataError as error:
-            self.notes.append(f"{error} The column is kept as text.")
+            self.notes.append(Message("{} The column is kept as text.", error))
             return as_text
         if unreadable.any():
             if unreadable.sum() < np.isfinite(values).sum():
@@ -190,11 +206,11 @@ class Table:
         return [name for name in self.frame.columns if name not in taken and name != ""]
 
 
-def is_path(source: Any) -> bool:
+def is_path(source: object) -> TypeGuard[PathLike]:
     return isinstance(source, str | os.PathLike)
 
 
-def load_table(source: Any, wanted: Sequence[str], options: FileOptions) -> Table:
+def load_table(source: Source | Table, wanted: Sequence[str], options: FileOptions) -> Table:
     """Read a file of any supported kind, or take a data frame. `wanted` locates the header."""
     require_keywords(options, FileOptions)
     if isinstance(source, Table):
@@ -244,8 +260,9 @@ def _require_any(wanted: Sequence[str], header: list[str], name: str) -> None:
         raise unknown_column(wanted[0], dict.fromkeys(header), name)
 
 
+@shows_keywords()
 def read_table(
-    source: Any, *, ids: Sequence[str] | str = (), **options: Unpack[FileOptions]
+    source: Source, *, ids: Sequence[str] | str = (), **options: Unpack[FileOptions]
 ) -> pd.DataFrame:
     """Read any other table (wages, a crosswalk) with the same care as a file of flows.
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, counted, require_choice
+from gravest._base._messages import Message, Remedy
 from gravest._base._output import PathLike
 from gravest.data.flows._flows import Flows
 from gravest.estimation._error_types import Correction, Ssc, Vcov, VcovKwargs, parse_vcov
@@ -274,10 +275,12 @@ def memory_state_of(fit: Fit) -> MemoryState:
     """For what needs a row for each pair."""
     if isinstance(state := state_of(fit), MemoryState):
         return state
-    raise DataError(
+    problem = (
         f"This needs a row for each of the fit's {len(state.data):,} pairs, and they were "
-        "computed tile by tile. Predict on a part of them, such as flows.filter(origins=...), "
-        "or estimate again within a larger budget: gv.resources(memory=...)."
+        "computed tile by tile. Predict on a part of them, such as flows.filter(origins=...)"
+    )
+    raise DataError(
+        Message("{}, or estimate again within a larger budget: {}.", problem, Remedy.MORE_MEMORY)
     )
 
 

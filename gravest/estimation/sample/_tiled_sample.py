@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 
 from gravest._base._errors import DataError, OptionError, listing
 from gravest._base._memory import require_memory
+from gravest._base._messages import Message, Remedy
 from gravest.data.flows._table import ENDS, require_distances
 from gravest.data.flows._tiled_table import TiledTable
 from gravest.estimation._specification import Specification
@@ -158,10 +159,14 @@ def _require_gravity(specification: Specification, flows: TiledTable) -> None:
         or specification.weights
     ):
         raise OptionError(
-            f"The {len(flows):,} pairs exceed the memory budget, and tile by tile gravest "
-            "estimates only unweighted PPML of 'flow ~ ... | origin + destination'. For logs or "
-            "gamma, use flows.filter(positive=True). Otherwise keep nearer pairs, or raise the "
-            "budget with gv.resources(memory=...)."
+            Message(
+                "The {} pairs exceed the memory budget, and tile by tile gravest estimates only "
+                "unweighted PPML of 'flow ~ ... | origin + destination'. For logs or gamma, use "
+                "{}. Otherwise keep nearer pairs, or raise the budget with {}.",
+                f"{len(flows):,}",
+                Remedy.POSITIVE_FLOWS,
+                Remedy.MORE_MEMORY,
+            )
         )
 
 
@@ -170,7 +175,7 @@ def _ends(design: Design) -> tuple[Codes, Codes]:
     return origins, destinations
 
 
-def _complete(flows: TiledTable, gaps: Any, terms: dict[str, Any]) -> TiledPairs:
+def _complete(flows: TiledTable, gaps: Any, terms: dict[str, Tiled]) -> TiledPairs:
     pairs = flows.pairs
     # One pass usually shows that nothing is amiss.
     if not pairs.first(
@@ -186,7 +191,9 @@ def _complete(flows: TiledTable, gaps: Any, terms: dict[str, Any]) -> TiledPairs
     return pairs.only(~gaps)
 
 
-def _without_separated(pairs: TiledPairs, positives: Sample) -> tuple[TiledPairs, Any]:
+def _without_separated(
+    pairs: TiledPairs, positives: Sample
+) -> tuple[TiledPairs, tuple[Codes, Codes]]:
     """Levels with no positive flow go, and zeros on no cycle between groups of positive flows."""
     found, ends = positives.components(0, 1), _ends(positives.design)
     order = [ENDS.index(parts[0]) for parts in positives.specification.parsed.effects]
@@ -195,7 +202,7 @@ def _without_separated(pairs: TiledPairs, positives: Sample) -> tuple[TiledPairs
         labels[axis, positives.take(ends[axis])] = own[effect.codes]
     pairs = pairs.among(labels[0] >= 0, labels[1] >= 0)
     if found.total == 1:
-        return pairs, tuple(labels)
+        return pairs, (labels[0], labels[1])
     require_memory(
         20 * found.total * pairs.size, "Checking for separation", "Use larger locations."
     )
@@ -212,7 +219,7 @@ def _without_separated(pairs: TiledPairs, positives: Sample) -> tuple[TiledPairs
     labels = np.append(strong, -1)[labels]
     if count > 1:
         pairs = pairs.only(pairs.spread(0, labels[0]) == pairs.spread(1, labels[1]))
-    return pairs, tuple(labels)
+    return pairs, (labels[0], labels[1])
 
 
 def _reached(rows: slice, tiles: list[np.ndarray], starts: Codes) -> tuple[np.ndarray, Floats]:
