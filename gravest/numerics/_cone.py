@@ -9,6 +9,8 @@ from ._types import Floats, Mask
 
 # Spanning vectors have entries of order 1 and errors far below this.
 NEGLIGIBLE = 1e-7
+# A proof by Newton's method must hold by a margin that no such error could feign.
+_MARGIN, _NEWTON_STEPS = 1e-4, 12
 
 
 def pivots(vectors: Floats) -> np.ndarray:
@@ -47,6 +49,8 @@ def _some_positive(basis: Floats) -> Mask:
     nonnegative = (basis >= 0).all(axis=1)
     if nonnegative.any():
         return basis[nonnegative].sum(axis=0) > 0
+    if (found := _by_newton(basis)) is not None:
+        return found
     from scipy.optimize import linprog
 
     constraints = np.unique(basis.round(12), axis=1).T
@@ -60,3 +64,31 @@ def _some_positive(basis: Floats) -> Mask:
     if not program.success:
         raise ConvergenceError(f"The check for separation failed: {program.message}")
     return program.x @ basis > 10 * NEGLIGIBLE
+
+
+def _by_newton(basis: Floats) -> Mask | None:
+    """Minimise `sum(exp(-x @ basis))`, which soon yields a proof either way. None if it does not.
+
+    No nonnegative combination exists if some positive weights make every vector sum to zero
+    (Stiemke's lemma). If one exists, the steps come to point along it.
+    """
+    index = np.zeros(basis.shape[1])
+    for _ in range(_NEWTON_STEPS):
+        weights = np.exp(-index)
+        try:
+            step = np.linalg.solve((basis * weights) @ basis.T, basis @ weights)
+        except np.linalg.LinAlgError:
+            return None
+        change = step @ basis
+        balancing = weights * (1 - change)
+        if balancing.min() > _MARGIN * weights.max() > 1e6 * np.abs(basis @ balancing).max():
+            return np.zeros(len(index), dtype=bool)
+        index += change / max(1.0, -change.min())
+    rising = change > 0.1
+    others = basis[:, ~rising]
+    if others.size:
+        change = (step - others @ np.linalg.lstsq(others, step, NEGLIGIBLE)[0]) @ basis
+    is_proof = rising.any() and change[rising].min() > 100 * _MARGIN
+    return (
+        rising if is_proof and np.abs(change[~rising]).max(initial=0) < NEGLIGIBLE / 100 else None
+    )

@@ -16,7 +16,7 @@ from ._sample import Sample
 
 # Independence on about this many rows settles the question for all of them.
 _WITNESS_ROWS = (1_500, 15_000)
-_MOST_WITNESSED = 30
+_MOST_WITNESSED, _CORNER_PLACES = 30, 20
 # Sums of squares err by the square of a projection's error, so these leave a wide margin.
 _SCREENING_TOLERANCE, _CLEAR_SHARE, _NO_LOADING = 1e-8, 1e-7, 1e-9
 
@@ -117,6 +117,10 @@ def independent_on_a_part(sample: Sample, among: Mask | None = None) -> bool:
     if regressors.dummies and len(regressors) > _MOST_WITNESSED:
         return False
     count = sample.n_rows if among is None else int(np.count_nonzero(among))
+    if len(sample.effects) == 3 and count > 3 * _WITNESS_ROWS[0]:
+        rows = _dense_corner(sample, among)
+        if len(rows) < count / 3 and _independent_on(sample, rows):
+            return True
     # Whole levels of the largest effect, so that the part is well connected.
     largest = max(sample.effects, key=lambda effect: effect.size)
     for wanted in _WITNESS_ROWS[len(sample.effects) > 2 :]:
@@ -127,6 +131,22 @@ def independent_on_a_part(sample: Sample, among: Mask | None = None) -> bool:
         if len(rows) and _independent_on(sample, rows):
             return True
     return False
+
+
+def _dense_corner(sample: Sample, among: Mask | None) -> Codes:
+    """In a panel, the rows between a few origins and destinations that are well linked."""
+    *ends, pair = sorted(range(3), key=lambda axis: sample.effects[axis].size)
+    codes, size = sample.effects[pair]
+    weights = np.bincount(codes, among, size)
+    places = [sample.components(end, pair).second for end in ends]
+    near = np.ones(size, dtype=bool)
+    # The best destination, then its best origins, then their best destinations.
+    for side, count in ((1, 1), (0, _CORNER_PLACES), (1, _CORNER_PLACES)):
+        strength = np.bincount(places[side], weights * near)
+        best = np.argsort(-strength, kind="stable")[:count]
+        earlier, near = near, np.isin(places[side], best[strength[best] > 0])
+    inside = (near & earlier).take(codes)
+    return np.flatnonzero(inside if among is None else inside & among)
 
 
 def _independent_on(sample: Sample, rows: Codes) -> bool:

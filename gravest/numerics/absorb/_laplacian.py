@@ -6,7 +6,7 @@ would magnify rounding error along those directions until it derails conjugate g
 """
 
 from contextlib import suppress
-from functools import partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ _RIDGE = 1e-13
 _WEAKEST_LINK = 1e-7
 # Operations of a banded factorisation that cost as much as one link of a sparse one.
 _BAND_WORK = 10_000
+_MANY_COLUMNS, _WIDE_BAND = 4, 64
 
 
 def invert_dense(weights: Floats) -> Operator:
@@ -119,7 +120,7 @@ def invert_sparse(weights: sparse.csr_array, band: Band) -> Operator:
         # Rounding can make a pivot negative where links are very weak, which LU survives.
         with suppress(linalg.LinAlgError):
             factor = linalg.cholesky_banded(stored, True, lower=True, check_finite=False)
-            solve = partial(linalg.cho_solve_banded, (factor, True), check_finite=False)
+            solve = _BandedFactor(factor).solve
     if solve is None:
         upper = sparse.coo_array((values, (rows, columns)), (size, size))
         solve = splu(
@@ -129,6 +130,43 @@ def invert_sparse(weights: sparse.csr_array, band: Band) -> Operator:
             options={"SymmetricMode": True},
         ).solve
     return lambda right: (solve((right[:, band.order] * unit).T).T * unit)[:, position]
+
+
+class _BandedFactor:
+    """A lower Cholesky factor, with its diagonals in rows as LAPACK has them."""
+
+    def __init__(self, diagonals: Floats) -> None:
+        self._diagonals = diagonals
+
+    def solve(self, right: Floats) -> Floats:
+        """LAPACK reads the factor again for each column; products of blocks read it once."""
+        if right.shape[1] < _MANY_COLUMNS or len(self._diagonals) < _WIDE_BAND:
+            return linalg.cho_solve_banded((self._diagonals, True), right, check_finite=False)
+        solution = np.array(right, order="C")
+        for rows, below, inverse, coupling in self._blocks:
+            solution[rows] = inverse @ solution[rows]
+            solution[below] -= coupling @ solution[rows]
+        for rows, below, inverse, coupling in reversed(self._blocks):
+            solution[rows] = inverse.T @ (solution[rows] - coupling.T @ solution[below])
+        return solution
+
+    @cached_property
+    def _blocks(self) -> list[tuple[slice, slice, Floats, Floats]]:
+        """For each group of columns: its rows, the rows below that it reaches, the inverse of its
+        triangle, and the entries in those other rows.
+        """
+        width, size = len(self._diagonals) - 1, self._diagonals.shape[1]
+        blocks = []
+        for start in range(0, size, _WIDE_BAND):
+            count = min(_WIDE_BAND, size - start)
+            # Read with rows that are one shorter, each column starts one further down.
+            padded = np.zeros((count, width + count + 1))
+            padded[:, : width + 1] = self._diagonals[:, start : start + count].T
+            columns = padded.ravel()[: count * (width + count)].reshape(count, -1).T[: size - start]
+            inverse = linalg.lapack.dtrtri(columns[:count], lower=True)[0]
+            rows, below = slice(start, start + count), slice(start + count, start + len(columns))
+            blocks.append((rows, below, inverse, columns[count:]))
+        return blocks
 
 
 def _ground(links: Any) -> tuple[Floats, Floats]:
