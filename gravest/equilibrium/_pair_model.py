@@ -1,8 +1,8 @@
 """The models whose baseline is one set of flows, and whose shocks are ratios by place or pair."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,18 @@ import pandas as pd
 from gravest._base._batches import in_batches
 from gravest._base._errors import OptionError, warn
 from gravest.data.flows._flows import Flows
+from gravest.data.places._pair_matrix import PairMatrix
 from gravest.inversion._gravity import elasticity_of
 from gravest.numerics._types import Floats
 
 from ._baseline import Baseline
 from ._model import Model, Outcome, Problem
 from ._shocks import Shock, ShockKind, by_location, by_pair, cost_shock_of, part_of, shocks_of_kind
+
+# Inputs to a model. Text names a column, of the locations or of the flows.
+LocationValues: TypeAlias = float | Mapping[Any, float] | pd.Series | str
+PairValues: TypeAlias = pd.DataFrame | PairMatrix | str
+Covariates = Mapping[str, float | PairValues | Callable[[pd.DataFrame], pd.Series]]
 
 # Bounds the solver's history, which holds some thirty vectors for each member of a batch.
 _UNKNOWNS_IN_A_BATCH = 500_000

@@ -19,6 +19,17 @@ def normalised(logs: Floats) -> Floats:
     return np.exp(logs - np.nanmean(logs))
 
 
+def urban_wages(terms: tuple[Floats, Floats], epsilon: float) -> Floats:
+    """In commuting, the destination term is `epsilon * log(wage)`."""
+    _, destination = terms
+    return normalised(destination / epsilon)
+
+
+def workplace_amenity(destination: Floats, wages: Floats, epsilon: float) -> Floats:
+    """What is left of the destination term beside observed wages."""
+    return normalised(destination / epsilon - np.log(wages))
+
+
 def urban_productivity(
     wages: Floats, rents: Floats, jobs: Floats, agglomeration: float, labor_share: float
 ) -> Floats:
@@ -38,14 +49,16 @@ def urban_amenity(
         )
 
 
-def resistances(
-    terms: tuple[Floats, Floats], output: Floats, expenditure: Floats, sigma: float
-) -> tuple[Floats, Floats]:
-    """Log outward and inward multilateral resistances, up to a common shift in opposite directions.
+def trade_productivity(origin: Floats, sigma: float, wages: Floats | float = 1.0) -> Floats:
+    """In trade, the origin term is `(sigma - 1) * log(productivity / wage)`."""
+    return normalised(origin / (sigma - 1) + np.log(wages))
 
-    Structural gravity has origin term `log(Y_i / Y) + (sigma - 1) log(outward)` and destination
-    term `log(E_j) + (sigma - 1) log(inward)` (Anderson and van Wincoop, 2003; Fally, 2015).
+
+def resistance(term: Floats, size: Floats, sigma: float) -> Floats:
+    """The log of a multilateral resistance: a term is `log(size) + (sigma - 1) log(resistance)`.
+
+    The outward one has the origin term and shares of world output, and the inward one the
+    destination term and expenditure (Anderson and van Wincoop, 2003; Fally, 2015).
     """
     with np.errstate(divide="ignore", invalid="ignore"):
-        outward, inward = terms[0] - np.log(output / output.sum()), terms[1] - np.log(expenditure)
-    return outward / (sigma - 1), inward / (sigma - 1)
+        return (term - np.log(size)) / (sigma - 1)

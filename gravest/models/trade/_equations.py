@@ -1,100 +1,98 @@
-"""One-sector structural gravity in changes. The unknowns are the log changes in wages."""
+"""One-sector structural gravity in changes, after Anderson and van Wincoop (2003).
 
-from dataclasses import dataclass
+Country i sells its own good to j. Capitals are levels, primed when new. Small letters are ratios
+of new to old, which the code holds as logs. The wages w are the unknowns; the numbers are ours.
+
+    (1) output       Y'_i = Y_i w_i
+    (2) expenditure  E'_j = Y'_j + D_j,  or  E_j w_j × sum Y' / sum E w
+    (3) supply       s_i = (w_i / a_i)^(1 − sigma)
+    (4) demand       d_j = E'_j / sum_i X_ij t_ij^(1 − sigma) s_i
+    (5) flows        X'_ij = X_ij t_ij^(1 − sigma) s_i d_j
+    (6) payments     exports'_i + (E'_i − Y'_i) = imports'_i
+    (7) numeraire    sum Y' = sum Y
+    (8) price index  p_j = (d_j / e_j)^(1 / (sigma − 1)),  and welfare is e_j / p_j
+
+    Keyword        Symbol      Keyword         Symbol
+    source         X           trade_cost      t
+    sigma          sigma       productivity    a
+    deficit_rule   in (2), "additive" is the first form and "proportional" the second
+"""
+
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
-from gravest._base._errors import DataError, listing
 from gravest.equilibrium._baseline import Baseline
-from gravest.numerics._kernel import Kernel
-from gravest.numerics._types import Codes, Floats
+from gravest.numerics._types import Floats
+
+from ._calibration import World
 
 
-@dataclass(frozen=True)
-class TradeParameters:
-    sigma: float
-    deficit_rule: str
-    reference: str | None
+class Changes(NamedTuple):
+    """Logs of ratios, by country."""
 
-
-class State(NamedTuple):
-    """New output and expenditure, and the log changes in a flow's origin and destination terms."""
-
-    output: Floats
+    wage: Floats
     expenditure: Floats
-    origin: Floats
-    destination: Floats
-    log_imports: Floats
+    supply: Floats
+    demand: Floats
 
 
-class TradeEquations:
-    def __init__(
-        self,
-        parameters: TradeParameters,
-        baseline: Baseline,
-        ease: Floats | float,
-        productivity: Floats,
-    ) -> None:
-        self.parameters, self.productivity = parameters, productivity
-        (origins, destinations), size = baseline.ends, len(baseline.ids)
-        self.output, self.expenditure = baseline.totals
-        logs, own = baseline.logs + ease, origins == destinations
-        self.abroad = Kernel(origins, destinations, np.where(own, -np.inf, logs), size)
-        self.domestic = np.full(size, -np.inf)
-        self.domestic[origins[own]] = logs[own]
-        for side, total, verb in zip(
-            self.abroad.filled, baseline.totals, ("sell", "buy"), strict=True
-        ):
-            if (stranded := (total > 0) & ~side & np.isneginf(self.domestic)).any():
-                raise DataError(
-                    f"The shock leaves {listing(baseline.ids[stranded])} nowhere to {verb}."
-                )
-        # Blocs that do not trade with each other have a numeraire and a budget each.
-        links = sparse.coo_array(
-            (np.ones(len(self.abroad.logs)), self.abroad.ends), shape=(size, size)
-        )
-        self.bloc = csgraph.connected_components(links, directed=False)[1]
-        self.members = sparse.csr_array((np.ones(size), (np.arange(size), self.bloc)))
-        self.moving = (self.output > 0) & (self.abroad.filled[0] | self.abroad.filled[1])
-        self.deficits = self.expenditure - self.output
-        net, scale = self._by_bloc(self.deficits[None])[0], self._by_bloc(self.output[None])[0]
-        if parameters.deficit_rule == "additive" and (stuck := np.abs(net) > 1e-9 * scale).any():
-            raise DataError(
-                f"The shock cuts off {listing(baseline.ids[stuck])}, whose deficits can then not "
-                "stay as they are. Use deficit_rule='proportional'."
-            )
+def conditions(world: World, wage: Floats, productivity: Floats) -> tuple[Changes, Floats]:
+    """What follows from these wages, and the gap in payments, which is zero in equilibrium."""
+    earned = output(world, wage)
+    spent = expenditure(world, wage, earned)
+    origin = supply(world, wage, productivity)
+    foreign_offers = world.abroad.log_product(origin, axis=1)
+    destination = demand(world, spent, np.logaddexp(foreign_offers, world.domestic + origin))
+    exports = origin + world.abroad.log_product(destination)
+    imports = foreign_offers + destination
+    # A fixed deficit is exact, where a difference of two large numbers would not be.
+    deficits = world.deficits if world.has_fixed_deficits else spent - earned
+    changes = Changes(wage, np.log(spent / world.expenditure), origin, destination)
+    return changes, payments_gap(exports, imports, deficits)
 
-    def _by_bloc(self, values: Floats) -> Floats:
-        return (values @ self.members)[:, self.bloc]
 
-    def state(self, wages: Floats, members: Codes) -> State:
-        output = self.output * np.exp(wages)
-        if self.parameters.deficit_rule == "additive":
-            expenditure = output + self.deficits
-        else:
-            expenditure = self.expenditure * np.exp(wages)
-            expenditure *= self._by_bloc(output) / np.maximum(self._by_bloc(expenditure), 1e-300)
-        origin = (self.parameters.sigma - 1) * (self.productivity[members] - wages)
-        imports = self.abroad.log_product(origin, axis=1)
-        destination = np.log(expenditure) - np.logaddexp(imports, self.domestic + origin)
-        destination = np.where(self.expenditure > 0, destination, 0)
-        return State(output, expenditure, origin, destination, imports + destination)
+def output(world: World, wage: Floats) -> Floats:
+    """(1)"""
+    return world.output * np.exp(wage)
 
-    def __call__(self, wages: Floats, members: Codes) -> Floats:
-        state = self.state(wages, members)
-        exports = state.origin + self.abroad.log_product(state.destination)
-        # Market clearing, written as balanced payments abroad. Unlike sales against output, this
-        # responds to the wage about equally in open and in nearly closed economies.
-        deficits = (
-            self.deficits
-            if self.parameters.deficit_rule == "additive"
-            else state.expenditure - state.output
-        )
-        received = np.logaddexp(exports, np.log(np.maximum(deficits, 0)))
-        paid = np.logaddexp(state.log_imports, np.log(np.maximum(-deficits, 0)))
-        wages = wages + np.where(self.moving, received - paid, 0) / (2 * self.parameters.sigma - 1)
-        inflation = self._by_bloc(self.output * np.exp(wages)) / self._by_bloc(self.output[None])
-        return np.where(self.moving, wages - np.log(inflation), 0)
+
+def expenditure(world: World, wage: Floats, earned: Floats) -> Floats:
+    """(2)"""
+    if world.has_fixed_deficits:
+        return earned + world.deficits
+    wanted = world.expenditure * np.exp(wage)
+    return wanted * (world.bloc_total(earned) / np.maximum(world.bloc_total(wanted), 1e-300))
+
+
+def supply(world: World, wage: Floats, productivity: Floats) -> Floats:
+    """(3)"""
+    return (1 - world.sigma) * (wage - productivity)
+
+
+def demand(world: World, spent: Floats, offers: Floats) -> Floats:
+    """(4), where `offers` is the log of the sum."""
+    return np.where(world.expenditure > 0, np.log(spent) - offers, 0)
+
+
+def flows(baseline: Baseline, ease: Floats | float, changes: Changes) -> Floats:
+    """(5) in logs, where `ease` is `(1 − sigma) log t`."""
+    origins, destinations = baseline.ends
+    return baseline.logs + ease + changes.supply[origins] + changes.demand[destinations]
+
+
+def payments_gap(exports: Floats, imports: Floats, deficits: Floats) -> Floats:
+    """(6), as the log of what a country receives from abroad over what it pays there."""
+    received = np.logaddexp(exports, np.log(np.maximum(deficits, 0)))
+    paid = np.logaddexp(imports, np.log(np.maximum(-deficits, 0)))
+    return received - paid
+
+
+def in_numeraire(world: World, wage: Floats) -> Floats:
+    """(7): the same relative wages, at the level that leaves output as it was."""
+    return wage - np.log(world.bloc_total(output(world, wage)) / world.bloc_output)
+
+
+def price_index(sigma: float, changes: Changes) -> Floats:
+    """(8)"""
+    return (changes.demand - changes.expenditure) / (sigma - 1)

@@ -1,6 +1,6 @@
 """The one-sector structural gravity model of trade."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -17,23 +17,21 @@ from gravest._base._errors import (
 from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import find_ids
 from gravest.equilibrium._model import Outcome
-from gravest.equilibrium._pair_model import PairModel
+from gravest.equilibrium._pair_model import Covariates, LocationValues, PairModel, PairValues
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
-from gravest.equilibrium._shocks import (
-    CostRatios,
-    LocationRatios,
-    Shock,
-)
+from gravest.equilibrium._shocks import CostRatios, LocationRatios, Shock
 from gravest.equilibrium._sources import baseline_of
 from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation.fit._fit import Fit
-from gravest.inversion._gravity import normalised, resistances
+from gravest.inversion._gravity import resistance, trade_productivity
 from gravest.numerics._kernel import log_sum_by
-from gravest.numerics._types import Floats
+from gravest.numerics._types import Codes, Floats
 from gravest.numerics.poisson._balance import balance
 
-from ._equations import TradeEquations, TradeParameters
+from ._calibration import TradeParameters, World
+from ._equations import Changes, conditions, flows, price_index
+from ._solver import TradeStep
 
 EFFECTS = ("full", "conditional", "partial")
 
@@ -67,28 +65,28 @@ class StructuralTrade(PairModel):
         *,
         sigma: float | None = None,
         deficit_rule: str = "additive",
-        reference: Any = None,
-        trade_cost: Any = None,
-        wages: Any = None,
-        period: Any = None,
+        reference: Hashable = None,
+        trade_cost: PairValues | None = None,
+        wages: LocationValues | None = None,
+        period: Hashable = None,
     ) -> None:
         sigma = 1 + self._cost_slope(source) if sigma is None else sigma
         require_between("sigma", sigma, 1)
         require_choice("deficit_rule", deficit_rule, ["additive", "proportional"])
         baseline = baseline_of(source, period).with_costs(trade_cost, sigma - 1, "trade_cost")
+        output, expenditure = baseline.totals
         domestic = baseline.sum_by(0, np.equal(*baseline.ends) * baseline.flow)
-        if (lacking := (domestic == 0) & (np.minimum(*baseline.totals) > 0)).any():
+        if (lacking := (domestic == 0) & (output > 0) & (expenditure > 0)).any():
             warn(
                 f"The baseline has no domestic sales in {listing(baseline.ids[lacking])}, so "
                 "their gains from trade will be far from right."
             )
-        reference = None if reference is None else find_ids(reference, baseline.ids, "reference")[0]
-        if reference is not None and not baseline.totals[1][baseline.ids.get_loc(reference)] > 0:
-            raise DataError(f"The reference {reference!r} buys nothing, so it has no price index.")
-        self._baseline, self._parameters = baseline, TradeParameters(sigma, deficit_rule, reference)
-        self._wages = (
-            None if wages is None else baseline.by_location(wages, "wages", baseline.totals[0] > 0)
-        )
+        country = None if reference is None else find_ids(reference, baseline.ids, "reference")[0]
+        if country is not None and not expenditure[baseline.ids.get_loc(country)] > 0:
+            raise DataError(f"The reference {country!r} buys nothing, so it has no price index.")
+        self._baseline = baseline
+        self._parameters = TradeParameters(sigma, deficit_rule, country)
+        self._wages = None if wages is None else baseline.by_location(wages, "wages", output > 0)
 
     @property
     def fundamentals(self) -> pd.DataFrame:
@@ -103,25 +101,27 @@ class StructuralTrade(PairModel):
                 "The inversion needs trade_cost, or a fit with origin and destination effects."
             )
         output, expenditure = baseline.totals
-        outward, inward = resistances(baseline.terms, output, expenditure, sigma)
-        level, supply = self._price_level(inward), baseline.terms[0] / (sigma - 1)
+        origin, destination = baseline.terms
+        outward = resistance(origin, output / output.sum(), sigma)
+        inward = resistance(destination, expenditure, sigma)
+        level = self._price_level(inward)
         table = {
             "output": output,
             "expenditure": expenditure,
             "deficit": expenditure - output,
             "outward_resistance": np.exp(outward + level),
             "inward_resistance": np.exp(inward - level),
-            "competitiveness": normalised(supply),
+            "competitiveness": trade_productivity(origin, sigma),
         }
         if self._wages is not None:
-            table["productivity"] = normalised(supply + np.log(self._wages))
+            table["productivity"] = trade_productivity(origin, sigma, self._wages)
         return pd.DataFrame(table, baseline.ids)
 
     def counterfactual(
         self,
         *,
         trade_cost: CostRatios = None,
-        covariates: Mapping[str, Any] | None = None,
+        covariates: Covariates | None = None,
         productivity: LocationRatios = None,
         effect: str = "full",
         **options: Unpack[Solving],
@@ -155,26 +155,24 @@ class StructuralTrade(PairModel):
         if given.get("productivity") is not None:
             raise OptionError("Productivity works through wages, so it needs effect='full'.")
         shock = self._read_shock(given)
-        baseline, ease = self._baseline, 0.0 if shock.ease is None else shock.ease
-        origin = destination = still = np.zeros(len(baseline.ids))
+        baseline = self._baseline
+        ease = 0.0 if shock.ease is None else shock.ease
+        changes = Changes(*np.zeros((4, len(baseline.ids))))
+        residual = 0.0
         if effect == "conditional":
-            origin, destination, _ = balance(baseline.ends, baseline.logs + ease, baseline.totals)
-            level = self._price_level(destination)
-            origin, destination = origin + level, destination - level
+            supply, demand, _ = balance(baseline.ends, baseline.logs + ease, baseline.totals)
+            level = self._price_level(demand)
+            changes = changes._replace(supply=supply + level, demand=demand - level)
+            old = np.concatenate(baseline.totals)
+            new = np.concatenate(baseline.pairs.sums(np.exp(flows(baseline, ease, changes))))
+            residual = float((np.abs(new - old)[old > 0] / old[old > 0]).max())
         with np.errstate(all="ignore"):
-            changes, welfare, model, totals = self._describe(
-                shock, origin, destination, still, still
-            )
-        gaps = [
-            np.abs(new - old)[old > 0] / old[old > 0]
-            for new, old in zip(model._baseline.totals, baseline.totals, strict=True)
-        ]
-        residual = float(np.concatenate(gaps).max()) if effect == "conditional" else 0.0
-        return Counterfactual(changes, welfare, model, residual, 0, totals)
+            table, welfare, model, totals = self._describe(shock, changes)
+        return Counterfactual(table, welfare, model, residual, 0, totals)
 
     def _price_level(self, logs: Floats) -> float:
-        reference, spent = self._parameters.reference, self._baseline.totals[1]
-        if reference is not None:
+        _, spent = self._baseline.totals
+        if (reference := self._parameters.reference) is not None:
             return float(logs[self._baseline.ids.get_loc(reference)])
         return float(np.average(logs[spent > 0], weights=spent[spent > 0]))
 
@@ -186,52 +184,43 @@ class StructuralTrade(PairModel):
     def _cost_elasticity(self) -> float:
         return self._parameters.sigma - 1
 
-    def _equations(self, ease: Floats | float, shocks: dict[str, Floats]) -> TradeEquations:
-        return TradeEquations(self._parameters, self._baseline, ease, shocks["productivity"])
+    def _equations(self, ease: Floats | float, shocks: dict[str, Floats]) -> TradeStep:
+        return TradeStep(World(self._parameters, self._baseline, ease), shocks["productivity"])
 
-    def _result(
-        self, equations: TradeEquations, point: Floats, member: int, shock: Shock
-    ) -> Outcome:
-        state = equations.state(point[None], np.array([member]))
-        spending = np.log(state.expenditure[0] / equations.expenditure)
-        return self._describe(shock, state.origin[0], state.destination[0], point, spending)
+    def _result(self, step: TradeStep, point: Floats, member: int, shock: Shock) -> Outcome:
+        changes, _ = conditions(step.world, point[None], step.productivity[member])
+        return self._describe(shock, Changes(*np.vstack(changes)))
 
-    def _describe(
-        self, shock: Shock, origin: Floats, destination: Floats, wages: Floats, spending: Floats
-    ) -> Outcome:
-        """The result, from log changes in the two terms of a flow, in wages and in spending."""
-        baseline, elasticity = self._baseline, self._cost_elasticity
-        ease, (origins, destinations) = 0.0 if shock.ease is None else shock.ease, baseline.ends
-        logs = baseline.logs + ease + origin[origins] + destination[destinations]
-        wages, spending = (
-            np.where(total > 0, x, np.nan)
-            for total, x in zip(baseline.totals, (wages, spending), strict=True)
-        )
-        prices, abroad = (destination - spending) / elasticity, origins != destinations
+    def _describe(self, shock: Shock, changes: Changes) -> Outcome:
+        baseline, sigma = self._baseline, self._parameters.sigma
+        output, expenditure = baseline.totals
+        origins, destinations = baseline.ends
+        abroad = origins != destinations
+        ease = 0.0 if shock.ease is None else shock.ease
+        logs = flows(baseline, ease, changes)
+        wage = np.where(output > 0, changes.wage, np.nan)
+        prices = np.where(expenditure > 0, price_index(sigma, changes), np.nan)
 
-        def trade_ratio(groups: np.ndarray) -> Floats:
-            new, old = (
-                log_sum_by(each[abroad], groups[abroad], len(wages))
-                for each in (logs, baseline.logs)
-            )
-            return new - old
+        def trade_by(groups: Codes) -> Floats:
+            new = log_sum_by(logs[abroad], groups[abroad], len(wage))
+            return new - log_sum_by(baseline.logs[abroad], groups[abroad], len(wage))
 
-        changes = {
-            "wage": wages,
+        table = {
+            "wage": wage,
             "price_index": prices,
-            "real_gdp": wages - prices,
-            "expenditure": spending,
-            "exports": trade_ratio(origins),
-            "imports": trade_ratio(destinations),
-            "outward_resistance": (origin - wages) / elasticity,
+            "real_gdp": wage - prices,
+            "expenditure": np.where(expenditure > 0, changes.expenditure, np.nan),
+            "exports": trade_by(origins),
+            "imports": trade_by(destinations),
+            "outward_resistance": (changes.supply - wage) / (sigma - 1),
         }
         model = self._with(
             baseline=baseline.moved(logs, ease, shock.covariates),
-            wages=None if self._wages is None else self._wages * np.exp(wages),
+            wages=None if self._wages is None else self._wages * np.exp(wage),
         )
-        welfare = pd.Series(np.exp(spending - prices), baseline.ids, name="welfare")
-        totals = {"trade": float(np.exp(trade_ratio(0 * origins)[0]))}
-        return Outcome(np.exp(pd.DataFrame(changes, baseline.ids)), welfare, model, totals)
+        welfare = pd.Series(np.exp(changes.expenditure - prices), baseline.ids, name="welfare")
+        totals = {"trade": float(np.exp(trade_by(np.zeros_like(origins))[0]))}
+        return Outcome(np.exp(pd.DataFrame(table, baseline.ids)), welfare, model, totals)
 
     def _likely_cause(self) -> str:
         if self._parameters.deficit_rule == "additive":

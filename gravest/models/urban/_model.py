@@ -1,6 +1,6 @@
 """A city of commuters, after Bamba's "Comparative-Static Heuristics in Spatial Models"."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -17,27 +17,33 @@ from gravest._base._errors import (
 from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import align_series
 from gravest.data.places._network import Network
-from gravest.data.places._pair_matrix import is_matrix
+from gravest.data.places._pair_matrix import PairMatrix, is_matrix
 from gravest.equilibrium._model import Outcome
 from gravest.equilibrium._open_city import Scale
-from gravest.equilibrium._pair_model import PairModel
+from gravest.equilibrium._pair_model import Covariates, LocationValues, PairModel, PairValues
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
-from gravest.equilibrium._shocks import (
-    CostRatios,
-    LocationRatios,
-    Shock,
-)
+from gravest.equilibrium._shocks import CostRatios, LocationRatios, Shock
 from gravest.equilibrium._sources import baseline_of, empty_baseline
 from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation.fit._fit import Fit
-from gravest.inversion._gravity import normalised, urban_amenity, urban_productivity
-from gravest.models.system._model import ElasticitySystem
+from gravest.inversion._floor_space import floor_supply, rents_at_equal_supply
+from gravest.inversion._gravity import (
+    urban_amenity,
+    urban_productivity,
+    urban_wages,
+    workplace_amenity,
+)
+from gravest.models.system._model import ElasticitySystem, as_model
 from gravest.numerics._types import Floats
 
-from . import _links as _urban_links
-from . import _statics as _urban_statics
-from ._equations import UrbanEquations, UrbanParameters, floor_spending, own_response
+from ._calibration import City, UrbanParameters, Uses, floor_spending
+from ._equations import Shocks, Terms, flows
+from ._links import Links, NewLines
+from ._solver import UrbanStep, own_response
+from ._statics import Statics
+
+_AnyShock = LocationRatios | CostRatios | Covariates
 
 
 class UrbanCommuting(PairModel):
@@ -77,10 +83,10 @@ class UrbanCommuting(PairModel):
         floor_market: str = "shared",
         housing_supply: float = 0.0,
         city: str = "closed",
-        commuting_cost: Any = None,
-        wages: Any = None,
-        rents: Any = None,
-        period: Any = None,
+        commuting_cost: PairValues | None = None,
+        wages: LocationValues | None = None,
+        rents: LocationValues | None = None,
+        period: Hashable = None,
     ) -> None:
         epsilon = self._cost_slope(source) if epsilon is None else epsilon
         self._parameters = p = UrbanParameters(
@@ -103,7 +109,7 @@ class UrbanCommuting(PairModel):
         self._observed_wages = wages is not None
         self._wages = None if wages is None else baseline.by_location(wages, "wages", jobs)
         if wages is None and p.has_floor_space and baseline.ease is not None:
-            self._wages = normalised(baseline.terms[1] / epsilon)
+            self._wages = urban_wages(baseline.terms, epsilon)
         if self._wages is None and goods_share < 1:
             raise OptionError(
                 "Spending on housing depends on wages: give wages, or commuting_cost to invert "
@@ -117,12 +123,12 @@ class UrbanCommuting(PairModel):
     @recorded
     def from_totals(
         cls,
-        residents: Any,
-        employment: Any,
-        commuting_cost: Any,
+        residents: float | Mapping[Any, float] | pd.Series,
+        employment: float | Mapping[Any, float] | pd.Series,
+        commuting_cost: pd.DataFrame | PairMatrix,
         *,
         epsilon: float,
-        locations: Any = None,
+        locations: pd.DataFrame | None = None,
         **parameters: Any,
     ) -> Self:
         """The city whose flows follow from residents, jobs and costs alone, by matrix scaling.
@@ -134,10 +140,8 @@ class UrbanCommuting(PairModel):
             raise DataError("commuting_cost must be a labelled DataFrame, with homes in its rows.")
         empty = empty_baseline(commuting_cost, locations)
         empty = empty.with_costs(commuting_cost, epsilon, "commuting_cost")
-        homes, work = (
-            align_series(v, empty.ids, name).to_numpy()
-            for v, name in ((residents, "residents"), (employment, "employment"))
-        )
+        homes = align_series(residents, empty.ids, "residents").to_numpy()
+        work = align_series(employment, empty.ids, "employment").to_numpy()
         if not ((homes >= 0) & (work >= 0)).all() or not (homes.any() and work.any()):
             raise DataError(
                 "residents and employment must be given for every location, and not be negative."
@@ -150,10 +154,9 @@ class UrbanCommuting(PairModel):
         assert empty.ease is not None
         pairs = empty.pairs
         rows, columns, _ = pairs.balance(empty.ease, (homes, work * homes.sum() / work.sum()))
-        flows = empty.moved(
-            pairs.spread(0, rows) + empty.ease + pairs.spread(1, columns), 0.0, None
-        ).flows
-        return cls(flows, epsilon=epsilon, commuting_cost=commuting_cost, **parameters)
+        logs = pairs.spread(0, rows) + empty.ease + pairs.spread(1, columns)
+        scaled = empty.moved(logs, 0.0, None).flows
+        return cls(scaled, epsilon=epsilon, commuting_cost=commuting_cost, **parameters)
 
     @property
     def fundamentals(self) -> pd.DataFrame:
@@ -168,25 +171,25 @@ class UrbanCommuting(PairModel):
                 "The inversion needs commuting_cost or wages, or a fit with origin and destination "
                 "effects."
             )
-        wages = normalised(baseline.terms[1] / p.epsilon) if self._wages is None else self._wages
-        (residents, jobs), rents = baseline.totals, self._rents or (np.ones(len(wages)),) * 2
+        wages = urban_wages(baseline.terms, p.epsilon) if self._wages is None else self._wages
+        residents, jobs = baseline.totals
+        rents = self._rents or Uses(*np.ones((2, len(wages))))
         table = {"residents": residents, "employment": jobs, "wage": wages}
         table["productivity"] = urban_productivity(
-            wages, rents[1], jobs, p.agglomeration, p.labor_share
+            wages, rents.firms, jobs, p.agglomeration, p.labor_share
         )
         if baseline.ease is not None:
-            origin, destination = (term / p.epsilon for term in baseline.terms)
+            origin, destination = baseline.terms
             table["amenity"] = urban_amenity(
-                origin, rents[0], residents, p.amenity_spillover, p.goods_share
+                origin / p.epsilon, rents.homes, residents, p.amenity_spillover, p.goods_share
             )
             if self._observed_wages:
-                table["workplace_amenity"] = normalised(destination - np.log(wages))
+                table["workplace_amenity"] = workplace_amenity(destination, wages, p.epsilon)
         if self._rents is not None:
-            for (name, use), spent in zip(self._rent_names.items(), self._spending(), strict=True):
-                table[name] = rents[use]
-                with np.errstate(divide="ignore"):
-                    supply = np.log(spent) - (1 + p.housing_supply) * np.log(rents[use])
-                table[name.replace("rent", "floor_space")] = normalised(supply)
+            for name, spent in self._spending(wages).items():
+                table[name] = p.by_market(rents)[name]
+                supply = floor_supply(spent, table[name], p.housing_supply)
+                table[name.replace("rent", "floor_space")] = supply
         return pd.DataFrame(table, baseline.ids)
 
     def counterfactual(
@@ -196,7 +199,7 @@ class UrbanCommuting(PairModel):
         amenity: LocationRatios = None,
         floor_space: LocationRatios = None,
         commuting_cost: CostRatios = None,
-        covariates: Mapping[str, Any] | None = None,
+        covariates: Covariates | None = None,
         **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
         """The new equilibrium. Each shock is a ratio of new to old.
@@ -215,19 +218,20 @@ class UrbanCommuting(PairModel):
         It gives the spectral radius and the uniqueness condition. This and the comparative
         statics below need `goods_share=1`: with housing, the model is not of that form.
         """
-        return _urban_statics.system(self)
+        return as_model(self._statics.system)
 
-    def effects(self, variable: str = "residents", **shocks: Any) -> pd.DataFrame:
+    def effects(self, variable: str = "residents", **shocks: _AnyShock) -> pd.DataFrame:
         """Log changes of "residents" or "employment" in four ways: the `direct` effect and the
         `full` one to first order, and both exactly. All are in levels, for this city.
         """
-        return _urban_statics.effects(self, variable, shocks)
+        shock = self._read_shock(shocks)
+        return self._statics.effects(variable, shock, lambda: self._solve([shock])[0])
 
     def effects_by_degree(
-        self, variable: str = "residents", degrees: int = 6, **shocks: Any
+        self, variable: str = "residents", degrees: int = 6, **shocks: _AnyShock
     ) -> pd.DataFrame:
         """The first-order effect, split by degrees of separation from the shock."""
-        return _urban_statics.effects_by_degree(self, variable, degrees, shocks)
+        return self._statics.effects_by_degree(variable, self._read_shock(shocks), degrees)
 
     def link_effects(self, *, symmetric: bool = True) -> pd.DataFrame:
         """For every pair with commuters, the elasticities to a fall in its cost.
@@ -237,7 +241,7 @@ class UrbanCommuting(PairModel):
         5), and `level` is the effect on their number. `bound` limits `|full - direct|`,
         `general_bound` is Theorem 1's looser limit, and `certain` says that `bound` fixes the sign.
         """
-        return _urban_statics.link_effects(self, symmetric)
+        return self._statics.link_effects(symmetric)
 
     def rank_links(
         self, *, improvement: float = 0.01, symmetric: bool = True, exact_top: int = 0
@@ -247,13 +251,13 @@ class UrbanCommuting(PairModel):
         `welfare` is the first-order ratio in the closed city, and `population` that in the open
         one. The best `exact_top` links are also solved in full.
         """
-        return _urban_links.rank_links(self, improvement, symmetric, exact_top)
+        return self._links.ranked(improvement, symmetric, exact_top)
 
     def line_effects(
         self,
         network: Network,
         *,
-        add: Mapping[str, Any] | None = None,
+        add: NewLines | None = None,
         decay: float | None = None,
         hours: float | None = None,
     ) -> pd.DataFrame:
@@ -261,7 +265,7 @@ class UrbanCommuting(PairModel):
 
         `decay` or `hours` turns minutes into costs, as in `Network.shock`.
         """
-        return _urban_links.line_effects(self, network, add, decay, hours)
+        return self._links.line_effects(network, add, decay, hours)
 
     @property
     def _unknowns(self) -> int:
@@ -272,35 +276,29 @@ class UrbanCommuting(PairModel):
         return self._parameters.epsilon
 
     @property
-    def _rent_names(self) -> dict[str, int]:
-        """The rents to report, and whether each is that of homes (0) or of firms (1)."""
-        p = self._parameters
-        uses = [use for use, share in enumerate((p.goods_share, p.labor_share)) if share < 1]
-        if len(uses) == 2 and not p.is_shared:
-            return {"rent": 0, "commercial_rent": 1}
-        return {"rent": uses[0]} if uses else {}
+    def _statics(self) -> Statics:
+        return Statics(self._parameters, self._baseline)
 
-    def _spending(self) -> list[Floats]:
+    @property
+    def _links(self) -> Links:
+        return Links(self._parameters, self._baseline, self._wages, self.counterfactual)
+
+    def _spending(self, wages: Floats) -> dict[str, Floats]:
         """The spending on floor space behind each reported rent."""
-        assert self._wages is not None
-        uses = floor_spending(self._parameters, self._baseline, self._wages)
-        return (
-            [uses[0] + uses[1]]
-            if self._parameters.is_shared
-            else [uses[use] for use in self._rent_names.values()]
-        )
+        p = self._parameters
+        spent = floor_spending(p, self._baseline, wages)
+        return {"rent": spent.homes + spent.firms} if p.is_shared else p.by_market(spent)
 
-    def _baseline_rents(self, observed: Floats | None) -> tuple[Floats, Floats] | None:
+    def _baseline_rents(self, observed: Floats | None) -> Uses | None:
         if not self._parameters.has_floor_space or self._wages is None:
             return None
         if observed is not None:
-            return observed, observed
-        with np.errstate(divide="ignore"):
-            rents = [
-                normalised(np.log(spent) / (1 + self._parameters.housing_supply))
-                for spent in self._spending()
-            ]
-        return rents[0], rents[-1]
+            return Uses(observed, observed)
+        rents = {
+            name: rents_at_equal_supply(spent, self._parameters.housing_supply)
+            for name, spent in self._spending(self._wages).items()
+        }
+        return Uses(rents["rent"], rents.get("commercial_rent", rents["rent"]))
 
     def _read(self, given: Mapping[str, Any]) -> Shock:
         shock = super()._read(given)
@@ -310,48 +308,37 @@ class UrbanCommuting(PairModel):
             )
         return shock
 
-    def _equations(self, ease: Floats | float, shocks: dict[str, Floats]) -> UrbanEquations:
-        return UrbanEquations(self._parameters, self._baseline, self._wages, ease, shocks)
+    def _equations(self, ease: Floats | float, shocks: dict[str, Floats]) -> UrbanStep:
+        city = City(self._parameters, self._baseline, self._wages, ease)
+        return UrbanStep(city, Shocks(**shocks))
 
-    def _result(
-        self, equations: UrbanEquations, point: Floats, member: int, shock: Shock
-    ) -> Outcome:
+    def _result(self, step: UrbanStep, point: Floats, member: int, shock: Shock) -> Outcome:
         p, baseline = self._parameters, self._baseline
-        state = equations.state(point[None], np.array([member]))
-        (origin, destination), welfare = np.split(point, 2), float(state.welfare[0])
+        origin, destination = np.split(point, 2)
+        state = step.state(Terms(origin[None], destination[None]), np.array([member]))
+        welfare = state.welfare.item()
         scale = Scale.of(p)
         size = scale.growth(welfare)
-        wages = np.where(
-            equations.kernel.filled[1], destination / p.epsilon + scale.wage * size, np.nan
-        )
-        rents = [np.exp(rent[0] + scale.rent * size) for rent in state.rents]
+        wages = np.where(step.city.has_jobs, destination / p.epsilon + scale.wage * size, np.nan)
+        rents = np.exp(np.vstack(state.rents) + scale.rent * size)
         homes, jobs = (np.where(total > 0, 1, np.nan) for total in baseline.totals)
+        in_use = Uses(*[np.fmin(homes, jobs)] * 2) if p.is_shared else Uses(homes, jobs)
         changes = {
             "residents": homes * np.exp(state.residents[0] + size),
-            "employment": jobs * np.exp(state.jobs[0] + size),
+            "employment": jobs * np.exp(state.employment[0] + size),
             "wage": np.exp(wages),
+            **p.by_market(Uses(*(rents * in_use))),
         }
-        for name, use in self._rent_names.items():
-            changes[name] = rents[use] * (
-                np.fmin(homes, jobs) if p.is_shared else (homes, jobs)[use]
-            )
         ease = 0.0 if shock.ease is None else shock.ease
-        flow = baseline.scaled(
-            baseline.flow, ease, origin + size - p.epsilon * welfare, destination
-        )
+        flow = flows(baseline, ease, Terms(origin, destination), size - p.epsilon * welfare)
         model = self._with(
             baseline=baseline.with_flow(flow, ease, shock.covariates),
             wages=None if self._wages is None else self._wages * changes["wage"],
-            rents=self._rents
-            and tuple(old * new for old, new in zip(self._rents, rents, strict=True)),
+            rents=None if self._rents is None else Uses(*(rents * self._rents)),
         )
         ratio = 1.0 if p.city == "open" else float(np.exp(welfare))
-        return Outcome(
-            pd.DataFrame(changes, baseline.ids),
-            ratio,
-            model,
-            {"population": float(np.exp(size))},
-        )
+        totals = {"population": float(np.exp(size))}
+        return Outcome(pd.DataFrame(changes, baseline.ids), ratio, model, totals)
 
     def _likely_cause(self) -> str:
         return (
@@ -369,7 +356,8 @@ def _check(p: UrbanParameters) -> None:
     require_between("housing_supply", p.housing_supply, 0, closed="low")
     require_choice("floor_market", p.floor_market, ["shared", "separate"])
     Scale.of(p)
-    own = np.diag(own_response(p, (1.0, 0.0)))
+    response = own_response(p)
+    own = np.array([response.first_to_first, response.second_to_second])
     if np.abs(own).min() < 1e-9:
         raise OptionError(
             "A spillover exactly cancels the dispersion forces, so sizes are not determined."

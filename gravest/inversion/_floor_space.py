@@ -1,0 +1,17 @@
+"""Floor markets, which clear at `spending = floor_space * rent^(1 + housing_supply)`."""
+
+import numpy as np
+
+from gravest.numerics._types import Floats
+
+from ._gravity import normalised
+
+
+def floor_supply(spending: Floats, rents: Floats, housing_supply: float) -> Floats:
+    with np.errstate(divide="ignore"):
+        return normalised(np.log(spending) - (1 + housing_supply) * np.log(rents))
+
+
+def rents_at_equal_supply(spending: Floats, housing_supply: float) -> Floats:
+    with np.errstate(divide="ignore"):
+        return normalised(np.log(spending) / (1 + housing_supply))
