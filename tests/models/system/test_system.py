@@ -94,6 +94,12 @@ def test_first_order_equals_finite_differences_and_every_neumann_series(seed):
         assert_allclose(series.xs(0, axis=1, level="degree"), system.direct(shocks, held=held))
 
 
+def test_a_shock_that_is_the_same_everywhere_attains_both_bounds():
+    """In `x^4 = K x`, the elasticity to K is 1/3, and 1/4 with the right-hand x held."""
+    system = build({"left": [[4]], "partner": [[1]]}, np.random.default_rng(0).random((1, 5, 5)))
+    assert_allclose(system.remainder_bounds({"x0": np.e}), 1 / 3 - 1 / 4)
+
+
 def test_direct_effects_solve_their_own_equations():
     exponents, flows, shocks = random_system(0)
     system, own = build(exponents, flows), exponents["left"] - exponents["local"]

@@ -64,6 +64,23 @@ def test_changes_equal_the_ratio_of_two_solutions_in_levels(deficits):
 
 
 @closures
+def test_outward_resistance_and_imports_change_as_they_do_in_levels(deficits):
+    def in_levels(world):
+        levels, flows = world.solve()
+        markets = levels["expenditure"] / levels["expenditure"].sum() * levels["price_index"] ** 4
+        return (world.cost**-4 @ markets.to_numpy()) ** (-1 / 4), flows.sum() - np.diag(flows)
+
+    world = World.random(2, deficits)
+    costs = np.random.default_rng(2).lognormal(0, 0.1, (7, 7))
+    old_resistance, old_imports = in_levels(world)
+    resistance, imports = in_levels(replace(world, cost=world.cost * costs))
+    result = world.model().counterfactual(trade_cost=labelled(costs))
+    assert_allclose(result.changes["outward_resistance"], resistance / old_resistance, rtol=1e-8)
+    assert_allclose(result.changes["imports"], imports / old_imports, rtol=1e-8)
+    assert result.totals["trade"] == pytest.approx(imports.sum() / old_imports.sum())
+
+
+@closures
 def test_markets_clear_in_200_random_worlds(deficits):
     for seed in range(200):
         rng = np.random.default_rng(seed)

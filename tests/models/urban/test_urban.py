@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,6 +67,19 @@ def test_inversion_returns_the_fundamentals(variant, observed):
     assert_allclose(found["amenity"], unit_mean(city.amenity), rtol=1e-8)
     if variant != "no floor space":
         assert_allclose(found["floor_space"], unit_mean(city.floor), rtol=1e-8)
+
+
+def test_workplace_amenity_is_the_part_of_the_reward_that_wages_miss():
+    city = City.random(1)
+    perks = np.random.default_rng(1).lognormal(0, 0.2, 6)
+    found = city.model(wages=city.solve()[0]["wage"] / perks).fundamentals
+    assert_allclose(found["workplace_amenity"], unit_mean(perks), rtol=1e-8)
+
+
+def test_unobserved_rents_are_those_of_a_city_with_equal_floor_space():
+    city = replace(City.random(1, **VARIANTS["elastic supply"]), floor=np.ones(6))
+    found = city.model().fundamentals
+    assert_allclose(found["rent"], unit_mean(city.solve()[0]["rent"]), rtol=1e-8)
 
 
 @variants
@@ -242,6 +257,22 @@ def test_no_bound_is_violated_and_no_certain_sign_is_wrong():
     assert certain > 2_000
 
 
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_the_general_bound_is_that_of_theorem_1(symmetric):
+    flows = City.random(6).solve()[1]
+    model = City.random(6).model()
+    # (24) and (25) at theta = 5, alpha = -0.12 and beta = -0.1.
+    system = gv.ElasticitySystem(
+        {"homes": flows, "jobs": flows.T}, left=np.diag([1.5, 1.6]), partner=[[0, -0.6], [-0.5, 0]]
+    )
+    for (home, work), bound in model.link_effects(symmetric=symmetric)["general_bound"].items():
+        ratios = labelled(np.ones((6, 6)))
+        ratios.loc[home, work] = np.exp(5)
+        ratios = ratios * ratios.T if symmetric else ratios
+        on_one = system.remainder_bounds({"homes": ratios, "jobs": ratios.T}).loc["norm"].max()
+        assert bound == pytest.approx(2 * on_one if symmetric else on_one)
+
+
 @variants
 @pytest.mark.parametrize("closure", ["closed", "open"])
 def test_link_ranking_equals_exact_solutions_for_small_improvements(variant, closure):
@@ -268,6 +299,19 @@ def test_lines_close_and_open_one_by_one():
     closed = city.line_effects(built, decay=0.01).loc["long"]
     assert closed.welfare == pytest.approx(1 / opened.welfare["long"])
     assert closed.residents_moved == pytest.approx(opened.residents_moved["long"])
+
+
+def test_those_moved_by_a_line_are_the_gain_of_the_places_that_grow():
+    city, ids = City.random(8), [f"{n:03}" for n in range(6)]
+    network = gv.Network(pd.DataFrame({"origin": ids[:-1], "destination": ids[1:], "time": 20}))
+    line = pd.DataFrame({"origin": ["000"], "destination": ["005"], "time": 20})
+    # The line closes the road into a ring.
+    stops = np.abs(np.subtract.outer(range(6), range(6)))
+    saved = 20 * (stops - np.minimum(stops, 6 - stops))
+    gains = city.shocked(commuting_cost=np.exp(-0.01 * saved)).solve()[0] - city.solve()[0]
+    found = city.model().line_effects(network, add={"ring": line}, decay=0.01).loc["ring"]
+    for variable in ("residents", "employment"):
+        assert found[f"{variable}_moved"] == pytest.approx(gains[variable].clip(lower=0).sum())
 
 
 def test_german_figures(data_folder):
