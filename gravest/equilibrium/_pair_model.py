@@ -18,8 +18,7 @@ from ._baseline import Baseline
 from ._model import Model, Outcome, Problem
 from ._shocks import Shock, ShockKind, by_location, by_pair, cost_shock_of, part_of, shocks_of_kind
 
-# Inputs to a model. Text names a column, of the locations or of the flows.
-LocationValues: TypeAlias = float | Mapping[Any, float] | pd.Series | str
+# Inputs to a model. Text names a column of the flows.
 PairValues: TypeAlias = pd.DataFrame | PairMatrix | str
 Covariates = Mapping[str, float | PairValues | Callable[[pd.DataFrame], pd.Series]]
 
@@ -116,4 +115,4 @@ class PairModel(Model):
 
 
 def elasticity_keyword(model: type[PairModel]) -> str:
-    return model._elasticity
+    return model._elasticity  # noqa: SLF001 (a study file needs it, and users do not)

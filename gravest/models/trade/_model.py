@@ -17,13 +17,14 @@ from gravest._base._errors import (
 from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import find_ids
 from gravest.equilibrium._model import Outcome
-from gravest.equilibrium._pair_model import Covariates, LocationValues, PairModel, PairValues
+from gravest.equilibrium._pair_model import Covariates, PairModel, PairValues
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
 from gravest.equilibrium._shocks import CostRatios, LocationRatios, Shock
 from gravest.equilibrium._sources import baseline_of
 from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation.fit._fit import Fit
+from gravest.inversion._goods import LocationValues
 from gravest.inversion._gravity import resistance, trade_productivity
 from gravest.numerics._kernel import log_sum_by
 from gravest.numerics._types import Codes, Floats

@@ -20,7 +20,7 @@ from gravest.data.places._network import Network
 from gravest.data.places._pair_matrix import PairMatrix, is_matrix
 from gravest.equilibrium._model import Outcome
 from gravest.equilibrium._open_city import Scale
-from gravest.equilibrium._pair_model import Covariates, LocationValues, PairModel, PairValues
+from gravest.equilibrium._pair_model import Covariates, PairModel, PairValues
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
 from gravest.equilibrium._shocks import CostRatios, LocationRatios, Shock
@@ -28,6 +28,7 @@ from gravest.equilibrium._sources import baseline_of, empty_baseline
 from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation.fit._fit import Fit
 from gravest.inversion._floor_space import floor_supply, rents_at_equal_supply
+from gravest.inversion._goods import LocationValues
 from gravest.inversion._gravity import (
     urban_amenity,
     urban_productivity,
