@@ -1,0 +1,1 @@
+"""Fixed effects whose levels also have slopes, such as a trend for each pair."""
