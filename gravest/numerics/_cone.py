@@ -17,8 +17,9 @@ def pivots(vectors: Floats) -> np.ndarray:
     """Indices of a largest set of independent columns of `vectors`: one for each dimension."""
     if not vectors.size:
         return np.empty(0, dtype=np.intp)
-    triangle, order = linalg.qr(vectors, mode="r", pivoting=True)
-    return order[: np.count_nonzero(np.abs(np.diag(triangle)) > NEGLIGIBLE)]
+    # A sectoral panel has thousands of tiny problems, which SciPy's wrapper takes longer to check.
+    triangle, order, *_ = linalg.lapack.dgeqp3(vectors)
+    return order[: np.count_nonzero(np.abs(triangle.diagonal()) > NEGLIGIBLE)].astype(np.intp) - 1
 
 
 def positive_support(vectors: Floats) -> Mask:
@@ -38,7 +39,7 @@ def positive_support(vectors: Floats) -> Mask:
 def _echelon_basis(vectors: Floats) -> Floats:
     """A basis that is the identity on its pivots, and therefore usually sparse."""
     vectors = vectors / np.maximum(np.abs(vectors).max(axis=0), 1.0)
-    basis = linalg.pinv(vectors[:, pivots(vectors)]) @ vectors
+    basis = np.linalg.lstsq(vectors[:, pivots(vectors)], vectors)[0]
     largest = np.abs(basis).max(axis=0)
     basis /= np.where(largest > 0, largest, 1.0)
     basis[np.abs(basis) < NEGLIGIBLE / 10] = 0

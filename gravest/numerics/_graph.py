@@ -7,6 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from gravest._base._threads import chunks, in_threads
+
+from ._selection import Selection
 from ._types import Codes, Mask
 
 # Comparing all rows with this many levels is faster than looking each row up.
@@ -31,7 +34,7 @@ class Components(NamedTuple):
 Groups = Callable[[int, int], Components]
 
 
-def renumber(codes: Codes, size: int, rows: Mask | None = None) -> tuple[Grouping, Codes]:
+def renumber(codes: Codes, size: int, rows: Selection | None = None) -> tuple[Grouping, Codes]:
     """Close the gaps that unused levels leave, optionally on some rows only.
 
     Also gives the old number of each new level.
@@ -45,22 +48,19 @@ def renumber(codes: Codes, size: int, rows: Mask | None = None) -> tuple[Groupin
             used[codes] = True
         kept = np.flatnonzero(used)
         return Grouping(codes if used.all() else (np.cumsum(used) - 1)[codes], len(kept)), kept
-    used[codes[sampled][rows[sampled]]] = True
-    # In chunks and as short integers: paging in fresh memory is most of the cost.
-    chunks = [slice(start, start + 2**17) for start in range(0, len(codes), 2**17)]
-    subset: Any = np.empty(np.count_nonzero(rows), np.int16 if size < 2**15 else np.int32)
-    missed, end = np.flatnonzero(~used).tolist(), 0
-    for chunk in chunks:
-        values = codes[chunk].astype(subset.dtype)
-        values = values if rows[chunk].all() else values[rows[chunk]]
+    used[codes[sampled][rows.kept[sampled]]] = True
+    # In stretches and as short integers: paging in fresh memory is most of the cost.
+    subset: Any = np.empty(rows.count, np.int16 if size < 2**15 else np.int32)
+    missed = np.flatnonzero(~used).tolist()
+    for stretch in rows.stretches:
+        subset[stretch.target] = values = stretch.of(codes)
         if len(missed) > _FEW_LEVELS:
             used[values] = True
-        subset[end : (end := end + len(values))] = values
     if len(missed) <= _FEW_LEVELS:
         used[missed] = [(subset == level).any() for level in missed]
     kept, gaps = np.flatnonzero(used), np.flatnonzero(~used).tolist()
     numbers = (np.cumsum(used) - 1).astype(subset.dtype)
-    for part in (subset[chunk] for chunk in chunks if gaps):
+    for part in (subset[stretch.target] for stretch in rows.stretches if gaps):
         if len(gaps) > _FEW_LEVELS:
             part[:] = numbers.take(part)
         for level in gaps[::-1] if len(gaps) <= _FEW_LEVELS else ():
@@ -80,10 +80,16 @@ def rows_in(codes: Codes, chosen: Mask) -> Mask:
 
 def cell_numbers(groupings: Sequence[Grouping]) -> Codes:
     """Each row's place in the array that has one dimension for each grouping."""
-    cells = groupings[0].codes.astype(np.intp)
-    for grouping in groupings[1:]:
-        cells *= grouping.size
-        cells += grouping.codes
+    cells = np.empty(len(groupings[0].codes), dtype=np.intp)
+
+    def number(rows: slice) -> None:
+        own = cells[rows]
+        own[:] = groupings[0].codes[rows]
+        for grouping in groupings[1:]:
+            own *= grouping.size
+            own += grouping.codes[rows]
+
+    in_threads(number, chunks(len(cells)))
     return cells
 
 

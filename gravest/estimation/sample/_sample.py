@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from gravest._base._errors import DataError
 from gravest._base._messages import Keyword, Message, joined
-from gravest._base._threads import chunks, in_threads
+from gravest._base._threads import in_threads
 from gravest.estimation.formula._formula import Interaction
 from gravest.numerics._effects_rank import EffectsRank, effects_rank
 from gravest.numerics._graph import Grouping, Groups, pairwise_groups, renumber
 from gravest.numerics._regressors import Regressors
+from gravest.numerics._selection import Selection
 from gravest.numerics._types import Codes, Floats, Mask
 from gravest.numerics.absorb._absorber import Absorber
 from gravest.numerics.absorb._residuals import Residuals
@@ -36,8 +36,8 @@ class Sample:
         self.design, self.status, self.peeled = design, status, peeled
         self.specification = design.specification
         self.kept: Mask = is_kept(status)
-        self.n_rows = int(np.count_nonzero(self.kept))
-        self.is_whole = self.n_rows == len(status)
+        self._rows = Selection(self.kept)
+        self.n_rows, self.is_whole = self._rows.count, self._rows.is_whole
         self._groupings: dict[Interaction, tuple[Grouping, Codes]] = {}
         self._ranks: dict[frozenset[int], EffectsRank] = {}
         # Set once the regressors are known to be independent, which saves a projection.
@@ -45,24 +45,7 @@ class Sample:
 
     def take(self, values: np.ndarray) -> np.ndarray:
         """The kept entries of the last dimension."""
-        if self.is_whole:
-            return values
-        taken = np.empty((*values.shape[:-1], self.n_rows), values.dtype)
-
-        def copy(piece: tuple[slice, slice]) -> None:
-            # Row by row, because a mask on the last of two dimensions is several times slower.
-            for row in np.ndindex(values.shape[:-1]):
-                taken[row][piece[1]] = values[row][piece[0]][self.kept[piece[0]]]
-
-        in_threads(copy, self._pieces)
-        return taken
-
-    @cached_property
-    def _pieces(self) -> list[tuple[slice, slice]]:
-        """Stretches of the data, and where their kept rows go."""
-        stretches = chunks(len(self.kept))
-        ends = np.cumsum([0, *(np.count_nonzero(self.kept[each]) for each in stretches)])
-        return [(each, slice(*own)) for each, own in zip(stretches, pairwise(ends), strict=True)]
+        return self._rows.take(values)
 
     def positions(self, rows: Codes) -> Codes:
         """Where some of the kept rows stand in the data."""
@@ -73,11 +56,11 @@ class Sample:
 
     def cells(self, values: Floats) -> Floats:
         """The kept entries as cells of the layout, in an array that may be overwritten."""
-        return self.absorber.layout.pack(self.take(values), copy=self.is_whole)
+        return self.absorber.layout.pack(values, copy=True, among=self._rows)
 
     def residuals(self, regressors: Regressors) -> Residuals:
         """The kept entries as cells, from which no effects have been removed yet."""
-        return Residuals(self.absorber, regressors.on_rows(self.take), copy=self.is_whole)
+        return Residuals(self.absorber, regressors, self._rows)
 
     def without(self, rows: Mask, reason: Status) -> "Sample":
         """Drop some of the kept rows."""
@@ -100,7 +83,7 @@ class Sample:
             if self.is_whole:
                 self._groupings[parts] = Grouping(codes, size), np.arange(size)
             else:
-                self._groupings[parts] = renumber(codes, size, self.kept)
+                self._groupings[parts] = renumber(codes, size, self._rows)
         return self._groupings[parts]
 
     @cached_property

@@ -30,7 +30,7 @@ def drop_separated(sample: Sample) -> Sample:
     sample, linked = _drop_empty_levels(sample)
     if not sample.n_rows:
         return sample
-    positive = sample.outcome > 0
+    positive = sample.take(sample.design.outcome > 0)
     if positive.all():
         return sample
     # Whether the effects alone have directions that no positive flow pins down.

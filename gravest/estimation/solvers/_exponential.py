@@ -21,7 +21,10 @@ Start = tuple[Floats, Floats] | None
 
 def solve_ppml(sample: Sample, kept: list[int], start: Start = None) -> Solution:
     absorber, offset = sample.absorber, offset_cells(sample)
-    outcome = absorber.layout.pack(sample.weighted(sample.outcome))
+    if sample.weights is None:
+        outcome = sample.cells(sample.design.outcome)
+    else:
+        outcome = absorber.layout.pack(sample.weighted(sample.outcome))
     residuals, solved = sample.residuals(sample.design.regressors.only(kept)), None
     if residuals.dummies is not None:
         solved = solve_with_dummies(residuals, outcome, offset, start)

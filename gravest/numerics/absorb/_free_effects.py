@@ -15,10 +15,12 @@ from gravest.numerics._graph import Grouping, Groups, linked_rows
 from gravest.numerics._rigidity import loose_part
 from gravest.numerics._types import Codes, Floats, Mask
 
-from ._absorber import Absorber
+from ._absorber import FULL_PRECISION, Absorber
 from ._structure import choose_absorber
 
 _FIRST_DRAWS, _FEWEST_MORE = 1, 4
+# Gives so many random combinations, on these rows.
+Draw = Callable[[int, Codes], Floats]
 
 
 class FreePart(NamedTuple):
@@ -33,7 +35,7 @@ def free_parts(
 ) -> list[FreePart]:
     """`absorber` gives that of all the rows, which is needed only if counting settles little."""
     if len(effects) != 3:
-        return _probe(absorber(), positive, lambda: linked_rows(effects))
+        return _probe(_draws_on_cells(absorber(), positive), positive, lambda: linked_rows(effects))
     rows, loose = loose_part(effects, positive, groups)
     if positive[rows].all():
         return []
@@ -41,9 +43,9 @@ def free_parts(
     if len(rows) > len(positive) / 2:
         every = np.full(len(positive), -1)
         every[rows] = parts
-        return _probe(absorber(), positive, lambda: every)
-    own = choose_absorber(loose, len(rows) + 1)
-    found = _probe(own, np.append(positive[rows], True), lambda: parts)
+        return _probe(_draws_on_cells(absorber(), positive), positive, lambda: every)
+    fixed = np.append(positive[rows], True)
+    found = _probe(_draws_on_rows(loose, fixed), fixed, lambda: parts)
     return [FreePart(rows[part.rows], part.directions) for part in found]
 
 
@@ -54,16 +56,40 @@ def residuals_on_positive(absorber: Absorber, positive: Mask, cells: Floats) -> 
     return absorber.layout.unpack(cells)
 
 
-def _probe(absorber: Absorber, positive: Mask, parts: Callable[[], Codes]) -> list[FreePart]:
-    layout, zeros = absorber.layout, np.flatnonzero(~positive)
-    generator = np.random.default_rng(0)
+def _draws_on_cells(absorber: Absorber, positive: Mask) -> Draw:
+    layout, generator = absorber.layout, np.random.default_rng(0)
 
     def draw(count: int, rows: Codes) -> Floats:
-        cells = np.zeros((count, *layout.shape))
-        for column in cells:
-            layout.add_effects(slice(None), column, generator.standard_normal(layout.n_levels))
+        cells = _cells_of(absorber, generator.standard_normal((count, layout.n_levels)))
         return residuals_on_positive(absorber, positive, cells).take(rows, axis=1)
 
+    return draw
+
+
+def _draws_on_rows(effects: Sequence[Grouping], positive: Mask) -> Draw:
+    """Loose levels have few positive flows, so a fit that sees only those is much the faster."""
+    own = [Grouping(effect.codes[positive], effect.size) for effect in effects]
+    absorber = choose_absorber(own, len(own[0].codes))
+    layout, generator = absorber.layout, np.random.default_rng(0)
+    absorber.set_weights(layout.unit_weights())
+
+    def draw(count: int, rows: Codes) -> Floats:
+        free = generator.standard_normal((count, layout.n_levels))
+        free -= absorber.regress(_cells_of(absorber, free), FULL_PRECISION)
+        axes = zip(layout.blocks, effects, strict=True)
+        return np.sum([free[:, block][:, effect.codes[rows]] for block, effect in axes], axis=0)
+
+    return draw
+
+
+def _cells_of(absorber: Absorber, effects: Floats) -> Floats:
+    cells = np.zeros((len(effects), *absorber.layout.shape))
+    absorber.remove(cells, -effects)
+    return cells
+
+
+def _probe(draw: Draw, positive: Mask, parts: Callable[[], Codes]) -> list[FreePart]:
+    zeros = np.flatnonzero(~positive)
     draws = draw(_FIRST_DRAWS, zeros)
     moves = np.abs(draws[0]) > NEGLIGIBLE / 100
     if not moves.any():

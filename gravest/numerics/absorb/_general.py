@@ -11,7 +11,7 @@ from ._absorber import Absorber, LevelAbsorber, Moments, Target
 from ._elimination import Operator, reciprocal, unabsorbed
 from ._layout import Layout
 
-_MAX_ITERATIONS = 10_000
+_MAX_ITERATIONS, _PLAIN_ITERATIONS = 10_000, 500
 _TIGHTEST = 1e-14
 
 
@@ -47,13 +47,18 @@ class General(Absorber):
             tolerance = min(tolerance, target.tolerance)
         if not len(columns):
             return np.zeros((0, self.layout.n_levels))
-        solver = within.Solver(self._design, self.weights / self.weights.mean())
         # The library's test is relative to the residual, which stays large at the optimum.
-        options = within.LsmrOptions(tol=max(tolerance / 100, _TIGHTEST), maxiter=_MAX_ITERATIONS)
-        result = solver.solve_batch(columns.T, options)
-        if not all(result.converged):
-            raise unabsorbed()
-        return np.ascontiguousarray(result.x.T)
+        tolerance, weights = max(tolerance / 100, _TIGHTEST), self.weights / self.weights.mean()
+        attempts: list[tuple[within.PreconditionerConfig | None, int]] = [(None, _MAX_ITERATIONS)]
+        if self.layout.n_rows < self.layout.n_levels and np.ptp(weights) == 0:
+            # The rows form many small groups, where the preconditioner costs more than it saves.
+            attempts.insert(0, (within.PreconditionerConfig.Off(), _PLAIN_ITERATIONS))
+        for preconditioner, most in attempts:
+            solver = within.Solver(self._design, weights, preconditioner)
+            result = solver.solve_batch(columns.T, within.LsmrOptions(tol=tolerance, maxiter=most))
+            if all(result.converged):
+                return np.ascontiguousarray(result.x.T)
+        raise unabsorbed()
 
 
 def approximate_inverse(layout: Layout, weights: Floats, kept: np.ndarray | slice) -> Operator:

@@ -8,6 +8,7 @@ from math import prod
 import numpy as np
 
 from gravest._base._threads import chunks, in_threads
+from gravest.numerics._selection import Selection, Stretch
 from gravest.numerics._types import Codes, Floats
 
 # Several arrays of this many cells fit in a core's cache together.
@@ -65,18 +66,26 @@ class Layout:
         holes[self.cell_of_row] = False
         return holes.reshape(self.shape)
 
-    def pack(self, rows: np.ndarray, copy: bool = False) -> np.ndarray:
-        """Arrange values by row (the last dimension) as cells, with zeros in the holes."""
+    def pack(
+        self, rows: np.ndarray, copy: bool = False, among: Selection | None = None
+    ) -> np.ndarray:
+        """Arrange values by row (the last dimension) as cells, with zeros in the holes.
+
+        If there are more values than rows, `among` says which are the rows'.
+        """
         lead = rows.shape[:-1]
         if self.cell_of_row is None:
+            if among and not among.is_whole:
+                return among.take(rows).reshape(lead + self.shape)
             return np.array(rows, order="C", copy=copy or None).reshape(lead + self.shape)
         cells, places = np.zeros((*lead, prod(self.shape)), rows.dtype), self.cell_of_row
 
-        def scatter(part: slice) -> None:
+        def scatter(stretch: Stretch) -> None:
             for index in np.ndindex(lead):
-                cells[index][places[part]] = rows[index][part]
+                _put_nonzero(cells[index], places[stretch.target], stretch.of(rows[index]))
 
-        in_threads(scatter, chunks(len(places)))
+        every = [Stretch(part, None, part) for part in chunks(len(places))]
+        in_threads(scatter, among.stretches if among else every)
         return cells.reshape(lead + self.shape)
 
     def unpack(self, cells: Floats) -> Floats:
@@ -145,6 +154,16 @@ class Layout:
     def _levels_in(self, tile: slice, axis: int) -> Codes:
         levels = self.levels[axis]
         return levels[tile] if len(levels) == self.shape[0] else levels
+
+
+def _put_nonzero(zeros: np.ndarray, places: Codes, values: np.ndarray) -> None:
+    """Each write to a scattered place misses the cache, and most flows or dummies are zero."""
+    sampled = values[::97]
+    if 3 * np.count_nonzero(sampled) < len(sampled):
+        rows = np.flatnonzero(values != 0)
+        zeros[places.take(rows)] = values.take(rows)
+    else:
+        zeros[places] = values
 
 
 _ones = lru_cache(maxsize=32)(np.ones)

@@ -15,6 +15,7 @@ from scipy import sparse
 from gravest._base._threads import in_threads
 from gravest.numerics._linear import cross_product
 from gravest.numerics._regressors import Regressors
+from gravest.numerics._selection import Selection
 from gravest.numerics._types import Codes, Floats
 
 from ._absorber import Absorber, LevelAbsorber, Moments
@@ -38,7 +39,7 @@ class Products(NamedTuple):
 class DummyCells:
     """The entries of dummies that are not zero. Each sum over them is one sparse product."""
 
-    def __init__(self, layout: Layout, regressors: Regressors) -> None:
+    def __init__(self, layout: Layout, regressors: Regressors, rows: Selection) -> None:
         self.positions = np.delete(np.arange(regressors.count), regressors.positions)
         self.count, self._layout = len(self.positions), layout
         own = np.full(regressors.count, -1)
@@ -46,8 +47,8 @@ class DummyCells:
         # Shifted by one, so that holes are empty.
         blocks = [
             (
-                layout.pack(each.renumbered(own).columns + np.int32(1)).ravel(),
-                None if each.values is None else layout.pack(each.values).ravel(),
+                layout.pack(each.renumbered(own).columns + np.int32(1), among=rows).ravel(),
+                None if each.values is None else layout.pack(each.values, among=rows).ravel(),
             )
             for each in regressors.dummies
         ]
@@ -107,16 +108,16 @@ class DummyCells:
 class Residuals:
     """`removed` has a row of effects for each column, and `stored` is net of its rows already."""
 
-    def __init__(self, absorber: Absorber, regressors: Regressors, copy: bool = True) -> None:
-        """Without `copy`, the stored regressors may be overwritten."""
+    def __init__(self, absorber: Absorber, regressors: Regressors, rows: Selection) -> None:
+        """The layout holds these `rows` of the regressors."""
         self.absorber, self.layout = absorber, absorber.layout
         if not isinstance(absorber, LevelAbsorber):
             regressors = Regressors.of(regressors.to_array())
         self.positions = regressors.positions
-        self.stored = self.layout.pack(regressors.stored, copy)
+        self.stored = self.layout.pack(regressors.stored, copy=True, among=rows)
         self.dummies = None
         if len(regressors.stored) < regressors.count:
-            self.dummies = DummyCells(self.layout, regressors)
+            self.dummies = DummyCells(self.layout, regressors, rows)
         self.removed = np.zeros((regressors.count, self.layout.n_levels))
         self._squares = np.zeros(regressors.count)
 

@@ -87,7 +87,11 @@ def _gridded(
         return Layout(shape, levels, sizes)
     cells = cell_numbers(dimensions)
     filled = np.zeros(prod(shape), dtype=bool)
-    filled[cells] = True
+
+    def mark(rows: slice) -> None:
+        filled[cells[rows]] = True
+
+    in_threads(mark, chunks(len(cells)))
     return Layout(shape, levels, sizes, cells) if np.count_nonzero(filled) == len(cells) else None
 
 

@@ -24,6 +24,8 @@ FEW_HALVINGS, MAX_HALVINGS = 8, 60
 # Newton's method is reliable once fitted and observed sums are this close, in logs.
 NEAR = 0.1
 _MAX_SWEEPS = 30
+# Until the last iteration, the next weights undo any projection more exact than this.
+_ROUGH = 1e-7
 
 
 class Optimum(NamedTuple):
@@ -65,8 +67,11 @@ class PoissonProblem(ABC):
         self.removed = np.zeros((slopes, self.layout.n_levels))
 
     @abstractmethod
-    def _pass(self, slopes: Floats, effects: Floats) -> Point:
-        """Take all the sums, and make the mean the absorber's weights."""
+    def _pass(self, slopes: Floats, effects: Floats, factors: Floats | None = None) -> Point:
+        """Take all the sums, and make the mean the absorber's weights.
+
+        With `factors` by level, the mean is the last one times those, which needs no `exp`.
+        """
 
     def _remove(self, projected: Floats) -> None:
         self.removed = self.removed + projected
@@ -86,7 +91,9 @@ class PoissonProblem(ABC):
             gaps = self.targets - self.absorber.totals
             level_gap = float(np.abs(gaps / self.targets).max(initial=0))
             # A projection need only be as exact as the Newton step that it serves.
-            accuracy = float(np.clip(0.1 * stride**3, TOLERANCE / 10, 1e-3))
+            accuracy = float(np.clip(0.1 * stride**2, _ROUGH, 1e-3))
+            if level_gap <= TOLERANCE or stride < _ROUGH / 10:
+                accuracy = TOLERANCE / 10
             target = Target(self.outcome, self.targets, self._level_accuracy(gaps, level_gap))
             known = Moments(point.level_sums, np.diag(point.products))
             solved = self.absorber.regress(self.columns, accuracy, target, known)
@@ -121,7 +128,7 @@ class PoissonProblem(ABC):
 
     def _level_accuracy(self, gaps: Floats, level_gap: float) -> float:
         """How exactly to solve for the effects' own step, given how far off they are."""
-        if level_gap <= TOLERANCE / 10:
+        if level_gap <= TOLERANCE / 2:
             return 1.0
         typical = float(np.sqrt((gaps / self.targets) @ gaps / self.total))
         return max(typical * min(typical, 0.03), 1e-14)
@@ -152,10 +159,15 @@ class PoissonProblem(ABC):
         if near < distance < np.inf:
             targets = [self.targets[block] for block in layout.blocks]
             first = absorber.totals[layout.blocks[0]]
-            factors = scale(absorber.margin, targets, first, near, _MAX_SWEEPS)
-            point = self._pass(slopes, effects + np.log(np.concatenate(factors)))
+            factors = np.concatenate(scale(absorber.margin, targets, first, near, _MAX_SWEEPS))
+            point = self._pass(slopes, effects + np.log(factors), moderate(factors))
         usable = np.isfinite(distance + point.likelihood + point.products.sum())
         return point if usable else None
+
+
+def moderate(factors: Floats) -> Floats | None:
+    """The factors, unless their products might overflow or revive what has underflowed."""
+    return factors if ((factors > 1e-30) & (factors < 1e30)).all() else None
 
 
 def _is_accurate(hessian: Floats, products: Floats, explained: Floats, accuracy: float) -> bool:

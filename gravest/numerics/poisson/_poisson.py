@@ -12,7 +12,7 @@ from gravest.numerics._types import Floats
 from gravest.numerics.absorb._absorber import Absorber
 from gravest.numerics.absorb._residuals import Products, Residuals
 
-from ._newton import FEW_HALVINGS, MAX_HALVINGS, NEAR, TOLERANCE, Point, PoissonProblem
+from ._newton import FEW_HALVINGS, MAX_HALVINGS, NEAR, TOLERANCE, Point, PoissonProblem, moderate
 
 
 @dataclass(frozen=True)
@@ -123,11 +123,13 @@ class _StoredProblem(PoissonProblem):
             flat @ (logs * weights).ravel()
         ), effects
 
-    def _pass(self, slopes: Floats, effects: Floats) -> Point:
+    def _pass(self, slopes: Floats, effects: Floats, factors: Floats | None = None) -> Point:
         """Set the mean and take all the sums, with one trip through memory."""
         layout, size = self.layout, len(slopes)
         negated = [] if self.pending is None else list(-self.pending)
         self.pending = None
+        if from_one := factors is None and self.offset is None and not slopes.any():
+            factors = moderate(np.exp(effects))
 
         def visit(tiles: list[slice]) -> list[Floats]:
             totals, level_sums = np.zeros(layout.n_levels), np.zeros((size, layout.n_levels))
@@ -138,7 +140,10 @@ class _StoredProblem(PoissonProblem):
                 for column, removed in zip(block, negated, strict=False):
                     layout.add_effects(tile, column, removed)
                 flat = block.reshape(size, mean.size)
-                self._set_mean(tile, slopes, flat, effects)
+                if factors is None:
+                    self._set_mean(tile, slopes, flat, effects)
+                else:
+                    self._scale_mean(tile, factors, from_one)
                 layout.add_sums(tile, mean, totals)
                 if not size:
                     continue
@@ -166,6 +171,13 @@ class _StoredProblem(PoissonProblem):
         self.absorber.set_weights(self.mean, totals)
         likelihood = float(slopes @ observed + effects @ self.targets - total)
         return Point(slopes, effects, likelihood, level_sums, products, observed - fitted, mass)
+
+    def _scale_mean(self, tile: slice, factors: Floats, from_one: bool) -> None:
+        layout, mean = self.layout, self.mean[tile]
+        if from_one:
+            mean[:] = 1 if layout.holes is None else ~layout.holes[tile]
+        for axis, block in enumerate(layout.blocks):
+            mean *= layout.broadcast(tile, axis, factors[block])
 
     def _set_mean(self, tile: slice, slopes: Floats, regressors: Floats, effects: Floats) -> None:
         index = self.mean[tile]
@@ -195,13 +207,15 @@ class _DummyProblem(_StoredProblem):
         self.removed += projected
         self.pending = projected[self._residuals.positions]
 
-    def _pass(self, slopes: Floats, effects: Floats) -> Point:
+    def _pass(self, slopes: Floats, effects: Floats, factors: Floats | None = None) -> Point:
         own = slopes.copy()
         own[self._residuals.positions] = 0
-        self.offset = self._dummies.index(own[self._dummies.positions])
-        if self._given_offset is not None:
-            self.offset += self._given_offset
-        point = super()._pass(slopes[self._residuals.positions], effects - own @ self.removed)
+        if factors is None:
+            self.offset = self._dummies.index(own[self._dummies.positions])
+            if self._given_offset is not None:
+                self.offset += self._given_offset
+        stored = slopes[self._residuals.positions]
+        point = super()._pass(stored, effects - own @ self.removed, factors)
         likelihood = point.likelihood + own[self._dummies.positions] @ self._observed
         return point._replace(slopes=slopes, effects=effects, likelihood=float(likelihood))
 

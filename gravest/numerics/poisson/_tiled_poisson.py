@@ -114,7 +114,7 @@ class TiledProblem(PoissonProblem):
         pairs = zip(self.regressors, self.removed, strict=True)
         return [self.absorber.plus(regressor, -removed) for regressor, removed in pairs]
 
-    def _pass(self, slopes: Floats, effects: Floats) -> Point:
+    def _pass(self, slopes: Floats, effects: Floats, factors: Floats | None = None) -> Point:
         absorber, partialled = self.absorber, self.partialled()
         mean = np.exp(absorber.plus(linear(slopes, partialled, self.offset), effects))
         sums, products, mass = _moments(mean, partialled, absorber.table)
