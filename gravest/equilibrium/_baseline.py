@@ -126,7 +126,8 @@ class Baseline:
 
     def without_pair_effects(self) -> "Baseline":
         """Pair effects can trade any amount with the destination effects, which are the wages."""
-        return replace(self, ease=None) if self.fit and len(self.fit.fixef()) > 2 else self
+        has_pairs = self.fit and len(state_of(self.fit).specification.parsed.factors) > 2
+        return replace(self, ease=None) if has_pairs else self
 
     def with_costs(self, costs: Any, elasticity: float, name: str) -> "Baseline":
         """Take the ease from costs: a labelled matrix, or a column of the flows."""
@@ -160,7 +161,8 @@ class Baseline:
         if not isinstance(changes, Mapping):
             raise OptionError("covariates is a mapping from columns to their new values.")
         specification = state_of(self.fit).specification
-        terms = specification.parsed.exogenous.columns + specification.parsed.endogenous.columns
+        parts = *specification.parsed.regressors, *specification.parsed.slope_variables
+        terms = [name for part in parts for name in part.columns]
         for name in changes:
             if name not in (used := [*terms, *specification.offset_columns]):
                 raise OptionError(

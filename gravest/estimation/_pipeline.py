@@ -93,7 +93,7 @@ def estimate(specification: Specification, data: Data) -> Results:
 def _announce_if_long(design: Design) -> None:
     specification, columns, rows = design.specification, len(design.terms), len(design.frame)
     steps = 10 if specification.is_exponential else 2
-    for_a_cell = _PROJECTION * bool(specification.parsed.effects) + _PRODUCT * columns
+    for_a_cell = _PROJECTION * bool(specification.parsed.factors) + _PRODUCT * columns
     work = f"A fit of {counted(columns, 'regressor')} on {rows:,} rows"
     stored = (
         len(design.regressors.stored) if specification.estimator in ("ppml", "ols") else columns
@@ -180,7 +180,7 @@ def explain_omissions(
                     f" together with {listing(others)}. It is omitted, and the estimates shown "
                     "for those terms are of combinations with it"
                 )
-        elif others or not sample.specification.parsed.effects:
+        elif others or not sample.specification.parsed.factors:
             omitted[term] = "collinear"
             note = f"{term} is omitted: it is collinear with {listing(others) or 'a constant'}"
         else:

@@ -47,6 +47,15 @@ def _spelt_as(name: str, names: Iterable[Any]) -> list[str]:
     return [each for each in names if "(" in name and spelling_of(str(each)) == spelling_of(name)]
 
 
+def effect_label(name: str, labels: Labels) -> str:
+    """For a key of `fit.fixef()`."""
+    if (slope := re.fullmatch(r"(.+?)\[\[(.+)\]\]", name)) is None:
+        return f"{label_of(name, labels)} fixed effects"
+    if labels and name in labels:
+        return str(labels[name])
+    return f"{label_of(slope[1], labels)} slopes on {label_of(slope[2], labels)}"
+
+
 def label_of(name: str, labels: Labels) -> str:
     """A term's own label, or else one made of the labels of its interacted parts."""
     labels = labels or {}

@@ -26,6 +26,11 @@ def market_access(fit: Fit, *, own: bool = True) -> dict[str, pd.Series]:
     state = state_of(fit)
     specification = state.specification
     in_logs = specification.is_exponential or log_of(specification.parsed.outcome_name)
+    if specification.parsed.varying:
+        raise OptionError(
+            "Market access needs fixed effects without varying slopes. Enter those as regressors, "
+            "as in i(origin, x)."
+        )
     if len(state.results.effects) != 2 or not in_logs:
         raise OptionError(
             "Market access needs a model of flows or log flows with two fixed effects."

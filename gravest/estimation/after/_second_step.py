@@ -34,7 +34,7 @@ def effects_frame(fit: Fit, effect: str, data: Data | None = None) -> pd.DataFra
     state = state_of(fit)
     require_choice("effect", effect, state.results.effects)
     sample = state.witness()
-    parts = state.specification.parsed.effects[list(state.results.effects).index(effect)]
+    parts = state.specification.parsed.tables[effect]
     codes, labels = sample.design.factors[parts]
     counted_rows = np.isin(sample.status, [Status.KEPT, Status.SINGLETON])
     table = state.results.effects[effect].reindex(labels).rename(columns={"value": "effect"})
@@ -104,7 +104,7 @@ def second_step(
     finite effect drop out as missing. Disconnected groups get a fixed effect each, since
     effects compare only within one. The errors take the first step's estimates as data.
     """
-    if len(state_of(fit).results.effects) > 2:
+    if len(state_of(fit).specification.parsed.factors) > 2:
         raise OptionError("With three fixed effects or more, none is identified on its own.")
     frame = effects_frame(fit, effect, data)
     if (empty := np.isneginf(frame["effect"])).any():

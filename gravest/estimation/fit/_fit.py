@@ -150,7 +150,8 @@ class Fit(Uncertain):
         """The value of every level of each fixed effect, in logs for PPML.
 
         A singleton has the value that fits its row exactly, a level whose flows are all zero
-        minus infinity, and a level with no usable row NaN. See also `normalization`.
+        minus infinity, and a level with no usable row NaN. See also `normalization`. The slopes of
+        `f[x]` are under "f[[x]]", and "f" is then the value where x is zero.
         """
         return self._effect_column("value")
 

@@ -41,12 +41,12 @@ class MemoryState(FitState):
 
     def sample_effects(self, sample: Sample) -> np.ndarray:
         """The stored effects, or the intercept, by the sample's levels."""
-        formula = self.specification.parsed
+        formula, tables = self.specification.parsed, self.results.effects.values()
         effects = [self.results.coefficients.to_numpy()[: formula.has_intercept]]
-        for parts, table in zip(formula.effects, self.results.effects.values(), strict=True):
+        for parts, table in zip(formula.tables.values(), tables, strict=True):
             labels = sample.design.factors[parts].labels[sample.levels(parts)]
             effects.append(table["value"].reindex(labels).to_numpy())
-        return np.concatenate(effects)
+        return sample.absorber.layout.from_data_units(np.concatenate(effects))
 
     def solution(self) -> Solution:
         """Solve again from the stored estimate, which takes one pass and one projection."""

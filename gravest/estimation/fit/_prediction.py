@@ -25,8 +25,10 @@ from gravest.estimation.sample._sample import Sample
 from gravest.estimation.solvers._effects import extend_effects
 from gravest.numerics._types import Codes, Floats, Mask
 
+UNIDENTIFIED = "a combination of values that the sample does not identify"
 
-class _Direction(NamedTuple):
+
+class Direction(NamedTuple):
     """A change of the parameters that leaves every fitted value as it is.
 
     A row on which it is not zero has no identified prediction, except on the side
@@ -52,12 +54,13 @@ class Predictor:
         design = sample.design
         self._encodings = design.encodings
         self._slopes = slopes.reindex(design.terms, fill_value=0.0).to_numpy()
-        self._labels = [factor.labels for factor in design.effects]
+        factors = [design.factors[parts] for parts in self._specification.parsed.tables.values()]
+        self._labels = [factor.labels for factor in factors]
         tables = results.effects.values()
         self._tables = [t.reindex(own) for t, own in zip(tables, self._labels, strict=True)]
         self._separated = np.flatnonzero(sample.status == Status.SEPARATED)
         self._separated_levels = [factor.codes[self._separated] for factor in design.effects]
-        self._directions = self._regressor_directions(sample) + _effect_probe(sample)
+        self._directions = self._null_directions(sample)
 
     def predict(self, data: Data, link: bool = False, quiet: bool = False) -> pd.Series:
         specification, frame = self._specification, as_frame(data)
@@ -95,8 +98,11 @@ class Predictor:
         change = self._slopes @ moved
         for direction in self._directions:
             change[np.abs(direction.slopes @ moved) > direction.tolerance] = np.nan
-        offsets = [evaluate_offset(self._specification, frame) for frame in (old, new)]
-        return change if offsets[0] is None else change + offsets[1] - offsets[0]
+        return change + self._offset_change(old, new)
+
+    def _offset_change(self, old: pd.DataFrame, new: pd.DataFrame) -> Floats:
+        before, after = (evaluate_offset(self._specification, frame) for frame in (old, new))
+        return np.zeros(len(old)) if before is None or after is None else after - before
 
     def _index(self, frame: pd.DataFrame, missing: Mask, problems: dict[str, Mask]) -> Floats:
         specification = self._specification
@@ -108,26 +114,40 @@ class Predictor:
         index = self._slopes @ regressors
         if formula.has_intercept:
             index += self._coefficients.iloc[0]
-        index += _sum_effects([table["value"].to_numpy() for table in self._tables], levels)
+        index += self._absorbed(frame, levels)
         offset = evaluate_offset(specification, frame)
         index += 0 if offset is None else offset
+        open_rows, zero_rows = self._open_and_zero(frame, regressors, levels, problems)
+        finite = np.isfinite(index)
+        index[open_rows & finite] = np.nan
+        index[zero_rows & finite] = -np.inf
+        index[skipped] = np.nan
+        return index
+
+    def _absorbed(self, frame: pd.DataFrame, levels: list[Codes]) -> Floats:
+        return _sum_effects([table["value"].to_numpy() for table in self._tables], levels)
+
+    def _open_and_zero(
+        self,
+        frame: pd.DataFrame,
+        regressors: Floats,
+        levels: list[Codes],
+        problems: dict[str, Mask],
+    ) -> tuple[Mask, Mask]:
+        """The rows whose mean the estimate leaves open, and those where separation makes it zero."""
         open_rows, zero_rows = np.zeros((2, len(frame)), dtype=bool)
         with np.errstate(invalid="ignore"):
             for direction in self._directions:
                 values = direction.on(regressors, levels)
                 zero_rows |= values * direction.vanishing > 0
                 open_rows |= values != 0
-        problems["a combination of values that the sample does not identify"] = open_rows.copy()
+        problems[UNIDENTIFIED] = open_rows.copy()
         if len(levels) == 2:
             pairs = self._group_pairs(levels)
             problems["locations in disconnected groups"] = pairs >= 0
             open_rows |= pairs >= 0
             zero_rows |= np.isin(pairs, self._separated_pairs)
-        finite = np.isfinite(index)
-        index[open_rows & finite] = np.nan
-        index[zero_rows & finite] = -np.inf
-        index[skipped] = np.nan
-        return index
+        return open_rows, zero_rows
 
     def _regressors(
         self, frame: pd.DataFrame, missing: Mask, problems: dict[str, Mask]
@@ -149,9 +169,7 @@ class Predictor:
 
     def _match_levels(self, frame: pd.DataFrame, problems: dict[str, Mask]) -> list[Codes]:
         formula, factors, levels = self._specification.parsed, Factors(frame), []
-        for axis, (name, parts) in enumerate(
-            zip(formula.effect_names, formula.effects, strict=True)
-        ):
+        for axis, (name, parts) in enumerate(formula.tables.items()):
             codes, labels = factors[parts]
             levels.append(np.append(match_levels(self._labels[axis], labels), -1)[codes])
             unseen = np.isnan(_sum_effects([self._tables[axis]["value"].to_numpy()], levels[-1:]))
@@ -174,7 +192,10 @@ class Predictor:
         pairs = self._group_pairs(self._separated_levels)
         return np.unique(pairs[pairs >= 0])
 
-    def _regressor_directions(self, sample: Sample) -> list[_Direction]:
+    def _null_directions(self, sample: Sample) -> list[Direction]:
+        return self._regressor_directions(sample) + _effect_probe(sample)
+
+    def _regressor_directions(self, sample: Sample) -> list[Direction]:
         regressors, directions = sample.design.regressors, []
         kept, dependences = find_dependences(sample)
         for dependence in dependences:
@@ -185,7 +206,7 @@ class Predictor:
             )
             has_intercept = sample.specification.parsed.has_intercept
             constant = -dependence.effects[0] if has_intercept else 0.0
-            direction = _Direction(slopes, effects, constant, 1e-4 * dependence.size)
+            direction = Direction(slopes, effects, constant, 1e-4 * dependence.size)
             with np.errstate(invalid="ignore"):
                 values = direction.on(regressors.at(self._separated), self._separated_levels)
             signs = np.unique(np.sign(values[values != 0]))
@@ -193,7 +214,7 @@ class Predictor:
         return directions
 
 
-def _effect_probe(sample: Sample) -> list[_Direction]:
+def _effect_probe(sample: Sample) -> list[Direction]:
     """With three or more effects, one random direction reveals every unidentified row."""
     if len(sample.effects) < 3:
         return []
@@ -205,7 +226,7 @@ def _effect_probe(sample: Sample) -> list[_Direction]:
     effects -= absorber.partial_out(cells)[0]
     free = generator.standard_normal((len(sample.effects), len(sample.singleton_rows)))
     extended = extend_effects(sample, effects, np.zeros(free.shape[1]), free)
-    return [_Direction(np.zeros(len(sample.design.terms)), extended, 0.0, 1e-7)]
+    return [Direction(np.zeros(len(sample.design.terms)), extended, 0.0, 1e-7)]
 
 
 def _sum_effects(values: list[Floats], levels: list[Codes]) -> Any:

@@ -35,6 +35,7 @@ def require_equivalent(state: FitState) -> None:
     obstacles = {
         f"{specification.estimator} estimator": specification.estimator
         not in ("ppml", "ols", "2sls"),
+        "varying slopes": bool(specification.parsed.varying),
         "bias correction": state.results.bias_correction is not None,
         "more than one endogenous regressor": len(specification.parsed.endogenous.terms) > 1,
         f"errors that are {state.results.covariance.description}": (

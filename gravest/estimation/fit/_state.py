@@ -16,6 +16,7 @@ from gravest.estimation.inference._covariance import Covariance
 from gravest.estimation.sample._sample import Sample
 
 from ._prediction import Predictor
+from ._sloped_prediction import SlopedPredictor
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,8 @@ class FitState(ABC):
 
     @cached_property
     def predictor(self) -> Predictor:
-        return Predictor(self.witness(), self.results, self.slopes)
+        kind = SlopedPredictor if self.specification.parsed.varying else Predictor
+        return kind(self.witness(), self.results, self.slopes)
 
     @property
     def slopes(self) -> pd.Series:

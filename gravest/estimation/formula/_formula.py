@@ -1,7 +1,7 @@
 """Split `outcome ~ regressors | fixed effects | endogenous ~ instruments` into its parts."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import accumulate
 
@@ -13,6 +13,7 @@ from gravest.data.expressions._parser import shortened
 from gravest.data.expressions._tokens import split, tokenize
 
 from ._terms import Terms
+from ._varying import VaryingSlope, read_brackets
 
 _SHAPE = "outcome ~ regressors | fixed effects | endogenous ~ instruments"
 
@@ -21,12 +22,25 @@ Interaction = tuple[str, ...]
 
 @dataclass(frozen=True)
 class Formula:
+    """`effects` are those with an intercept for each level. `varying` is in order of factors."""
+
     outcome_name: str
     outcome: Terms
     exogenous: Terms
     effects: tuple[Interaction, ...]
     endogenous: Terms
     instruments: Terms
+    varying: tuple[VaryingSlope, ...] = ()
+
+    @property
+    def factors(self) -> list[Interaction]:
+        """The effects, and then the interactions that have slopes only."""
+        return list(dict.fromkeys(self.tables.values()))
+
+    @property
+    def tables(self) -> dict[str, Interaction]:
+        """By name, all that has a value for each level: the effects, and then the slopes."""
+        return _tables(self.effects, self.varying)
 
     @property
     def effect_names(self) -> list[str]:
@@ -35,7 +49,7 @@ class Formula:
     @property
     def has_intercept(self) -> bool:
         """Whether an intercept is reported. Fixed effects absorb it."""
-        return self.exogenous.has_constant and not self.effects
+        return self.exogenous.has_constant and not self.factors
 
     @property
     def ends(self) -> tuple[str, str] | None:
@@ -50,15 +64,20 @@ class Formula:
 
     @property
     def parts(self) -> tuple[Terms, ...]:
-        return self.outcome, *self.regressors, self.instruments
+        return self.outcome, *self.regressors, self.instruments, *self.slope_variables
+
+    @property
+    def slope_variables(self) -> tuple[Terms, ...]:
+        return tuple(slope.variable for slope in self.varying)
 
     @property
     def effect_columns(self) -> list[str]:
-        return [column for parts in self.effects for column in parts]
+        return [column for parts in self.factors for column in parts]
 
     @property
     def predictor_columns(self) -> list[str]:
         names = [*self.exogenous.columns, *self.endogenous.columns, *self.effect_columns]
+        names += [name for variable in self.slope_variables for name in variable.columns]
         return list(dict.fromkeys(names))
 
     @property
@@ -87,9 +106,11 @@ def _parse(text: str, lenient: bool, limits: Limits) -> Formula:
     outcome, regressors, effects, endogenous, instruments = split_formula(text)
     if len(split(outcome, "+")) > 1:
         raise FormulaError(f"it may have one outcome only. For a sum, write I({outcome}).")
-    interactions = _effects(effects)
+    interactions, varying = _effects(effects)
     exogenous = Terms.parse(regressors, absorbed=bool(interactions), lenient=lenient)
     constant = exogenous.has_constant
+    if constant and varying and not interactions:
+        exogenous = replace(exogenous, lists_constant=True)
     return Formula(
         outcome_name=outcome.replace("`", ""),
         outcome=Terms.single(outcome, lenient),
@@ -97,6 +118,7 @@ def _parse(text: str, lenient: bool, limits: Limits) -> Formula:
         effects=interactions,
         endogenous=Terms.parse(endogenous or "0", constant, own_constant=False, lenient=lenient),
         instruments=Terms.parse(instruments or "0", constant, own_constant=False, lenient=lenient),
+        varying=varying,
     )
 
 
@@ -113,12 +135,27 @@ def split_formula(text: str) -> tuple[str, str, str, str, str]:
 
 
 def effect_names(text: str) -> list[str]:
-    """As `Formula.effect_names`, without reading the other parts."""
-    return ["^".join(parts) for parts in _effects(split_formula(text)[2])]
+    """The names in `Formula.tables`, without reading the other parts."""
+    return list(_tables(*_effects(split_formula(text)[2])))
 
 
-def _effects(text: str) -> tuple[Interaction, ...]:
-    return () if text in ("", "0") else parse_interactions(text)
+def _tables(
+    effects: tuple[Interaction, ...], varying: tuple[VaryingSlope, ...]
+) -> dict[str, Interaction]:
+    return {"^".join(parts): parts for parts in effects} | {s.name: s.parts for s in varying}
+
+
+def _effects(text: str) -> tuple[tuple[Interaction, ...], tuple[VaryingSlope, ...]]:
+    spellings: dict[frozenset[str], Interaction] = {}
+    effects, slopes = [], dict[str, VaryingSlope]()
+    for term in [] if text in ("", "0") else map(read_brackets, split(text, "+")):
+        (parts,) = parse_interactions(term.factor)
+        parts = spellings.setdefault(frozenset(parts), parts)
+        effects += [parts] * term.has_intercepts
+        slopes |= {each.name: each for each in (VaryingSlope(parts, x) for x in term.variables)}
+    order = list(dict.fromkeys([*effects, *spellings.values()]))
+    varying = sorted(slopes.values(), key=lambda slope: order.index(slope.parts))
+    return tuple(dict.fromkeys(effects)), tuple(varying)
 
 
 def log_of(expression: str) -> str | None:
@@ -137,10 +174,10 @@ def join_formula(
 
 
 def parse_interactions(text: str) -> tuple[Interaction, ...]:
-    """Read `a + b^c`, as used for fixed effects and clusters."""
+    """Read `a + b^c` or `a + b:c`, as used for fixed effects and clusters."""
     interactions: dict[frozenset[str], Interaction] = {}
     for term in split(text, "+"):
-        parts = tuple(_column_name(part) for part in split(term, "^"))
+        parts = tuple(_column_name(part) for part in split(term, "^", ":"))
         interactions.setdefault(frozenset(parts), parts)
     return tuple(interactions.values())
 

@@ -62,6 +62,8 @@ class Terms:
     is_number: bool = False
     fill: bool = True
     surplus: tuple[str, ...] = ()
+    # Beside varying slopes alone, the intercept is a column like any other.
+    lists_constant: bool = False
 
     def __post_init__(self) -> None:
         for term in self.terms:
@@ -152,9 +154,12 @@ class Terms:
         with np.errstate(all="ignore"):
             if self.is_number:
                 values = as_numbers(coder.value(self.factors[0])).values
-                return Columns([str(self.terms[0])], Regressors.of(np.atleast_2d(values)))
+                one = Regressors.of(np.atleast_2d(values))
+                return Columns([str(self.terms[0])], one, coder.encoding)
             coded = {f.label: coder.code(f, self.has_constant) for f in self.factors}
             blocks = self._blocks(coded, coder)
+            if self.lists_constant:
+                blocks.insert(0, (Block(["Intercept"], lambda _: np.ones(len(frame))), 1.0))
             names = [name for block, _ in blocks for name in block.names]
             values = _stacked(blocks, len(frame), may_code=coder.fitting)
         if len(set(names)) < len(names):

@@ -52,6 +52,11 @@ def correct_bias(
         require_limited("draws", "splits", splits, 1)
     state = state_of(fit)
     state.require_unadjusted("A bias correction")
+    if state.specification.parsed.varying:
+        raise OptionError(
+            "Neither correction is valid with varying slopes: both rest on pair effects that drop "
+            "out of the likelihood, which trends do not. Correct the model without the slopes."
+        )
     period = period or (state.data.period if isinstance(state.data, Flows) else None)
     if fit.estimator != "ppml" or len(state.results.effects) != 3 or not period:
         raise OptionError(

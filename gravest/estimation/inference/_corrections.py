@@ -3,6 +3,9 @@
 fixest counts every level but one of each further effect, and reghdfe a few less. Both count
 some that are redundant. Their count stands, so that standard errors match theirs, unless it
 leaves no degree of freedom; then the effects count by the rank of their dummies.
+
+fixest counts a varying slope for every level, even if those are nested in clusters or the fixed
+effects are not to count. Stata's count leaves out levels in which the variable does not vary.
 """
 
 from collections.abc import Sequence
@@ -13,6 +16,7 @@ from gravest.estimation._error_types import Correction
 from gravest.estimation.sample._sample import Sample
 from gravest.numerics._effects_rank import rank_by_groups
 from gravest.numerics._graph import Grouping, is_nested
+from gravest.numerics.absorb.slopes._absorber import Sloped
 
 
 class Parameters(NamedTuple):
@@ -26,20 +30,28 @@ def count_parameters(
     sample: Sample, slopes: int, axes: Sequence[int] | None = None, stata: bool = False
 ) -> Parameters:
     """The slopes, and the effects on these axes or on all."""
-    effects = sample.effects
+    effects, varying = sample.effects, _varying_slopes(sample)
     if not effects:
-        return Parameters(slopes)
+        return Parameters(
+            slopes + _varying_slopes(sample, stata or slopes + varying >= sample.nobs)
+        )
     every = range(len(effects))
     axes = every if axes is None else axes
     if stata and axes:
-        usual = slopes + rank_by_groups(effects, axes, sample.components)
+        usual = (
+            slopes
+            + _varying_slopes(sample, True)
+            + rank_by_groups(effects, axes, sample.components)
+        )
     else:
-        usual = slopes + 1 + sum(effects[axis].size - 1 for axis in axes)
-    if len(axes) < 2 or usual < sample.nobs:
+        usual = slopes + varying + 1 + sum(effects[axis].size - 1 for axis in axes)
+    if (len(axes) < 2 and not varying) or usual < sample.nobs:
         return Parameters(usual)
+    slopes += _varying_slopes(sample, True)
     # Leaving out nested effects must not make room in a model that has none.
     is_saturated = slopes + sample.rank_of(every).rank >= sample.nobs
     rank, exact = sample.rank_of(every if is_saturated else axes)
+    exact = exact and not (varying and len(sample.specification.parsed.factors) > 1)
     note = (
         f"Some fixed effects are redundant, so the standard errors count "
         f"{'' if exact else 'at most '}{counted(slopes + rank, 'parameter')} for {sample.nobs:,} "
@@ -48,13 +60,20 @@ def count_parameters(
     return Parameters(slopes + rank, (note,))
 
 
+def _varying_slopes(sample: Sample, estimated_only: bool = False) -> int:
+    if not (estimated_only and sample.varying):
+        return sum(each.factor.size * len(each.variables) for each in sample.varying)
+    assert isinstance(sample.absorber, Sloped)
+    return sum(int(family.varies.sum()) for family in sample.absorber.layout.families)
+
+
 def charged_parameters(
     sample: Sample, slopes: int | None, clusters: Sequence[Grouping] = ()
 ) -> Parameters:
     """How many parameters the sample's correction charges for."""
     correction = sample.specification.correction
     if correction.k_fixef == "none" and sample.specification.parsed.effects:
-        parameters = Parameters(slopes or 0)
+        parameters = Parameters((slopes or 0) + _varying_slopes(sample))
     else:
         charged = [
             axis

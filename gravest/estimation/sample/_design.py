@@ -18,10 +18,12 @@ from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._table import require_distances
 from gravest.estimation._specification import Specification
 from gravest.estimation.formula._coder import Encoding
-from gravest.estimation.formula._formula import Formula
+from gravest.estimation.formula._formula import Formula, Interaction
 from gravest.estimation.formula._terms import Columns, Terms
+from gravest.numerics._graph import renumber
 from gravest.numerics._regressors import Regressors
-from gravest.numerics._types import Floats, Mask
+from gravest.numerics._types import Codes, Floats, Mask
+from gravest.numerics.absorb.slopes._exact_fits import Absorbed
 
 from ._factors import Factor, Factors
 
@@ -77,10 +79,25 @@ class Design:
     weights: Floats | None
     offset: Floats | None
     notes: tuple[str, ...] = ()
+    # The variable of each of the formula's varying slopes.
+    varying: tuple[Columns, ...] = ()
 
     @property
     def effects(self) -> list[Factor]:
         return [self.factors[parts] for parts in self.specification.parsed.effects]
+
+    def slope_variables(self, parts: Interaction) -> Floats:
+        """A row for each variable on which this factor's levels have a slope."""
+        slopes = zip(self.specification.parsed.varying, self.varying, strict=True)
+        own = [columns.values for slope, columns in slopes if slope.parts == parts]
+        return own[0] if len(own) == 1 else np.vstack([np.empty((0, len(self.frame))), *own])
+
+    def absorbed(self, parts: Interaction, rows: Codes) -> tuple[Absorbed, Codes]:
+        """One factor and its slopes' variables on some rows, and the levels that those have."""
+        codes, labels = self.factors[parts]
+        factor, levels = renumber(codes[rows], len(labels))
+        variables = self.slope_variables(parts).take(rows, axis=1)
+        return Absorbed(factor, variables, parts in self.specification.parsed.effects), levels
 
 
 def as_frame(data: Data) -> pd.DataFrame:
@@ -136,7 +153,17 @@ def build_design(
         weights=weights,
         offset=offset,
         notes=(*exogenous.notes, *endogenous.notes, *instruments.notes),
+        varying=tuple(_slope_variable(x, frame, missing, usable) for x in formula.slope_variables),
     )
+
+
+def _slope_variable(variable: Terms, frame: pd.DataFrame, missing: Mask, usable: Mask) -> Columns:
+    columns = evaluate_terms(variable, frame, missing)
+    subject = f"The varying slope's variable {variable.terms[0]}"
+    if len(columns.values) != 1:
+        raise FormulaError(f"{subject} must be one column of numbers. List several as f[x, z].")
+    _require_finite(subject, columns.values[0], frame, usable)
+    return columns
 
 
 def missing_rows(frame: pd.DataFrame, columns: Iterable[str]) -> Mask:
@@ -164,9 +191,10 @@ def incomplete_rows(frame: pd.DataFrame, needed: Iterable[str], parts: Sequence[
 
 def unpredictable_rows(frame: pd.DataFrame, formula: Formula, *others: str) -> Mask:
     """Rows without a regressor, a fixed effect's level, or one of the `others`."""
-    in_terms = [name for terms in formula.regressors for name in terms.needed]
+    parts = *formula.regressors, *formula.slope_variables
+    in_terms = [name for terms in parts for name in terms.needed]
     needed = dict.fromkeys([*in_terms, *formula.effect_columns, *others])
-    return incomplete_rows(frame, needed, formula.regressors)
+    return incomplete_rows(frame, needed, parts)
 
 
 def evaluate_terms(

@@ -11,6 +11,7 @@ from gravest.numerics._types import Codes, Floats, Mask
 from gravest.numerics.absorb._elimination import reciprocal
 from gravest.numerics.absorb._layout import inner
 from gravest.numerics.absorb._structure import choose_absorber
+from gravest.numerics.absorb.slopes._absorber import Sloped
 
 from ._sample import Sample
 
@@ -155,6 +156,8 @@ def _independent_on(sample: Sample, rows: Codes) -> bool:
     sizes = Sizes(sample.n_rows * part.var(axis=1), sample.n_rows * means**2)
     effects = [renumber(effect.codes[rows], effect.size)[0] for effect in sample.effects]
     absorber = choose_absorber(effects, len(rows))
+    if sample.varying:
+        absorber = Sloped(absorber, effects, [each.on(rows) for each in sample.varying])
     absorber.set_weights(absorber.layout.unit_weights())
     cells = absorber.layout.pack(part - means[:, None])
     absorber.partial_out(cells, 1e-9)

@@ -18,12 +18,15 @@ from gravest.numerics._types import Codes, Floats, Mask
 from gravest.numerics.absorb._absorber import Absorber
 from gravest.numerics.absorb._residuals import Residuals
 from gravest.numerics.absorb._structure import choose_absorber
+from gravest.numerics.absorb.slopes._absorber import Sloped
+from gravest.numerics.absorb.slopes._exact_fits import Absorbed, exactly_fitted
+from gravest.numerics.absorb.slopes._layout import Slopes
 
 from ._design import Design, Status, is_kept
 
 
 class Peeled(NamedTuple):
-    """Rows of the data that left together, each alone in its level of effect `axis`."""
+    """Rows of the data that left together, fitted exactly by their levels of factor `axis`."""
 
     axis: int
     rows: Codes
@@ -98,7 +101,20 @@ class Sample:
         effects = self.specification.parsed.effects
         interacted = {part for parts in effects if len(parts) > 1 for part in parts}
         places = [self.grouping((part,)) for part in sorted(interacted) if len(effects) == 3]
-        return choose_absorber(self.effects, self.n_rows, places, self.components)
+        plain = choose_absorber(self.effects, self.n_rows, places, self.components)
+        return Sloped(plain, self.effects, self.varying) if self.varying else plain
+
+    @cached_property
+    def varying(self) -> list[Slopes]:
+        """One for each factor that has slopes."""
+        formula = self.specification.parsed
+        axes = {parts: axis for axis, parts in enumerate(formula.effects)}
+        return [
+            Slopes(
+                self.grouping(each), self.take(self.design.slope_variables(each)), axes.get(each)
+            )
+            for each in dict.fromkeys(slope.parts for slope in formula.varying)
+        ]
 
     @cached_property
     def components(self) -> Groups:
@@ -156,6 +172,8 @@ def tally(counts: dict[Status, int]) -> str:
 
 def drop_singletons(sample: Sample) -> Sample:
     """Drop rows that are alone in a level, until none is. They carry no information on slopes."""
+    if sample.varying:
+        return _drop_exactly_fitted(sample)
     if not sample.specification.parsed.effects:
         return sample
     frequencies = sample.frequencies
@@ -178,6 +196,23 @@ def drop_singletons(sample: Sample) -> Sample:
                 np.subtract.at(tallies, effect.codes[rows], 1)
                 np.subtract.at(sums, effect.codes[rows], rows)
     smaller = sample.without(~alive, Status.SINGLETON)
+    smaller.peeled, smaller.full_rank = tuple(peeled), sample.full_rank
+    return smaller
+
+
+def _drop_exactly_fitted(sample: Sample) -> Sample:
+    """With slopes, a level's rows are singletons if it has as many parameters as rows."""
+    factors = [Absorbed(each, np.empty((0, sample.n_rows)), True) for each in sample.effects]
+    for factor, variables, axis in sample.varying:
+        if axis is None:
+            factors.append(Absorbed(factor, variables, False))
+        else:
+            factors[axis] = Absorbed(factor, variables, True)
+    leaving, peeled = np.zeros(sample.n_rows, dtype=bool), []
+    for position, rows in exactly_fitted(factors, sample.frequencies):
+        leaving[rows] = True
+        peeled.append(Peeled(position, sample.positions(rows)))
+    smaller = sample.without(leaving, Status.SINGLETON)
     smaller.peeled, smaller.full_rank = tuple(peeled), sample.full_rank
     return smaller
 

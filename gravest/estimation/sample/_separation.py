@@ -12,10 +12,19 @@ from scipy import linalg
 
 from gravest._base._threads import in_threads
 from gravest.numerics._cone import NEGLIGIBLE, pivots, positive_support
-from gravest.numerics._graph import Grouping, components, on_no_cycle, renumber, rows_in
+from gravest.numerics._graph import (
+    Grouping,
+    components,
+    linked_rows,
+    on_no_cycle,
+    renumber,
+    rows_in,
+)
 from gravest.numerics._linear import cross_product
 from gravest.numerics._types import Codes, Floats, Mask
 from gravest.numerics.absorb._free_effects import FreePart, free_parts, residuals_on_positive
+from gravest.numerics.absorb.slopes._absorber import Sloped
+from gravest.numerics.absorb.slopes._separation import separated_zeros
 
 from ._design import Status
 from ._factors import Factor
@@ -47,11 +56,22 @@ def drop_separated(sample: Sample) -> Sample:
     else:
         directions, sample.full_rank = _regressor_directions(sample, positive)
     parts = []
+    if sample.varying:
+        return _drop_with_slopes(sample, positive, directions)
     if free_effects and (len(directions) or len(sample.effects) > 2):
         parts = free_parts(sample.effects, positive, sample.components, lambda: sample.absorber)
     if not parts and not len(directions):
         return sample
     separated = _separated_by(directions, parts, positive)
+    remaining = sample.without(separated, Status.SEPARATED)
+    remaining.full_rank = sample.full_rank
+    return remaining
+
+
+def _drop_with_slopes(sample: Sample, positive: Mask, directions: Floats) -> Sample:
+    assert isinstance(sample.absorber, Sloped)
+    factors = [sample.grouping(parts) for parts in sample.specification.parsed.factors]
+    separated = separated_zeros(sample.absorber, positive, directions, lambda: linked_rows(factors))
     remaining = sample.without(separated, Status.SEPARATED)
     remaining.full_rank = sample.full_rank
     return remaining

@@ -156,6 +156,7 @@ def _require_gravity(specification: Specification, flows: TiledTable) -> None:
         specification.estimator != "ppml"
         or formula.outcome_name != "flow"
         or set(formula.effects) != {(end,) for end in ENDS}
+        or formula.varying
         or specification.weights
     ):
         raise OptionError(

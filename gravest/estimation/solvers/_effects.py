@@ -15,6 +15,7 @@ from gravest.numerics._types import Floats
 from gravest.numerics.absorb._structure import choose_absorber
 
 from ._solution import Solution
+from ._varying import extend_with_slopes
 
 NORMALIZATION = (
     "Every fixed effect after the first averages zero over its finite levels, within each "
@@ -26,21 +27,25 @@ class EffectTables(Mapping[str, pd.DataFrame]):
     """A table for each fixed effect, with `value` and `component` for all the data's levels.
 
     A singleton gets the value that fits its row, a level whose flows are all zero minus infinity,
-    and a level with no usable row NaN. They are normalised when they are first asked for.
+    and a level with no usable row NaN. They are normalised when they are first asked for. The
+    varying slopes' tables come last, and have zero for a slope that no row bears on.
     """
 
     def __init__(self, solution: Solution) -> None:
         sample = solution.sample
-        labels = [factor.labels for factor in sample.design.effects]
-        self._labels = dict(zip(sample.specification.parsed.effect_names, labels, strict=True))
-        self._values = _raw_values(solution) if labels else []
+        formula = sample.specification.parsed
+        factors = {name: sample.design.factors[parts] for name, parts in formula.tables.items()}
+        self._labels = {name: factor.labels for name, factor in factors.items()}
+        self._axes = [formula.factors.index(parts) for parts in formula.tables.values()]
+        self._intercepts = len(formula.effects)
+        self._values = _raw_values(solution) if factors else []
         self.groups = connected_groups(sample, self._values)
         dropped = np.flatnonzero(~sample.kept)
         zeros = dropped[np.isin(sample.status[dropped], [Status.SEPARATED, Status.LOG_OF_ZERO])]
-        for values, factor in zip(self._values, sample.design.effects, strict=True):
+        for place, (values, factor) in enumerate(zip(self._values, factors.values(), strict=True)):
             has_zero = np.zeros(len(values), dtype=bool)
             has_zero[factor.codes[zeros]] = True
-            values[has_zero & np.isnan(values)] = -np.inf
+            values[has_zero & np.isnan(values)] = -np.inf if place < self._intercepts else 0
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         return self._tables[name]
@@ -55,12 +60,12 @@ class EffectTables(Mapping[str, pd.DataFrame]):
     def _tables(self) -> dict[str, pd.DataFrame]:
         values, tables = [each.copy() for each in self._values], {}
         with single_threaded():
-            _centre(values, self.groups)
-        for axis, (name, labels) in enumerate(self._labels.items()):
-            component = np.where(np.isfinite(values[axis]), 0, -1)
-            if self.groups:
+            _centre(values[: self._intercepts], self.groups)
+        for axis, own, (name, labels) in zip(self._axes, values, self._labels.items(), strict=True):
+            component = np.where(np.isfinite(own), 0, -1)
+            if self.groups and axis < self._intercepts:
                 component = self.groups[0, axis].second if axis else self.groups[0, 1].first
-            columns = {"value": values[axis], "component": component}
+            columns = {"value": own, "component": component}
             tables[name] = pd.DataFrame(columns, labels, copy=False)
         return tables
 
@@ -74,7 +79,8 @@ def _raw_values(solution: Solution) -> list[Floats]:
     index -= solution.slopes @ design.regressors.at(rows)[solution.kept]
     if design.offset is not None:
         index -= design.offset[rows]
-    return extend_effects(sample, solution.effects, index)
+    extend = extend_with_slopes if design.varying else extend_effects
+    return extend(sample, solution.effects, index)
 
 
 def extend_effects(

@@ -77,21 +77,22 @@ def _linear(solution: Solution, weights: Floats, parameters: int) -> dict[str, f
     sample = solution.sample
     errors = sample.outcome - solution.mean
     explained = sample.outcome - (0 if sample.offset is None else sample.offset)
-    centre = np.average(explained, weights=weights) if sample.effects else 0
+    has_constant = sample.specification.parsed.exogenous.has_constant
+    centre = np.average(explained, weights=weights) if has_constant else 0
     residual = weights @ errors**2
     unexplained = residual / (weights @ (explained - centre) ** 2)
     loglik = -sample.nobs / 2 * (np.log(2 * np.pi * residual / sample.nobs) + 1)
     if sample.frequencies is None:
         loglik += np.log(weights).sum() / 2
     dof = sample.nobs - parameters
-    dof_ratio = (sample.nobs - bool(sample.effects)) / dof if dof > 0 else np.nan
+    dof_ratio = (sample.nobs - has_constant) / dof if dof > 0 else np.nan
     statistics = {
         "r2": 1 - unexplained,
         "adj_r2": 1 - unexplained * dof_ratio,
         "deviance": residual,
         "loglik": loglik,
     }
-    if sample.specification.parsed.effects:
+    if sample.specification.parsed.factors:
         within = errors + solution.explained_within()
         statistics["r2_within"] = 1 - residual / (weights @ within**2)
     return statistics

@@ -65,6 +65,14 @@ class Absorber(ABC):
 
         return layout.summed(visit)[0]
 
+    def magnitudes(self, sums: Floats) -> Floats:
+        """Positive numbers beside which errors in these sums by level are judged."""
+        return sums
+
+    def slope_changes(self, targets: Floats, near: float) -> Floats | None:
+        """What scaling is for intercepts: changes that bring any varying slopes' sums `near`."""
+        return None
+
     @abstractmethod
     def regress(
         self,

@@ -100,6 +100,13 @@ class Layout:
     def unit_weights(self) -> Floats:
         return np.ones(self.shape) if self.holes is None else (~self.holes).astype(np.float64)
 
+    def in_data_units(self, effects: Floats) -> Floats:
+        """They differ only if levels have slopes."""
+        return effects
+
+    def from_data_units(self, effects: Floats) -> Floats:
+        return effects
+
     def broadcast(self, tile: slice, axis: int, values: Floats) -> Floats:
         """One axis's values by level, shaped to broadcast over a tile."""
         return values if len(values) == 1 else values.take(self._levels_in(tile, axis))

@@ -65,6 +65,8 @@ class PoissonProblem(ABC):
         self.absorber, self.layout = absorber, absorber.layout
         self.outcome, self.targets, self.total = outcome, targets, total
         self.removed = np.zeros((slopes, self.layout.n_levels))
+        # Any varying slopes follow them in an effects vector.
+        self._intercepts = slice(sum(self.layout.sizes))
 
     @abstractmethod
     def _pass(self, slopes: Floats, effects: Floats, factors: Floats | None = None) -> Point:
@@ -78,7 +80,8 @@ class PoissonProblem(ABC):
 
     def flat_start(self, largest_offset: float) -> tuple[Floats, Floats]:
         """No slopes, and the effects that would fit a complete table."""
-        effects = np.log(self.targets / self.total)
+        effects = np.zeros(len(self.targets))
+        effects[self._intercepts] = np.log(self.targets[self._intercepts] / self.total)
         if self.layout.blocks:
             effects[self.layout.blocks[0]] += np.log(self.total) - largest_offset
         return np.zeros(len(self.removed)), effects
@@ -89,7 +92,7 @@ class PoissonProblem(ABC):
         while point is not None and iteration < MAX_ITERATIONS:
             iteration += 1
             gaps = self.targets - self.absorber.totals
-            level_gap = float(np.abs(gaps / self.targets).max(initial=0))
+            level_gap = float(np.abs(gaps / self.absorber.magnitudes(self.targets)).max(initial=0))
             # A projection need only be as exact as the Newton step that it serves.
             accuracy = float(np.clip(0.1 * stride**2, _ROUGH, 1e-3))
             if level_gap <= TOLERANCE or stride < _ROUGH / 10:
@@ -130,7 +133,7 @@ class PoissonProblem(ABC):
         """How exactly to solve for the effects' own step, given how far off they are."""
         if level_gap <= TOLERANCE / 2:
             return 1.0
-        typical = float(np.sqrt((gaps / self.targets) @ gaps / self.total))
+        typical = float(np.sqrt(gaps / self.absorber.magnitudes(self.targets) @ gaps / self.total))
         return max(typical * min(typical, 0.03), 1e-14)
 
     def _search(
@@ -155,12 +158,16 @@ class PoissonProblem(ABC):
         """The point at these slopes, scaled until its sums are `near`; None if it overflows."""
         point = self._pass(slopes, effects)
         layout, absorber = self.layout, self.absorber
-        distance = np.abs(np.log(absorber.totals / self.targets)).max(initial=0)
+        distance = np.abs(np.log((absorber.totals / self.targets)[self._intercepts])).max(initial=0)
         if near < distance < np.inf:
             targets = [self.targets[block] for block in layout.blocks]
             first = absorber.totals[layout.blocks[0]]
             factors = np.concatenate(scale(absorber.margin, targets, first, near, _MAX_SWEEPS))
-            point = self._pass(slopes, effects + np.log(factors), moderate(factors))
+            effects = effects.copy()
+            effects[self._intercepts] += np.log(factors)
+            point = self._pass(slopes, effects, moderate(factors))
+        if (changes := absorber.slope_changes(self.targets, near)) is not None:
+            point = self._pass(slopes, effects + changes)
         usable = np.isfinite(distance + point.likelihood + point.products.sum())
         return point if usable else None
 

@@ -148,7 +148,7 @@ class _StoredProblem(PoissonProblem):
                 if not size:
                     continue
                 weighted = np.multiply(flat, mean.ravel(), out=scratch[:, : mean.size])
-                if layout.n_levels == 1:
+                if layout.n_levels == 1 and layout.blocks:
                     level_sums[:, 0] += flat @ mean
                 else:
                     for column, sums in zip(weighted, level_sums, strict=True):

@@ -13,7 +13,15 @@ from gravest.equilibrium._result import Counterfactual
 from gravest.estimation.fit._fit import Fit, state_of
 from gravest.estimation.fit._summary import STATISTIC_LABELS
 from gravest.estimation.instruments._diagnostics import instrument_tests
-from gravest.reporting._labels import Fits, Labels, TermChoice, choose_terms, label_of, named_fits
+from gravest.reporting._labels import (
+    Fits,
+    Labels,
+    TermChoice,
+    choose_terms,
+    effect_label,
+    label_of,
+    named_fits,
+)
 
 from ._frame_table import frame_table
 from ._scenario_tables import scenario_table
@@ -81,7 +89,7 @@ def table(
         body += [Row("terms", label_of(term, labels), estimates), Row("terms", "", errors)]
     for effect in dict.fromkeys(name for fit in listed for name in fit.fixef()):
         marks = ["Yes" if effect in fit.fixef() else "No" for fit in listed]
-        body.append(Row("effects", f"{_capital(label_of(effect, labels))} fixed effects", marks))
+        body.append(Row("effects", _capital(effect_label(effect, labels)), marks))
     for label, values in (rows or {}).items():
         if len(values) != len(listed):
             raise OptionError(f"The row {label!r} needs {len(listed)} values, one for each fit.")

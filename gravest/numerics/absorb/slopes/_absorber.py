@@ -109,7 +109,10 @@ class Sloped(Absorber):
         for family, basis in zip(self.layout.families, self.bases, strict=True):
             family.own(squares)[:] = basis.squares
             cells: list[tuple[Floats | None, Floats]] = [(None, self.weights)]
-            cells = [*cells[: family.axis is not None], *zip(basis.columns, basis.weighted, strict=True)]
+            cells = [
+                *cells[: family.axis is not None],
+                *zip(basis.columns, basis.weighted, strict=True),
+            ]
             own = zip(family.places, cells, strict=True)
             factors.append([Column(family.levels, places, *each) for places, each in own])
         for axis, levels in self._plain_axes.items():

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gravest.numerics._graph import Grouping, parents_of
-from gravest.numerics._types import Codes, Floats
+from gravest.numerics._graph import Grouping, parents_of, renumber
+from gravest.numerics._types import Codes, Floats, Mask
 from gravest.numerics.absorb._elimination import reciprocal
 from gravest.numerics.absorb._layout import Layout
 
@@ -22,6 +22,10 @@ class Slopes(NamedTuple):
     factor: Grouping
     variables: Floats
     axis: int | None = None
+
+    def on(self, rows: Codes | Mask) -> "Slopes":
+        factor = renumber(self.factor.codes[rows], self.factor.size)[0]
+        return Slopes(factor, self.variables[:, rows], self.axis)
 
 
 class _Host(NamedTuple):
@@ -60,7 +64,7 @@ class Family:
             variable *= self.levels.spread(reciprocal(units))
 
     @property
-    def varies(self) -> np.ndarray:
+    def varies(self) -> Mask:
         """By variable and level: whether there is a slope to estimate."""
         return self._units > 0
 

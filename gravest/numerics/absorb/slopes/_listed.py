@@ -47,11 +47,11 @@ class Equations(Elimination):
     Its own vectors hold the remaining columns' parameters, and then the eliminated ones'.
     """
 
-    def set_columns(
-        self, columns: Columns
-    ) -> None:
+    def set_columns(self, columns: Columns) -> None:
         self._weights = columns.weights
-        self.order = np.concatenate([each.places for each in columns.remaining + columns.eliminated])
+        self.order = np.concatenate(
+            [each.places for each in columns.remaining + columns.eliminated]
+        )
         count = sum(each.levels.size for each in columns.remaining)
         self.remaining, self.eliminated = slice(0, count), slice(count, None)
         totals = columns.squares[self.order]
@@ -74,9 +74,7 @@ class ListedEquations(Equations):
         self._plain = plain
         self._patterns: dict[str, sparse.csr_array] = {}
 
-    def set_columns(
-        self, columns: Columns
-    ) -> None:
+    def set_columns(self, columns: Columns) -> None:
         super().set_columns(columns)
         self._others = self._matrix("remaining", columns.remaining)
         self._own = self._matrix("eliminated", columns.eliminated)
@@ -90,7 +88,11 @@ class ListedEquations(Equations):
             for position, column in enumerate(columns):
                 indices[:, position] = column.levels.in_cells() + start
                 start += column.levels.size
-            entries = np.ones(indices.size), indices.ravel(), np.arange(count + 1, dtype=kind) * width
+            entries = (
+                np.ones(indices.size),
+                indices.ravel(),
+                np.arange(count + 1, dtype=kind) * width,
+            )
             self._patterns[name] = sparse.csr_array(entries, (count, start))
         matrix = self._patterns[name]
         for position, column in enumerate(columns):

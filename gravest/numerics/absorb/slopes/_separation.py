@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 
 from gravest._base._errors import ConvergenceError
 from gravest.numerics._cone import NEGLIGIBLE, pivots, positive_support
-from gravest.numerics._graph import Grouping, renumber
+from gravest.numerics._graph import Grouping
 from gravest.numerics._types import Codes, Floats, Mask
 from gravest.numerics.absorb._elimination import reciprocal
 from gravest.numerics.absorb._structure import choose_absorber
@@ -74,11 +74,11 @@ class _Zeros:
         self.rows, self._cells, self.scale = (
             each[chosen] for each in (self.rows, self._cells, self.scale)
         )
-        self.local = [_on_rows(each, chosen) for each in self.local]
+        self.local = [each.on(chosen) for each in self.local]
         self._touched = np.any([each.variables.any(axis=0) for each in self.local], axis=0)
         self._within = None
         if count := int(np.count_nonzero(self._touched)):
-            slopes = [_on_rows(each, self._touched) for each in self.local]
+            slopes = [each.on(self._touched) for each in self.local]
             self._within = Sloped(choose_absorber([], count), [], slopes)
             self._within.set_weights(np.ones(count))
 
@@ -100,11 +100,6 @@ class _Zeros:
         return self.net_of_local(cells.reshape(count, -1).take(self._cells, axis=1) * self.scale)
 
 
-def _on_rows(slopes: Slopes, chosen: Mask) -> Slopes:
-    factor = renumber(slopes.factor.codes[chosen], slopes.factor.size)[0]
-    return Slopes(factor, slopes.variables[:, chosen])
-
-
 def _as_matrix(local: list[Slopes]) -> sparse.csr_array:
     """A row for each level and variable that has a direction."""
     blocks = []
@@ -112,7 +107,9 @@ def _as_matrix(local: list[Slopes]) -> sparse.csr_array:
         for values in variables:
             zeros = np.flatnonzero(values)
             used, rows = np.unique(factor.codes[zeros], return_inverse=True)
-            blocks.append(sparse.coo_array((values[zeros], (rows, zeros)), (len(used), len(values))))
+            blocks.append(
+                sparse.coo_array((values[zeros], (rows, zeros)), (len(used), len(values)))
+            )
     return sparse.vstack(blocks, format="csr")
 
 
