@@ -134,7 +134,7 @@ class Predictor:
         levels: list[Codes],
         problems: dict[str, Mask],
     ) -> tuple[Mask, Mask]:
-        """The rows whose mean the estimate leaves open, and those where separation makes it zero."""
+        """The rows whose mean the estimate leaves open, and those that separation makes zero."""
         open_rows, zero_rows = np.zeros((2, len(frame)), dtype=bool)
         with np.errstate(invalid="ignore"):
             for direction in self._directions:

@@ -128,7 +128,8 @@ class _StoredProblem(PoissonProblem):
         layout, size = self.layout, len(slopes)
         negated = [] if self.pending is None else list(-self.pending)
         self.pending = None
-        if from_one := factors is None and self.offset is None and not slopes.any():
+        has_slopes = slopes.any() or effects[self._intercepts.stop :].any()
+        if from_one := factors is None and self.offset is None and not has_slopes:
             factors = moderate(np.exp(effects))
 
         def visit(tiles: list[slice]) -> list[Floats]:

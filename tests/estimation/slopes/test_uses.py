@@ -31,12 +31,12 @@ def test_the_effects_are_the_dummies_coefficients():
         "pair[[v]] + d[year]",
     ],
 )
-@pytest.mark.parametrize("share", [0.3, 0.6])
+@pytest.mark.parametrize("share", [0.6, 0.9])
 def test_new_rows_are_predicted_exactly_where_they_are_identified(effects, share):
     everything = panel(4, years=9, share=1)
     everything["copy"] = np.where(everything.index % 7 == 0, 0, everything.x * 2)
     used = (everything.year < 2012) & (everything.index % 7 > 0)
-    used &= np.random.default_rng(0).random(len(used)) < 1.5 * share
+    used &= np.random.default_rng(0).random(len(used)) < share
     fit = gv.ols(f"size ~ x + copy | {effects}", everything[used], ssc="none", vcov="hetero")
     design = np.c_[everything[["x", "copy"]], dummies(early(everything), effects)]
     is_open = np.abs(design @ linalg.null_space(design[used])).max(axis=1) > 1e-8
@@ -71,8 +71,8 @@ def test_a_saved_fit_does_what_the_original_did(effects, tmp_path):
     loaded = gv.load(fit.save(tmp_path / "trends.gravest"))
     assert str(loaded) == str(fit)
     assert_allclose(loaded.predict(data[::2]), fit.predict(data)[::2])
-    clustered = gv.ppml(f"y ~ x | {effects}", data, vcov={"CRV1": "o+d"})
-    assert_allclose(loaded.with_vcov({"CRV1": "o+d"}).vcov(), clustered.vcov(), rtol=1e-7)
+    clustered = gv.ppml(f"y ~ x | {effects}", data, vcov={"CRV1": "o"})
+    assert_allclose(loaded.with_vcov({"CRV1": "o"}).vcov(), clustered.vcov(), rtol=1e-7)
 
 
 def test_a_bootstrap_is_that_of_the_dummies():

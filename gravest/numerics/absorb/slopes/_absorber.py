@@ -16,7 +16,7 @@ from gravest.numerics.absorb._absorber import Absorber, Moments, Target
 from gravest.numerics.absorb._elimination import reciprocal
 
 from ._basis import Basis, Levels, orthogonalise
-from ._cubes import CubeEquations, pair_axis
+from ._cubes import CubeEquations, has_cubes
 from ._layout import Family, SlopedLayout, Slopes
 from ._level_fits import fit_levels
 from ._listed import Column, Columns, Equations, ListedEquations
@@ -43,8 +43,7 @@ class Sloped(Absorber):
             for axis in range(len(effects))
             if axis not in axes
         }
-        pairs = pair_axis(layout) if plain.structure == "panel" else None
-        self._on_pairs = pairs is not None and axes == [pairs]
+        self._on_pairs = has_cubes(layout) and len(axes) == 1 and axes[0] is not None
         self._equations: Equations = CubeEquations() if self._on_pairs else ListedEquations(plain)
         is_alone = len(slopes) == 1 and not self._plain_axes
         self.structure = "panel" if self._on_pairs else "one-way" if is_alone else "general"

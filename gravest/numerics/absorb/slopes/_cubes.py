@@ -4,6 +4,8 @@ Cells are indexed by cube, origin, time and destination. A pair's intercept and 
 eliminated together, each with a cube of weights of its own.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from gravest._base._threads import in_threads
@@ -17,11 +19,9 @@ from ._listed import Columns, Equations
 _ORIGINS, _DESTINATIONS = _SIDES = 0, 1
 
 
-def pair_axis(layout: Layout) -> int | None:
-    """In the layout of a panel, the effect that is constant over time, if that tells them apart."""
-    if len(layout.shape) < 3 or min(layout.shape[-3:]) < 2:
-        return None
-    return next(axis for axis, levels in enumerate(layout.levels) if levels.shape[-2] == 1)
+def has_cubes(layout: Layout) -> bool:
+    """Whether each of three effects is constant along one dimension, and along that alone."""
+    return len(layout.shape) >= 3 and min(layout.shape[-3:]) > 1
 
 
 class CubeEquations(Equations):
@@ -31,23 +31,28 @@ class CubeEquations(Equations):
 
     def set_columns(self, columns: Columns) -> None:
         super().set_columns(columns)
-        shape = -1, *columns.weights.shape[-3:]
-        cubes = [each.weighted.reshape(shape) for each in columns.eliminated]
+        pairs = columns.eliminated[0].levels
+        # The effects are alike in form, so time is whatever the one with slopes is constant along.
+        time = pairs.codes.shape[-3:].index(1) + 1
+
+        def arranged(cells: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(np.moveaxis(cells.reshape(-1, *cells.shape[-3:]), time, 2))
+
+        cubes = [arranged(each.weighted) for each in columns.eliminated]
         flipped = in_threads(lambda cube: cube.transpose(0, 3, 2, 1).copy(), cubes, cubes[0].size)
         self._cubes = [cubes, flipped]
-        count, origins, periods, destinations = cubes[0].shape
-        self._pair_count = columns.eliminated[0].levels.size
-        self._pairs = columns.eliminated[0].levels.codes.reshape(count, origins, destinations)
+        self._pairs, self._pair_count = arranged(pairs.codes)[:, :, 0], pairs.size
         # For each side, the place in a vector of each cube, location and period.
         self._faces: dict[int, Codes] = {}
         start = 0
         for column in columns.remaining:
-            codes = column.levels.codes + start
+            codes = arranged(column.levels.codes) + start
             if codes.shape[-1] == 1:
-                self._faces[_ORIGINS] = codes.reshape(count, origins, periods)
+                self._faces[_ORIGINS] = codes[..., 0]
             else:
-                self._faces[_DESTINATIONS] = codes.reshape(count, periods, -1).swapaxes(1, 2)
+                self._faces[_DESTINATIONS] = codes[:, 0].swapaxes(1, 2)
             start += column.levels.size
+        self._size = start
 
     def release(self) -> None:
         super().release()
@@ -58,10 +63,8 @@ class CubeEquations(Equations):
 
     def _collected(self, sides: list[Floats]) -> Floats:
         """The inverse of `_side`, for sums: those of a place that has no level are zero."""
-        size = self.remaining.stop  # type: ignore[union-attr]
-        return sum(
-            _sums_by(self._faces[side], sides[side].transpose(2, 0, 1, 3), size) for side in _SIDES
-        )
+        tables = [each.transpose(2, 0, 1, 3) for each in sides]
+        return np.add(*(_sums_by(self._faces[side], tables[side], self._size) for side in _SIDES))
 
     def _to_eliminated(self, effects: Floats) -> Floats:
         def by_pair(side: int) -> list[Floats]:
@@ -79,10 +82,11 @@ class CubeEquations(Equations):
 
         def on(side: int) -> Floats:
             order = (1, 3, 0, 2) if side == _DESTINATIONS else (1, 2, 0, 3)
-            return sum(
+            products = (
                 np.ascontiguousarray(table.transpose(order)) @ cube.swapaxes(2, 3)
                 for table, cube in zip(tables, self._cubes[side], strict=True)
             )
+            return reduce(np.add, products)
 
         return in_threads(on, _SIDES, self._weights.size)
 
