@@ -17,6 +17,7 @@ from gravest.numerics.absorb._layout import Layout
 from ._listed import Columns, Equations
 
 _ORIGINS, _DESTINATIONS = _SIDES = 0, 1
+_LEAST_SHARE = 1e-4
 
 
 def has_cubes(layout: Layout) -> bool:
@@ -108,23 +109,29 @@ class CubeEquations(Equations):
         return self.totals[self.remaining] * effects + self._collected(sides)
 
     def _factorise(self) -> Operator:
-        """Invert each period's two-way problem: exact if pair weights move in proportion."""
-        weights = self._cubes[_ORIGINS][0]
+        """Invert each period's two-way problem, with the weight that a pair's own fit leaves."""
+        weights = self._unexplained_weights()
         parts = np.array_split(weights.swapaxes(1, 2), min(8, weights.shape[2]), axis=1)
         inverses = np.concatenate(in_threads(dense_inverses, parts, weights.size), axis=1)
-        present = [(self._cubes[side][0].sum(axis=3) > 0)[:, :, None] for side in _SIDES]
+        present = (weights.sum(axis=1) > 0).swapaxes(1, 2)[:, :, None]
+        diagonal, periods = reciprocal(weights.sum(axis=3))[:, :, None], weights.swapaxes(1, 2)
 
         def precondition(residual: Floats) -> Floats:
-            diagonal = self._side(_ORIGINS, reciprocal(self.totals[None, self.remaining]))
-            diagonal *= present[_ORIGINS]
             origins = self._side(_ORIGINS, residual) * diagonal
-            reduced = self._side(_DESTINATIONS, residual) * present[_DESTINATIONS]
-            reduced -= self._across(_DESTINATIONS, origins)
-            destinations = _by_place(_by_period(reduced) @ inverses) * present[_DESTINATIONS]
-            origins -= self._across(_ORIGINS, destinations) * diagonal
-            return self._collected([origins, destinations])
+            reduced = self._side(_DESTINATIONS, residual) * present
+            destinations = (_by_period(reduced) - _by_period(origins) @ periods) @ inverses
+            origins -= _by_place(destinations @ periods.swapaxes(2, 3)) * diagonal
+            return self._collected([origins, _by_place(destinations) * present])
 
         return precondition
+
+    def _unexplained_weights(self) -> Floats:
+        """The weights times one less the leverage. A pair that fits its flows links nothing."""
+        cubes, totals = self._cubes[_ORIGINS], self.totals[self.eliminated]
+        left = cubes[0].copy()
+        for cube, inverse in zip(cubes, np.split(reciprocal(totals), len(cubes)), strict=True):
+            left -= cube**2 * inverse.take(self._pairs)[:, :, None]
+        return np.maximum(left, _LEAST_SHARE * cubes[0])
 
 
 def _by_period(side: Floats) -> Floats:
