@@ -16,6 +16,7 @@ from tests.estimation.slopes.dummies import (
     separated_by_program,
     span,
 )
+from tests.real_samples import trade_intervals
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
 
@@ -258,3 +259,22 @@ def test_spellings_of_one_model():
 def test_mistakes(effects, message):
     with pytest.raises(gv.GravestError, match=message):
         gv.ppml(f"y ~ x | {effects}", panel())
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_separation_by_the_effects_of_small_places(seed):
+    data = panel(seed, places=12, years=6, size=1.0)
+    small = data.o.isin(["c0", "c1"]) | data.d.isin(["c2", "c3"])
+    data.loc[small & (np.random.default_rng(seed).random(len(data)) < 0.8), "y"] = 0
+    expected = separated_by_program(dummies(early(data), TRENDS), data.y.to_numpy() == 0)
+    assert_array_equal(gv.separated(f"y ~ x | {TRENDS}", data), expected)
+
+
+def test_pair_trends_in_world_trade(data_folder):
+    data = trade_intervals(data_folder).rename(columns={"exporter": "o", "importer": "d"})
+    first = sorted(data.o.unique())[:12]
+    data = data[data.o.isin(first) & data.d.isin(first)].assign(pair=data.o + data.d)
+    fit = gv.ppml(f"trade ~ rta | {TRENDS}", data)
+    rows = kept(fit, data)
+    expected = sm.GLM(rows.trade, np.c_[rows.rta, span(rows, TRENDS)], sm.families.Poisson())
+    assert_allclose(fit.coef()["rta"], expected.fit(tol=1e-11).params.iloc[0], rtol=1e-7)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from gravest.numerics._graph import Grouping
-from gravest.numerics._types import Floats
+from gravest.numerics._types import Floats, Mask
 from gravest.numerics.absorb._absorber import Absorber, Moments, Target
 from gravest.numerics.absorb._elimination import reciprocal
 
@@ -88,7 +88,7 @@ class Sloped(Absorber):
             sums = np.vstack([sums, target.sums - self.totals])
             limits = np.append(limits, max(target.tolerance, finest) ** 2 * total)
         if not self._is_current:
-            self._equations.set_columns(self._columns())
+            self._equations.set_columns(self.columns())
             self._is_current = True
         order, effects = self._equations.order, np.empty_like(sums)
         effects[:, order] = self._equations.solve(self._changed(sums, "ijl")[:, order], limits)
@@ -103,7 +103,8 @@ class Sloped(Absorber):
             changed[:, places] = np.einsum(f"{indices},cjl->cil", transform, vectors[:, places])
         return changed
 
-    def _columns(self) -> Columns:
+    def columns(self) -> Columns:
+        """All parameters, as the weights make them orthogonal within each level."""
         squares, factors = self.totals.copy(), []
         for family, basis in zip(self.layout.families, self.bases, strict=True):
             family.own(squares)[:] = basis.squares
@@ -149,7 +150,7 @@ class Sloped(Absorber):
         return changes if changes.any() and np.isfinite(changes).all() else None
 
 
-def _fitted(family: Family, chosen: np.ndarray, means: Floats, targets: Floats) -> Floats:
+def _fitted(family: Family, chosen: Mask, means: Floats, targets: Floats) -> Floats:
     levels = family.levels
     cells = np.flatnonzero(chosen.take(levels.codes) & (means > 0))
     codes = (np.cumsum(chosen) - 1).take(levels.in_cells().take(cells))

@@ -21,11 +21,14 @@ from gravest.numerics.absorb._structure import choose_absorber
 
 from ._absorber import Sloped
 from ._layout import Slopes
+from ._loose import loose_directions, split_by
 
 _NOISE = NEGLIGIBLE / 100
 _FEWEST_MORE, _MOST_AT_ONCE = 3, 12
 # A problem with more entries than this goes to a sparse linear program.
 _LARGEST_DENSE = 300_000
+
+_Draw = Callable[[int], Floats]
 
 
 def separated_zeros(
@@ -99,6 +102,19 @@ class _Zeros:
         self._absorber.partial_out(cells)
         return self.net_of_local(cells.reshape(count, -1).take(self._cells, axis=1) * self.scale)
 
+    def cheap_draws(self, moving: Codes) -> _Draw | None:
+        """Like `draw`, but only among the levels in which many of the `moving` zeros lie."""
+        loose = loose_directions(self._absorber.columns(), self._cells[moving])
+        if loose is None:
+            return None
+        values = loose.values[self._cells]
+
+        def draw(count: int) -> Floats:
+            mixture = self._generator.standard_normal((loose.combinations.shape[1], count))
+            return self.net_of_local((values @ (loose.combinations @ mixture)).T * self.scale)
+
+        return draw
+
 
 def _as_matrix(local: list[Slopes]) -> sparse.csr_array:
     """A row for each level and variable that has a direction."""
@@ -114,33 +130,39 @@ def _as_matrix(local: list[Slopes]) -> sparse.csr_array:
 
 
 def _probe(zeros: _Zeros, parts: Callable[[], Codes]) -> Iterator[sparse.csr_array]:
-    """Draw until, in each part, a draw adds no dimension."""
-    draws = zeros.draw(1)
-    moving = np.flatnonzero(np.abs(draws[0]) > _NOISE)
+    """For each part, a basis of what the effects can do to its zeros."""
+    first = zeros.draw(1)
+    moving = np.flatnonzero(np.abs(first[0]) > _NOISE)
     if not len(moving):
         return
-    draws, labels = draws[:, moving], parts()[zeros.rows[moving]]
-    pending = _split(labels)
-    while pending:
-        unsettled = []
-        for own in pending:
-            chosen = pivots(draws[:, own])
-            if len(chosen) == len(draws) and len(chosen) < len(own):
-                unsettled.append(own)
-            elif len(chosen):
-                # A basis that is the identity on its pivots is usually sparse.
-                basis = _cleaned(linalg.pinv(draws[:, own[chosen]]) @ draws[:, own])
-                entries = basis.data, moving[own][basis.indices], basis.indptr
-                yield sparse.csr_array(entries, (len(chosen), len(zeros.rows)))
-        if pending := unsettled:
-            more = max(_FEWEST_MORE, len(draws) // 2)
-            counts = np.diff([*range(0, more, _MOST_AT_ONCE), more])
-            draws = np.vstack([draws, *(zeros.draw(count)[:, moving] for count in counts)])
+    pieces, draws = split_by(parts()[zeros.rows[moving]]), np.empty((0, len(moving)))
+    # The cheap draws usually find everything, which the first full one then confirms.
+    if (cheap := zeros.cheap_draws(moving)) is not None:
+        draws = _exhausted(draws, draws, lambda count: cheap(count)[:, moving], pieces)
+    draws = _exhausted(draws, first[:, moving], lambda count: zeros.draw(count)[:, moving], pieces)
+    for own in pieces:
+        if len(chosen := pivots(draws[:, own])):
+            # A basis that is the identity on its pivots is usually sparse.
+            basis = _cleaned(linalg.pinv(draws[:, own[chosen]]) @ draws[:, own])
+            entries = basis.data, moving[own][basis.indices], basis.indptr
+            yield sparse.csr_array(entries, (len(chosen), len(zeros.rows)))
 
 
-def _split(labels: Codes) -> list[Codes]:
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+def _exhausted(known: Floats, drawn: Floats, draw: _Draw, pieces: list[Codes]) -> Floats:
+    """The `known` and the `drawn`, and more until in each piece a draw adds no dimension."""
+    pending = [(own, len(pivots(known[:, own]))) for own in pieces]
+    while True:
+        both = np.vstack([known, drawn])
+        pending = [
+            (own, rank)
+            for own, rank in pending
+            if rank + len(drawn) <= len(pivots(both[:, own])) < len(own)
+        ]
+        if not pending:
+            return both
+        more = max(_FEWEST_MORE, len(drawn) // 2)
+        counts = np.diff([*range(0, more, _MOST_AT_ONCE), more]).tolist()
+        drawn = np.vstack([drawn, *map(draw, counts)])
 
 
 def _cleaned(vectors: Floats) -> sparse.csr_array:
@@ -164,7 +186,7 @@ def _support(vectors: sparse.csr_array) -> Mask:
     pattern = vectors.astype(bool)
     graph = sparse.block_array([[None, pattern], [pattern.T, None]])
     labels = csgraph.connected_components(graph, directed=False)[1][: vectors.shape[0]]
-    for own in (each for each in _split(labels) if len(each) > 1):
+    for own in (each for each in split_by(labels) if len(each) > 1):
         part = vectors[own]
         entries, columns = np.unique(part.indices, return_inverse=True)
         part = sparse.csr_array((part.data, columns, part.indptr), (len(own), len(entries)))
