@@ -152,11 +152,14 @@ def select_tiles(specification: Specification, flows: TiledTable) -> TiledSample
 
 def _require_gravity(specification: Specification, flows: TiledTable) -> None:
     formula = specification.parsed
+    if formula.varying:
+        problem = f"The {len(flows):,} pairs exceed the memory budget, and varying slopes need"
+        remedy = "Keep nearer pairs, or raise the budget with"
+        raise OptionError(Message("{} a row for each. {} {}.", problem, remedy, Remedy.MORE_MEMORY))
     if (
         specification.estimator != "ppml"
         or formula.outcome_name != "flow"
         or set(formula.effects) != {(end,) for end in ENDS}
-        or formula.varying
         or specification.weights
     ):
         raise OptionError(

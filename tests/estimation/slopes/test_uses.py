@@ -135,3 +135,5 @@ def test_methods_that_are_not_valid_refuse():
         fit.to_pyfixest()
     with pytest.raises(gv.GravestError, match="varying slopes"):
         gv.market_access(gv.ppml("y ~ x | o[v]", data))
+    with gv.resources(memory="1MB"), pytest.raises(gv.GravestError, match="varying slopes"):
+        gv.ppml("flow ~ 1 | origin[log(distance)] + destination", gv.load_flights())

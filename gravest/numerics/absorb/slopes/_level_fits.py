@@ -46,4 +46,4 @@ def _newton_step(codes: Codes, variables: Floats, means: Floats, targets: Floats
             hessians[:, row, column] = hessians[:, column, row] = sums
     ridge = _RIDGE * np.trace(hessians, axis1=1, axis2=2) + 1e-200
     hessians += ridge[:, None, None] * np.eye(width)
-    return np.linalg.solve(hessians, gaps.T[:, :, None])[:, :, 0].T
+    return np.asarray(np.linalg.solve(hessians, gaps.T[:, :, None])[:, :, 0].T, np.float64)
