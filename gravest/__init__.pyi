@@ -25,6 +25,7 @@ from .equilibrium._bands import Bands as Bands
 from .equilibrium._result import Counterfactual as Counterfactual
 from .estimation._estimators import gamma as gamma
 from .estimation._estimators import iv as iv
+from .estimation._estimators import logit as logit
 from .estimation._estimators import ols as ols
 from .estimation._estimators import ppml as ppml
 from .estimation._estimators import separated as separated
@@ -52,6 +53,7 @@ from .estimation.instruments._diagnostics import first_stages as first_stages
 from .estimation.instruments._diagnostics import instrument_tests as instrument_tests
 from .estimation.instruments._shift_share import ShiftShare as ShiftShare
 from .estimation.instruments._shift_share import exposure_robust as exposure_robust
+from .estimation.multiple._fits import MultipleFits as MultipleFits
 from .inversion._ease import decompose_ease as decompose_ease
 from .inversion._ease import invert_ease as invert_ease
 from .inversion._goods import apportion_deficits as apportion_deficits

@@ -37,17 +37,23 @@ def estimate(
         ),
     ] = None,
     estimator: Annotated[
-        Literal["auto", "ppml", "ols", "iv", "gamma"],
+        Literal["auto", "ppml", "ols", "iv", "gamma", "logit", "probit"],
         Option(help="auto is OLS or 2SLS for an outcome in logs, and PPML otherwise."),
     ] = "auto",
     vcov: Annotated[
-        str, Option(help="iid, hetero, dyadic, or the columns to cluster by.")
+        str,
+        Option(
+            help="iid, hetero, HC2, HC3, dyadic, or the columns to cluster by. For the "
+            "jackknife, write CRV3:origin."
+        ),
     ] = "origin+destination",
     ssc: Annotated[
         Literal["fixest", "stata", "none"], Option(help="Small-sample corrections.")
     ] = "fixest",
     weights: Annotated[str | None, Option(help="A column of weights.")] = None,
-    offset: Annotated[str | None, Option(help="A column added to the index.")] = None,
+    offset: Annotated[
+        str | None, Option(help="A column or an expression, added to the index.")
+    ] = None,
     exposure: Annotated[
         str | None, Option(help="A column whose log is added to the index.")
     ] = None,
@@ -87,8 +93,12 @@ def fit_formula(
     positive: bool = False,
     **options: Any,
 ) -> "gv.Fit":
-    flows = with_location_columns(flows, re.findall(r"\w+", f"{formula} {vcov}"))
+    flows = with_location_columns(
+        flows, re.findall(r"\w+", f"{formula} {vcov} {options.get('offset') or ''}")
+    )
     flows = flows.filter(positive=True) if positive else flows
+    if estimator == "probit":
+        return gv.logit(formula, flows, vcov_from(vcov), family=estimator, **options)
     return getattr(gv, estimator_for(estimator, formula))(
         formula, flows, vcov=vcov_from(vcov), **options
     )
@@ -104,11 +114,15 @@ def with_location_columns(flows: "gv.Flows", wanted: list[str]) -> "gv.Flows":
 
 
 def vcov_from(text: str) -> str | dict[str, str]:
-    return text if text.lower() in ("iid", "hetero", "hc1", "robust", "dyadic") else {"CRV1": text}
+    if text.lower() in ("iid", "hetero", "hc1", "hc2", "hc3", "robust", "dyadic"):
+        return text
+    named = re.fullmatch(r"\s*(crv[13])\s*:(.*)", text, re.IGNORECASE)
+    return {named[1].upper(): named[2]} if named else {"CRV1": text}
 
 
 def default_formula(estimator: str, period: str | None) -> str:
     outcome = "log(flow)" if estimator == "ols" else "flow"
+    outcome = "I(flow > 0)" if estimator in ("logit", "probit") else outcome
     by = "" if period is None else f"^{period}" if period.isidentifier() else f"^`{period}`"
     return f"{outcome} ~ log(distance) | origin{by} + destination{by}"
 

@@ -16,8 +16,8 @@ Vcov = str | Mapping[str, str | Sequence[str] | VcovKwargs] | None
 Ssc = str | Mapping[str, str | bool] | None
 
 _SPELLINGS = (
-    "'iid', 'hetero' (or 'HC1'), {'CRV1': 'a+b'}, {'dyadic': 'origin+destination'} or "
-    "{'conley': {'lat': ..., 'lon': ..., 'cutoff': ...}}"
+    "'iid', 'hetero' (or 'HC1'), 'HC2', 'HC3', {'CRV1': 'a+b'}, {'CRV3': 'a'}, "
+    "{'dyadic': 'origin+destination'} or {'conley': {'lat': ..., 'lon': ..., 'cutoff': ...}}"
 )
 
 
@@ -59,6 +59,23 @@ class Iid(Robust):
 
 
 @dataclass(frozen=True)
+class Hc2(Robust):
+    """MacKinnon and White (1985): each residual is divided by `(1 - leverage) ** power`."""
+
+    kind: ClassVar[str] = "HC2"
+    power: ClassVar[float] = 0.5
+
+    def describe(self) -> str:
+        return f"robust to heteroskedasticity ({self.kind})"
+
+
+@dataclass(frozen=True)
+class Hc3(Hc2):
+    kind: ClassVar[str] = "HC3"
+    power: ClassVar[float] = 1.0
+
+
+@dataclass(frozen=True)
 class Clustered(CovarianceType):
     """Cameron, Gelbach and Miller (2011): add and subtract over intersections of the ways."""
 
@@ -79,6 +96,16 @@ class Clustered(CovarianceType):
 
     def spelling(self) -> dict[str, str]:
         return {self.kind: "+".join("^".join(f"`{c}`" for c in parts) for parts in self.ways)}
+
+
+@dataclass(frozen=True)
+class Jackknifed(Clustered):
+    """A cluster counts by the change in the estimate when it is left out."""
+
+    kind: ClassVar[str] = "CRV3"
+
+    def describe(self) -> str:
+        return f"{super().describe()} (jackknife, CRV3)"
 
 
 @dataclass(frozen=True)
@@ -164,6 +191,12 @@ def parse_vcov(vcov: Vcov, options: VcovKwargs, for_flows: bool) -> CovarianceTy
                 return Iid()
             case "hetero" | "hc1" | "robust", None:
                 return Robust()
+            case "hc2", None:
+                return Hc2()
+            case "hc3", None:
+                return Hc3()
+            case "crv3", str() | list() | tuple():
+                return Jackknifed(_ways(detail))
             case "crv1", str() | list() | tuple():
                 return Clustered(_ways(detail))
             case "dyadic", None:

@@ -11,10 +11,13 @@ from gravest._base._messages import Message, Remedy, Topic
 from gravest._base._progress import announce
 from gravest._base._threads import single_threaded
 from gravest.estimation.inference._covariance import Covariance, estimate_covariance
+from gravest.estimation.inference._jackknife import jackknife_covariance
 from gravest.estimation.sample._design import Data, Design, Status, build_design, missing_rows
 from gravest.estimation.sample._partial import find_dependences
+from gravest.estimation.sample._perfect_prediction import drop_perfectly_predicted
 from gravest.estimation.sample._sample import Sample, count_dropped, drop_singletons, tally
 from gravest.estimation.sample._separation import drop_separated
+from gravest.estimation.solvers._binary import solve_binary
 from gravest.estimation.solvers._effects import EffectTables
 from gravest.estimation.solvers._exponential import Start, solve_gamma, solve_ppml
 from gravest.estimation.solvers._instrumented import (
@@ -26,6 +29,7 @@ from gravest.estimation.solvers._solution import Solution
 from gravest.numerics._graph import Components
 from gravest.numerics._types import Floats
 
+from ._error_types import Jackknifed
 from ._specification import Specification
 
 # Rough seconds to take the fixed effects out of one cell, and to add one product to X'X.
@@ -62,10 +66,14 @@ class Results:
 
 @single_threaded()
 def estimate(specification: Specification, data: Data) -> Results:
-    _announce_if_long(design := build_design(specification, data))
-    solution = solve(select_sample(design))
+    announce_if_long(design := build_design(specification, data))
+    return results_of(solve(select_sample(design)))
+
+
+def results_of(solution: Solution) -> Results:
     sample = solution.sample
-    covariance = estimate_covariance(solution)
+    specification = sample.specification
+    covariance = covariance_of(solution)
     effects = EffectTables(solution)
     omitted, unidentified, omission_notes = explain_omissions(sample, solution.kept)
     notes = [
@@ -90,9 +98,24 @@ def estimate(specification: Specification, data: Data) -> Results:
     )
 
 
-def _announce_if_long(design: Design) -> None:
+def covariance_of(solution: Solution) -> Covariance:
+    kind = solution.sample.specification.covariance
+    if isinstance(kind, Jackknifed) and solution.names:
+        with single_threaded():
+            return jackknife_covariance(solution, kind, _solve_from_zero)
+    return estimate_covariance(solution)
+
+
+def _solve_from_zero(design: Design) -> Solution:
+    sample = select_sample(design)
+    kept = find_dependences(sample)[0]
+    sample.full_rank = len(kept) == len(design.terms)
+    return solve(sample, (np.zeros(len(kept)), np.zeros(sample.absorber.layout.n_levels)))
+
+
+def announce_if_long(design: Design) -> None:
     specification, columns, rows = design.specification, len(design.terms), len(design.frame)
-    steps = 10 if specification.is_exponential else 2
+    steps = 2 if specification.is_linear else 30 if specification.is_binary else 10
     for_a_cell = _PROJECTION * bool(specification.parsed.effects) + _PRODUCT * columns
     work = f"A fit of {counted(columns, 'regressor')} on {rows:,} rows"
     stored = (
@@ -112,8 +135,11 @@ def estimate_coefficients(design: Design, terms: Sequence[str]) -> Floats:
     return solution.coefficients if identified else np.full(len(terms), np.nan)
 
 
-def select_sample(design: Design) -> Sample:
-    sample = Sample(design, design.status)
+def select_sample(design: Design, usable: Sample | None = None) -> Sample:
+    """`usable` is the sample of all the design's usable rows, if that is at hand."""
+    sample = usable or Sample(design, design.status)
+    if design.specification.is_binary:
+        sample = drop_perfectly_predicted(sample)
     if design.specification.is_poisson:
         sample = drop_separated(sample)
     # Singletons fit exactly, so removing them cannot cause new separation.
@@ -129,6 +155,8 @@ def solve(sample: Sample, start: Start = None) -> Solution:
             return solve_ppml(sample, find_dependences(sample)[0], start)
         case "gamma":
             return solve_gamma(sample, find_dependences(sample)[0], start)
+        case "logit" | "probit":
+            return solve_binary(sample, find_dependences(sample)[0], start)
         case "ivppml":
             return solve_instrumented_ppml(sample, find_dependences(sample)[0], start)
         case "liml" | "gmm":
@@ -174,7 +202,8 @@ def explain_omissions(
         if column in identified_before:
             omitted[term] = "separated"
             unidentified += [term, *others]
-            note = f"{term} has no finite coefficient, because it separates zero flows"
+            what = "zeros from ones" if sample.specification.is_binary else "zero flows"
+            note = f"{term} has no finite coefficient, because it separates {what}"
             if others:
                 note += (
                     f" together with {listing(others)}. It is omitted, and the estimates shown "

@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from gravest._base._errors import FormulaError, OptionError, require_choice
-from gravest.estimation._error_types import Correction, CovarianceType
+from gravest._base._messages import Message
+from gravest.data.expressions._signatures import TRANSFORMS
+from gravest.estimation._error_types import Correction, CovarianceType, Hc2, Jackknifed
 from gravest.estimation.formula._earlier_rules import under_earlier_rules
 from gravest.estimation.formula._formula import Formula, join_formula, parse_formula, split_formula
+from gravest.estimation.formula._terms import Terms
 
 ESTIMATOR_LABELS = {
     "ppml": "PPML",
@@ -17,6 +20,8 @@ ESTIMATOR_LABELS = {
     "liml": "LIML",
     "gmm": "GMM",
     "ivppml": "IV-PPML",
+    "logit": "Logit",
+    "probit": "Probit",
 }
 
 
@@ -34,6 +39,7 @@ class Specification:
     exposure: str | None = None
     keep_singletons: bool = False
     earlier_types: Mapping[str, str] | None = None
+    offset_is_expression: bool = False
 
     def __post_init__(self) -> None:
         require_choice("The estimator", self.estimator, ESTIMATOR_LABELS)
@@ -44,6 +50,11 @@ class Specification:
                 raise OptionError(f"{option} is the name of a column, not {type(value).__name__}.")
         if self.weights_type == "fweights" and self.weights is None:
             raise OptionError("weights_type='fweights' needs weights=, the column of counts.")
+        if self.is_instrumented and isinstance(self.covariance, Hc2 | Jackknifed):
+            raise OptionError(
+                f"With instruments, vcov cannot be {self.covariance.kind}. Use 'hetero', "
+                "{'CRV1': ...} or gv.bootstrap."
+            )
 
     def require_fitting_formula(self) -> None:
         instrumented = bool(self.parsed.endogenous.terms)
@@ -77,16 +88,49 @@ class Specification:
         return self.is_poisson or self.estimator == "gamma"
 
     @property
+    def is_binary(self) -> bool:
+        return self.estimator in ("logit", "probit")
+
+    @property
+    def is_linear(self) -> bool:
+        return not (self.is_exponential or self.is_binary)
+
+    @property
     def is_instrumented(self) -> bool:
         return self.estimator in ("2sls", "liml", "gmm", "ivppml")
 
+    @cached_property
+    def offset_terms(self) -> Terms:
+        """The offset if it is an expression, and otherwise no term."""
+        if not (self.offset and self.offset_is_expression):
+            return Terms(())
+        try:
+            # fixest writes `~ log(v)`, where the tilde does not mean "not".
+            terms = Terms.single(self.offset.strip().removeprefix("~").strip())
+        except FormulaError as error:
+            problem = f"The offset {self.offset!r} is neither a column nor a valid expression"
+            raise type(error)(Message("{}: {}", problem, error)) from None
+        if any(node.function in TRANSFORMS for node in terms.factors[0].walk()):
+            raise FormulaError(
+                f"The offset {self.offset!r} must be a number that depends on its own row alone. "
+                "Compute it as a column first."
+            )
+        return terms
+
     @property
     def offset_columns(self) -> list[str]:
-        return [name for name in (self.offset, self.exposure) if name]
+        return list(dict.fromkeys([*self.offset_terms.columns, *self.needed_for_offset]))
+
+    @property
+    def needed_for_offset(self) -> list[str]:
+        named = None if self.offset_is_expression else self.offset
+        return [*self.offset_terms.needed, *filter(None, [named, self.exposure])]
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys([*self.parsed.columns, *self._option_columns]))
+        return list(
+            dict.fromkeys([*self.parsed.columns, *self._option_columns, *self.offset_columns])
+        )
 
     @property
     def needed(self) -> list[str]:
@@ -97,4 +141,4 @@ class Specification:
     @property
     def _option_columns(self) -> list[str]:
         weights = [self.weights] if self.weights else []
-        return [*weights, *self.offset_columns, *self.covariance.columns]
+        return [*weights, *self.needed_for_offset, *self.covariance.columns]

@@ -7,19 +7,28 @@ from typing import Any
 from gravest._base._errors import OptionError, listing
 from gravest.data.expressions._tokens import spelling_of
 from gravest.estimation.fit._fit import Fit
+from gravest.estimation.multiple._fits import MultipleFits, headings_of
 
 Fits = Fit | Sequence[Fit] | Mapping[Any, Fit]
 Labels = Mapping[str, str] | None
 TermChoice = str | Sequence[str] | None
 
 
-def named_fits(fits: Fits) -> tuple[list[Fit], list[str] | None]:
+def named_fits(fits: Fits, labels: Labels = None) -> tuple[list[Fit], list[str] | None]:
     """The fits, and their names if they came as a mapping."""
     names = [str(name) for name in fits] if isinstance(fits, Mapping) else None
     listed = list(fits.values()) if isinstance(fits, Mapping) else fits
     listed = list(listed) if isinstance(listed, Sequence) else [listed]
+    if names is None:
+        listed = [
+            f
+            for each in listed
+            for f in (each.values() if isinstance(each, MultipleFits) else [each])
+        ]
     if not listed or not all(isinstance(fit, Fit) for fit in listed):
         raise OptionError("Expected a fit, a list of fits, or a mapping from names to fits.")
+    if isinstance(fits, MultipleFits):
+        names = headings_of(fits, lambda outcome: label_of(outcome, labels))
     return listed, names
 
 

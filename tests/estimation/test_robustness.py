@@ -226,7 +226,7 @@ def test_population_as_offset_is_called_out():
         ("y ~ | o", {}, "parts is empty"),
         ("y ~ x +", {}, "not a sum of terms"),
         ("y ~ log(x | o", {}, "not closed"),
-        ("y + z ~ x", {}, "one outcome only"),
+        ("y + 1 ~ x", {}, "separates outcomes"),
         ("y ~ x | o[x]", {}, "not a column name"),
         ("y ~ x^2", {}, r"I\(x\*\*2\)"),
         ("y ~ log(w)**2", {}, r"I\(x\*\*2\)"),

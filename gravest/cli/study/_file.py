@@ -20,6 +20,7 @@ from gravest.equilibrium._sources import require_flow_outcome
 from gravest.equilibrium._uncertainty import require_few_solutions
 from gravest.estimation._estimators import specify
 from gravest.estimation.formula._formula import parse_formula
+from gravest.estimation.multiple._expansion import is_multiple
 from gravest.models.tax_sorting._equations import REFORMS
 from gravest.models.tax_sorting._microdata import GROUPS
 from gravest.models.trade._model import EFFECTS
@@ -172,6 +173,8 @@ def _estimate(table: object, key: str) -> dict[str, Any]:
     )
     estimator = estimator_for(given.get("estimator", "auto"), given["formula"])
     with at(f"{key}.formula"):
+        if is_multiple(given["formula"]):
+            raise gv.FormulaError("An estimate is one model. Give each its own [estimates.NAME].")
         specify("2sls" if estimator == "iv" else estimator, given["formula"], None, {})
     with at(f"{key}.vcov"):
         specify("ppml", "flow ~ 1", None, {"vcov": vcov_from(given.get("vcov", "iid"))})

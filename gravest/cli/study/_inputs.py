@@ -36,6 +36,10 @@ def with_columns(study: Study, flows: gv.Flows) -> gv.Flows:
     for name, options in study.estimates.items():
         used = {"formula": parse_formula(options["formula"]).columns}
         used |= {key: [options[key]] for key in ("weights", "offset", "exposure") if key in options}
+        if "offset" in options:
+            with at(f"{key_of('estimates', name)}.offset"):
+                offset = specify("ppml", "flow ~ 1", flows, {"offset": options["offset"]})
+                used["offset"] = offset.offset_columns
         used["vcov"] = _clusters(options.get("vcov", "iid"))
         for key, columns in used.items():
             flows = _requiring(flows, columns, f"{key_of('estimates', name)}.{key}")
@@ -52,7 +56,8 @@ def _try_terms(flows: gv.Flows, options: dict[str, Any], key: str) -> None:
     """Evaluating the terms is a small part of a fit, and finds text or the log of a zero."""
     for name in ("weights", "offset", "exposure"):
         with at(f"{key}.{name}"):
-            if name in options:
+            # An offset that is no column is an expression, which the design below evaluates.
+            if name in options and options[name] in flows.columns:
                 table_of(flows).values(options[name])
     estimator = estimator_for(options.get("estimator", "auto"), options["formula"])
     with at(f"{key}.formula"), collecting():
@@ -74,7 +79,9 @@ def _warn_of_unused_labels(study: Study, flows: gv.Flows) -> None:
 
 
 def _clusters(text: str) -> list[str]:
-    return [] if vcov_from(text) == text else [c for way in parse_interactions(text) for c in way]
+    if isinstance(vcov := vcov_from(text), str):
+        return []
+    return [column for way in parse_interactions(*vcov.values()) for column in way]
 
 
 def _requiring(flows: gv.Flows, columns: list[str], key: str) -> gv.Flows:

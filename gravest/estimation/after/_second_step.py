@@ -107,9 +107,10 @@ def second_step(
     if len(state_of(fit).results.effects) > 2:
         raise OptionError("With three fixed effects or more, none is identified on its own.")
     frame = effects_frame(fit, effect, data)
-    if (empty := np.isneginf(frame["effect"])).any():
+    if (empty := np.isinf(frame["effect"])).any():
+        held = "zeros or only ones" if state_of(fit).specification.is_binary else "zero flows"
         warn(
-            f"{counted(int(empty.sum()), 'level')} of {effect} have only zero flows, and no finite "
+            f"{counted(int(empty.sum()), 'level')} of {effect} have only {held}, and no finite "
             "effect."
         )
     frame["effect"] = frame["effect"].mask(empty)

@@ -1,36 +1,32 @@
 """The same model on other samples or with other terms."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gravest._base._errors import (
     DataError,
-    GravestError,
     OptionError,
     checking_keywords,
-    collecting,
     warn,
 )
 from gravest._base._output import PathLike
-from gravest._base._progress import with_progress
 from gravest._base._settings import Executor, require_within
-from gravest.data.flows._flows import Flows, table_of
+from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import same_ids
 from gravest.estimation._error_types import Ssc, Vcov, VcovKwargs
 from gravest.estimation._estimators import Options, fit_specification, ols, options_among, ppml
 from gravest.estimation.fit._fit import Fit, memory_state_of, state_of
 from gravest.estimation.formula._formula import join_formula, parse_formula, split_formula
 from gravest.estimation.inference._hypotheses import HypothesisTest, wald_test
+from gravest.estimation.multiple._each import fit_each, groups_of, rows_of
+from gravest.estimation.multiple._expansion import expand
+from gravest.estimation.multiple._fits import MultipleFits
 from gravest.estimation.sample._design import Data, as_frame, missing_rows, numeric_column
-from gravest.estimation.sample._groups import split_rows
 
 GRAVITY = "flow ~ log(distance) | origin + destination"
-_REASONS_SHOWN = 3
 
 
 def fit_by(
@@ -39,7 +35,7 @@ def fit_by(
     data: Data,
     by: str | Sequence[str],
     **options: object,
-) -> dict[Any, Fit]:
+) -> MultipleFits:
     """One fit for each value of `by`, in order; `gv.table` and the plots take the result.
 
         fits = gv.fit_by(gv.ppml, "flow ~ log(distance) | origin + destination", flows, "year")
@@ -47,51 +43,12 @@ def fit_by(
     A group whose data gives no estimate is left out, with a warning that says why. If that
     leaves none, as with a misspelt column, the error is raised.
     """
-    frame = as_frame(data)
-    groups = split_rows(frame, [by] if isinstance(by, str) else list(by))
-    if not groups:
-        raise DataError(f"There is no group to estimate: no row has a value of {by}.")
-    fits = {}
-    failures: dict[str, GravestError] = {}
-    for group in with_progress(groups, "Estimating"):
-        try:
-            with collecting() as notes:
-                fits[group.key] = estimator(
-                    formula, _rows_of(data, frame.iloc[group.rows]), **options
-                )
-        except OptionError:
-            raise
-        except GravestError as error:
-            # A traceback would keep the group's arrays alive.
-            failures[group.name] = type(error)(str(error))
-        except np.linalg.LinAlgError:
-            failures[group.name] = DataError(
-                "Its equations are singular. Use fewer terms, or merge it with another group."
-            )
-        else:
-            for note in notes:
-                # The group comes last, because warning filters match a message's start.
-                warn(f"{note} (For {group.name}.)")
-    if not fits:
-        raise _commonest(failures)
-    for name, failure in failures.items():
-        warn(f"There is no fit for {name}: {failure}")
-    return fits
+    formulas = expand(formula)
 
+    def fitter(rows: Data) -> Callable[[str], Fit]:
+        return lambda single: estimator(single, rows, **options)
 
-def _commonest(failures: dict[str, GravestError]) -> GravestError:
-    """The error of most groups, which is the likeliest to be a mistake in the call."""
-    reasons = Counter(map(str, failures.values()))
-    ranked = sorted(failures.items(), key=lambda failure: -reasons[str(failure[1])])
-    shown: dict[str, str] = {}
-    for name, error in ranked:
-        shown.setdefault(str(error), f"For {name}: {error}")
-    examples = " ".join(list(shown.values())[:_REASONS_SHOWN])
-    return type(ranked[0][1])(f"No group can be estimated. {examples}")
-
-
-def _rows_of(data: Data, frame: pd.DataFrame) -> Flows | pd.DataFrame:
-    return Flows(table_of(data).with_rows(frame)) if isinstance(data, Flows) else frame
+    return fit_each(fitter, formulas, data, groups_of(data, by), formulas)
 
 
 @checking_keywords(Options)
@@ -140,13 +97,13 @@ def compare_zeros(
         groups = [frame[column] for column in keys]
         scale = pd.Series(flow * own, frame.index).groupby(groups).transform("sum").to_numpy()
     everything = ppml(formula, data, **options)
-    positive = _rows_of(data, frame[flow != 0])
+    positive = rows_of(data, frame[flow != 0])
     recoded = frame.assign(**{name: np.where(flow == 0, recode * scale, flow)})
     return {
         "PPML": everything,
         "PPML, no zeros": ppml(formula, positive, **options),
         "OLS, no zeros": ols(in_logs, positive, **options),
-        "OLS, zeros recoded": ols(in_logs, _rows_of(data, recoded), **options),
+        "OLS, zeros recoded": ols(in_logs, rows_of(data, recoded), **options),
     }
 
 
@@ -166,6 +123,7 @@ def reset_test(fit: Fit, powers: Sequence[int] = (2,)) -> HypothesisTest:
     solution = memory_state_of(fit).solution()
     sample = solution.sample
     index = np.log(solution.mean) if state.specification.is_exponential else solution.mean
+    index = solution.index() if state.specification.is_binary else index
     index = index - (0 if sample.offset is None else sample.offset)
     if sample.effects and sorted(powers) == list(range(2, len(powers) + 2)):
         # Centring changes nothing but the conditioning when all lower powers are in the model.

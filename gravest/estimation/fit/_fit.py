@@ -30,7 +30,7 @@ def _statistic(name: str, meaning: str) -> Any:
 
 
 class Fit(Uncertain):
-    """An estimated model, as returned by `ppml`, `ols`, `gamma`, `iv` and `load`.
+    """An estimated model, as returned by `ppml`, `ols`, `gamma`, `iv`, `logit` and `load`.
 
     A fit never changes: methods such as `with_vcov` return a new one.
     """
@@ -45,7 +45,7 @@ class Fit(Uncertain):
 
     @property
     def estimator(self) -> str:
-        """One of "ppml", "gamma", "ols", "2sls", "liml", "gmm" and "ivppml"."""
+        """One of "ppml", "gamma", "ols", "2sls", "liml", "gmm", "ivppml", "logit" and "probit"."""
         return self._state.specification.estimator
 
     @property
@@ -187,7 +187,7 @@ class Fit(Uncertain):
     r2 = _statistic("r2", "R²; for PPML and gamma, the squared correlation of flow and mean.")
     adj_r2 = _statistic("adj_r2", "R² adjusted for the slopes and all fixed-effect levels.")
     r2_within = _statistic("r2_within", "R² of a linear model after removing the fixed effects.")
-    pseudo_r2 = _statistic("pseudo_r2", "McFadden's, against a constant and the offset (PPML).")
+    pseudo_r2 = _statistic("pseudo_r2", "McFadden's, against a constant and the offset.")
     deviance = _statistic("deviance", "The deviance; for linear models, the sum of squares.")
     loglik = _statistic("loglik", "The log-likelihood, or pseudo-log-likelihood.")
     aic = _statistic("aic", "Akaike's criterion, counting the fixed effects.")
@@ -242,7 +242,7 @@ class Fit(Uncertain):
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "pseudo_r2" if self.estimator == "ppml" else "r2"]
+        return ["N", "pseudo_r2" if self.estimator in ("ppml", "logit", "probit") else "r2"]
 
     def __maketables_stat__(self, key: str) -> str | float | None:
         if key == "se_type":

@@ -7,8 +7,8 @@ import pandas as pd
 
 from gravest._base._errors import DataError, collecting, counted
 from gravest._base._threads import single_threaded
-from gravest.estimation._pipeline import solve
-from gravest.estimation.inference._covariance import Covariance, estimate_covariance
+from gravest.estimation._pipeline import covariance_of, solve
+from gravest.estimation.inference._covariance import Covariance
 from gravest.estimation.sample._design import Status, as_frame, build_design, is_kept, missing_rows
 from gravest.estimation.sample._sample import Sample, drop_singletons
 from gravest.estimation.solvers._exponential import solve_ppml_effects
@@ -70,7 +70,7 @@ class MemoryState(FitState):
                 f"The columns {columns} are missing in {counted(int(gaps.sum()), 'row')} of "
                 "this fit. Estimate again with this vcov, which drops those rows."
             )
-        return estimate_covariance(self.solution())
+        return covariance_of(self.solution())
 
     def _measure(self) -> dict[str, float]:
         return fit_statistics(self.solution())

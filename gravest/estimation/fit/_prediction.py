@@ -22,6 +22,7 @@ from gravest.estimation.sample._design import (
 from gravest.estimation.sample._factors import Factors
 from gravest.estimation.sample._partial import find_dependences
 from gravest.estimation.sample._sample import Sample
+from gravest.estimation.solvers._binary import probability
 from gravest.estimation.solvers._effects import extend_effects
 from gravest.numerics._types import Codes, Floats, Mask
 
@@ -65,7 +66,7 @@ class Predictor:
         used = formula.predictor_columns + specification.offset_columns
         if isinstance(data, Flows) and "distance" in used:
             require_distances(table_of(data), own="distance" in specification.needed)
-        missing = unpredictable_rows(frame, formula, *specification.offset_columns)
+        missing = unpredictable_rows(frame, formula, *specification.needed_for_offset)
         index = np.full(len(frame), np.nan)
         problems = {"missing values": missing}
         if not missing.all():
@@ -73,6 +74,8 @@ class Predictor:
         if specification.is_exponential and not link:
             with np.errstate(over="ignore"):
                 index = np.exp(index)
+        if specification.is_binary and not link:
+            index = probability(specification.estimator, index)
         unknown = np.isnan(index)
         if unknown.any() and not quiet:
             problems["a term or offset that is undefined"] = unknown
@@ -108,7 +111,8 @@ class Predictor:
         index = self._slopes @ regressors
         if formula.has_intercept:
             index += self._coefficients.iloc[0]
-        index += _sum_effects([table["value"].to_numpy() for table in self._tables], levels)
+        with np.errstate(invalid="ignore"):  # A binary model has infinite effects of both signs.
+            index += _sum_effects([table["value"].to_numpy() for table in self._tables], levels)
         offset = evaluate_offset(specification, frame)
         index += 0 if offset is None else offset
         open_rows, zero_rows = np.zeros((2, len(frame)), dtype=bool)
@@ -125,9 +129,23 @@ class Predictor:
             zero_rows |= np.isin(pairs, self._separated_pairs)
         finite = np.isfinite(index)
         index[open_rows & finite] = np.nan
-        index[zero_rows & finite] = -np.inf
+        if specification.is_binary:
+            moved = open_rows & finite
+            if len(levels) == 2:
+                moved &= pairs < 0
+            index[moved] = self._limits(regressors[:, moved], [each[moved] for each in levels])
+        else:
+            index[zero_rows & finite] = -np.inf
         index[skipped] = np.nan
         return index
+
+    def _limits(self, regressors: Floats, levels: list[Codes]) -> Floats:
+        """Of a binary model's index: infinite where all the directions that move a row agree."""
+        moves = np.sign([each.on(regressors, levels) for each in self._directions])
+        votes = -np.array([each.vanishing for each in self._directions]) @ moves
+        return np.where(
+            np.abs(votes) == np.abs(moves).sum(axis=0), np.copysign(np.inf, votes), np.nan
+        )
 
     def _regressors(
         self, frame: pd.DataFrame, missing: Mask, problems: dict[str, Mask]
@@ -188,6 +206,8 @@ class Predictor:
             direction = _Direction(slopes, effects, constant, 1e-4 * dependence.size)
             with np.errstate(invalid="ignore"):
                 values = direction.on(regressors.at(self._separated), self._separated_levels)
+            if sample.specification.is_binary:
+                values *= 1 - 2 * sample.design.outcome[self._separated]
             signs = np.unique(np.sign(values[values != 0]))
             directions.append(direction._replace(vanishing=int(signs[0]) if len(signs) == 1 else 0))
         return directions

@@ -11,7 +11,8 @@ from typing import Any
 import pandas as pd
 
 from gravest._base._errors import OptionError
-from gravest.estimation._error_types import Clustered, Robust
+from gravest.estimation._error_types import Clustered, Hc2, Robust
+from gravest.estimation._specification import Specification
 from gravest.estimation.formula._formula import Interaction, join_formula
 from gravest.estimation.sample._design import (
     Data,
@@ -34,20 +35,29 @@ def require_equivalent(state: FitState) -> None:
     clustered = isinstance(kind, Clustered) and len(kind.ways) <= 2
     obstacles = {
         f"{specification.estimator} estimator": specification.estimator
-        not in ("ppml", "ols", "2sls"),
+        not in ("ppml", "ols", "2sls", "logit", "probit"),
         "bias correction": state.results.bias_correction is not None,
         "more than one endogenous regressor": len(specification.parsed.endogenous.terms) > 1,
         f"errors that are {state.results.covariance.description}": (
             not (clustered or isinstance(kind, Robust))
             or state.results.covariance.description != kind.describe()
         ),
-        "offset in a linear model": bool(specification.offset_columns)
-        and not specification.is_poisson,
+        "offset in a linear model": _has_offset(specification) and specification.is_linear,
+        "weights, offset or CRV3 in a binary model": specification.is_binary
+        and (bool(specification.weights) or _has_offset(specification) or kind.kind == "CRV3"),
+        f"{kind.kind} with ssc='stata'": specification.correction.stata
+        and kind.kind in ("HC2", "HC3", "CRV3"),
+        "CRV3 with an offset": kind.kind == "CRV3" and _has_offset(specification),
+        "HC2 or HC3 with fixed effects": isinstance(kind, Hc2) and bool(state.results.effects),
         "bins() function": "bins(" in specification.formula,
     }
     for obstacle, present in obstacles.items():
         if present:
             raise OptionError(f"pyfixest has no {obstacle}, so this fit cannot be handed over.")
+
+
+def _has_offset(specification: Specification) -> bool:
+    return bool(specification.offset or specification.exposure)
 
 
 def to_pyfixest(state: MemoryState) -> Any:
@@ -60,10 +70,10 @@ def to_pyfixest(state: MemoryState) -> Any:
     for name in frame.select_dtypes("category"):
         frame[name] = frame[name].cat.remove_unused_categories()
     correction = asdict(specification.correction)
-    if correction.pop("stata") and specification.is_poisson:
+    if correction.pop("stata") and not specification.is_linear:
         correction["k_fixef"], correction["k_adj"] = "none", False
     options: dict[str, object] = {
-        "vcov": {"CRV1": handover.interactions(kind.ways)}
+        "vcov": {kind.kind: handover.interactions(kind.ways)}
         if isinstance(kind, Clustered)
         else kind.spelling(),
         "weights": specification.weights and handover.column(specification.weights),
@@ -72,10 +82,14 @@ def to_pyfixest(state: MemoryState) -> Any:
         "fixef_rm": "none",
         "demeaner": pyfixest.MapDemeaner(fixef_tol=1e-10, fixef_maxiter=100_000),
     }
-    if specification.offset_columns:
+    if _has_offset(specification):
         options["offset"] = _OFFSET
     if specification.is_poisson:
         result = pyfixest.fepois(formula, frame, iwls_tol=1e-12, iwls_maxiter=200, **options)
+    elif specification.is_binary:
+        del options["weights"], options["weights_type"]
+        options |= {"family": specification.estimator, "iwls_tol": 1e-12, "iwls_maxiter": 200}
+        result = pyfixest.feglm(formula, frame, **options)
     else:
         result = pyfixest.feols(formula, frame, **options)
     result._icovars = [name for name in result._coefnames if "::" in name] or None  # noqa: SLF001 (pyfixest's iplot reads it)
@@ -134,7 +148,7 @@ class _Handover:
             self.column(name): frame[name] for name in specification.columns if name in frame
         }
         columns |= {_inert(name): values for name, values in terms.items()}
-        if specification.offset_columns:
+        if _has_offset(specification):
             columns[_OFFSET] = evaluate_offset(specification, frame)
         return pd.DataFrame(columns, frame.index)
 

@@ -55,7 +55,7 @@ class FitState(ABC):
     @property
     def dof(self) -> float:
         """Of its t and F tests."""
-        return np.inf if self.specification.is_exponential else self.results.covariance.dof
+        return self.results.covariance.dof if self.specification.is_linear else np.inf
 
     @property
     def estimator_label(self) -> str:

@@ -119,7 +119,7 @@ def load_fit(path: PathLike) -> FitState:
 
 
 def _read_state(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> FitState:
-    stored = manifest["specification"]
+    stored: dict[str, Any] = {"offset_is_expression": False} | manifest["specification"]
     parsed = {
         "covariance": parse_vcov(stored["covariance"], None, for_flows=False),
         "correction": Correction(**as_fields(stored["correction"], CORRECTION)),

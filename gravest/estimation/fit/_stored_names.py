@@ -27,6 +27,7 @@ SPECIFICATION = {
     "offset": "offset",
     "exposure": "exposure",
     "keep_singletons": "keep_singletons",
+    "offset_is_expression": "offset_is_expression",
 }
 CORRECTION = {
     "k_adj": "k_adj",

@@ -76,7 +76,7 @@ def row_factor(
 ) -> float:
     """The adjustment for the number of parameters."""
     nobs = sample.nobs
-    if correction.stata and sample.specification.is_exponential:
+    if correction.stata and not sample.specification.is_linear:
         return nobs / (nobs - 1) if robust else 1.0
     if not correction.k_adj:
         return 1.0

@@ -18,7 +18,9 @@ from gravest.estimation._error_types import (
     Correction,
     CovarianceType,
     Dyadic,
+    Hc2,
     Iid,
+    Jackknifed,
     Robust,
 )
 from gravest.estimation.formula._formula import Interaction
@@ -30,6 +32,7 @@ from gravest.numerics._types import Floats
 from gravest.numerics.absorb._scores import CellScores
 
 from ._corrections import charged_parameters, cluster_factor, row_factor
+from ._leverage import adjusted_influence
 
 # For an intersection of ways: the cross products of its clusters' sums, and their number.
 Meat = Callable[[tuple[Interaction, ...]], tuple[Floats, int]]
@@ -62,13 +65,17 @@ def estimate_covariance(solution: Solution) -> Covariance:
     if not solution.names:
         return Covariance(np.empty((0, 0)), np.inf, kind.describe())
     if isinstance(kind, Iid):
-        squares = None if sample.specification.estimator == "ppml" else solution.pearson_sum()
+        has_dispersion = sample.specification.estimator not in ("ppml", "logit", "probit")
+        squares = solution.pearson_sum() if has_dispersion else None
         return iid_covariance(sample, len(solution.slopes), solution.inverse_information(), squares)
     scores, slopes = None if solution.has_intercept else solution.scores, len(solution.slopes)
     if scores is not None and isinstance(kind, Clustered):
         sandwich = clustered(kind, partial(_meat_in_cells, scores, sample), sample, slopes)
     elif scores is not None and type(kind) is Robust and sample.frequencies is None:
         sandwich = robust(scores.products(), sample, slopes)
+    elif isinstance(kind, Hc2):
+        influence = adjusted_influence(solution, kind.power, by_observation=True)
+        sandwich = sandwich_of(influence, sample, slopes)
     else:
         sandwich = sandwich_of(solution.influence(), sample, slopes)
     return repaired(sandwich, solution.names, kind)
@@ -141,6 +148,8 @@ def sandwich_of(influence: Floats, sample: Sample, slopes: int | None) -> Sandwi
 def robust(products: Floats, sample: Sample, slopes: int | None) -> Sandwich:
     parameters, notes = charged_parameters(sample, slopes)
     factor = row_factor(_correction(sample, slopes), sample, parameters, robust=True)
+    if sample.specification.correction.stata and isinstance(sample.specification.covariance, Hc2):
+        factor = 1.0
     return Sandwich(factor * products, sample.nobs - parameters, notes=notes)
 
 
@@ -156,6 +165,8 @@ def clustered(kind: Clustered, meat: Meat, sample: Sample, slopes: int | None) -
         for chosen in combinations(kind.ways, size):
             products, count = meat(chosen)
             part = products * factor * cluster_factor(correction, count, fewest)
+            if correction.stata and isinstance(kind, Jackknifed):
+                part = products * (count - 1) / count
             signed.append(part if size % 2 else -part)
             one_way += [part] if size == 1 and len(kind.ways) > 1 else []
     return Sandwich(np.sum(signed, axis=0), fewest - 1, counts, tuple(one_way), notes)

@@ -92,9 +92,7 @@ class Draw:
             outcome = outcome.copy()
             rows = np.flatnonzero(outcome > 0)
             outcome[rows] = self._counts(outcome[rows])
-        estimator = {"ppml": "ppml", "ivppml": "ppml", "gamma": "gamma"}.get(
-            specification.estimator, "ols"
-        )
+        estimator = "ols" if specification.is_linear else specification.estimator.removeprefix("iv")
         design = replace(
             design,
             specification=specification.without_instruments(estimator),

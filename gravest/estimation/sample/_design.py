@@ -1,7 +1,7 @@
 """Evaluate a specification on a data frame: arrays with one entry for every row."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Protocol, TypeAlias
@@ -89,15 +89,24 @@ def as_frame(data: Data) -> pd.DataFrame:
 
 
 def build_design(
-    specification: Specification, data: Data, earlier: np.ndarray | None = None
+    specification: Specification,
+    data: Data,
+    earlier: np.ndarray | None = None,
+    factors: Factors | None = None,
+    evaluate: Callable[..., Columns] | None = None,
 ) -> Design:
-    """Rows that were missing in the `earlier` status stay so, and terms like `scale` stay put."""
+    """Rows that were missing in the `earlier` status stay so, and terms like `scale` stay put.
+
+    Models of the same data may share its `factors`, and an `evaluate_terms` that remembers.
+    """
     formula, frame = specification.parsed, as_frame(data)
     if not len(frame):
         raise DataError("The data has no rows.")
     if isinstance(data, Flows) and "distance" in specification.columns:
         require_distances(table_of(data), own="distance" in specification.needed)
-    missing = incomplete_rows(frame, specification.needed, formula.parts)
+    missing = incomplete_rows(
+        frame, specification.needed, [*formula.parts, specification.offset_terms]
+    )
     if earlier is not None:
         missing |= earlier == Status.MISSING.value
     if missing.all():
@@ -108,7 +117,7 @@ def build_design(
     weights = _weights(specification, frame, status)
     outcome = _outcome(specification, frame, missing, status)
     exogenous, endogenous, instruments = (
-        evaluate_terms(terms, frame, missing, budgeted=earlier is None)
+        (evaluate or evaluate_terms)(terms, frame, missing, budgeted=earlier is None)
         for terms in (formula.exogenous, formula.endogenous, formula.instruments)
     )
     offset = evaluate_offset(specification, frame)
@@ -125,7 +134,7 @@ def build_design(
     return Design(
         specification=specification,
         frame=frame,
-        factors=Factors(frame),
+        factors=factors or Factors(frame),
         status=status,
         outcome=outcome,
         terms=exogenous.names + endogenous.names,
@@ -188,11 +197,18 @@ def evaluate_terms(
 def evaluate_offset(specification: Specification, frame: pd.DataFrame) -> Floats | None:
     parts = []
     if specification.offset:
-        parts.append(numeric_column(frame, specification.offset))
+        parts.append(_given_offset(specification, frame))
     if specification.exposure:
         with np.errstate(divide="ignore", invalid="ignore"):
             parts.append(np.log(numeric_column(frame, specification.exposure)))
     return np.sum(parts, axis=0) if parts else None
+
+
+def _given_offset(specification: Specification, frame: pd.DataFrame) -> Floats:
+    """Without the exposure."""
+    if specification.offset_is_expression:
+        return specification.offset_terms.evaluate(frame).values[0]
+    return numeric_column(frame, str(specification.offset))
 
 
 def numeric_column(frame: pd.DataFrame, name: str) -> Floats:
@@ -228,13 +244,17 @@ def _outcome(
     if len(values) != 1:
         raise FormulaError(f"{subject} must be one column of numbers.")
     outcome = values[0]
-    if not specification.is_exponential and re.search(r"\blog(2|10)?\(", formula.outcome_name):
+    if specification.is_linear and re.search(r"\blog(2|10)?\(", formula.outcome_name):
         status[is_kept(status) & np.isneginf(outcome)] = Status.LOG_OF_ZERO
     usable = is_kept(status)
     if specification.is_exponential and not outcome.min() >= 0:
         remedy = "Flows cannot be negative; is this a code for a missing value?"
         _refuse(usable & (outcome < 0), f"{subject} is negative", frame, remedy)
     _require_finite(subject, outcome, frame, usable)
+    if specification.is_binary:
+        remedy = f"For whether there is any flow, write I({formula.outcome.factors[0].label} > 0)."
+        other = usable & (outcome != 0) & (outcome != 1)
+        _refuse(other, f"{subject} is neither 0 nor 1", frame, remedy)
     if specification.estimator == "gamma":
         remedy = Message(
             "Gamma PML needs positive flows: use {}, or {}.", Remedy.POSITIVE_FLOWS, Remedy.PPML
@@ -257,12 +277,14 @@ def _check_offset(
     _require_finite("The offset", offset, frame, usable)
     if specification.offset and specification.is_exponential:
         name = specification.offset
-        values = numeric_column(frame, name)[usable]
+        values = _given_offset(specification, frame)[usable]
         message = Message(
             "{} An offset is added to the log of the mean, so it must be in logs; for a size such "
             "as population, pass {} instead.",
             f"The offset {name!r} reaches {values.max():,.6g}.",
-            Keyword("exposure", name),
+            Keyword("offset", f"log({name})")
+            if specification.offset_is_expression
+            else Keyword("exposure", name),
         )
         if values.min() >= 0 and values.max() > _ABSURD_OFFSET:
             raise DataError(message)

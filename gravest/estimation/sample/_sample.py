@@ -1,6 +1,7 @@
 """The rows that an estimate uses, and the removal of singletons."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -43,18 +44,27 @@ class Sample:
         # Set once the regressors are known to be independent, which saves a projection.
         self.full_rank = False
 
+    def for_design(self, design: Design) -> "Sample":
+        """For another model with the same data, effects and rows. It shares the structure."""
+        twin = copy(self)
+        twin.design = design
+        twin.specification = design.specification
+        twin.full_rank = False
+        vars(twin).pop("outcome", None)
+        return twin
+
     def take(self, values: np.ndarray) -> np.ndarray:
         """The kept entries of the last dimension."""
         if self.is_whole:
             return values
         taken = np.empty((*values.shape[:-1], self.n_rows), values.dtype)
 
-        def copy(piece: tuple[slice, slice]) -> None:
+        def fill(piece: tuple[slice, slice]) -> None:
             # Row by row, because a mask on the last of two dimensions is several times slower.
             for row in np.ndindex(values.shape[:-1]):
                 taken[row][piece[1]] = values[row][piece[0]][self.kept[piece[0]]]
 
-        in_threads(copy, self._pieces)
+        in_threads(fill, self._pieces)
         return taken
 
     @cached_property

@@ -41,12 +41,16 @@ def regressors_of(specification: Specification, flows: TiledTable) -> list[Tiled
 def incomplete_pairs(specification: Specification, flows: TiledTable) -> Tiled:
     gaps_in = partial(missing_in, flows)
     unfilled = specification.parsed.exogenous.unfilled(gaps_in, flows.operand)
+    unfilled += specification.offset_terms.unfilled(gaps_in, flows.operand)
     return reduce(np.logical_or, [*map(gaps_in, specification.needed), *unfilled])
 
 
 def offset_of(specification: Specification, flows: TiledTable) -> Tiled:
     offset: Any = Constant(0.0, flows.pairs.shape)
-    if specification.offset:
+    if specification.offset_is_expression:
+        (expression,) = specification.offset_terms.factors
+        offset = offset + as_numbers(evaluate(expression, flows.operand)).values
+    elif specification.offset:
         offset = offset + flows.values(specification.offset)
     return (
         offset + np.log(flows.values(specification.exposure)) if specification.exposure else offset

@@ -11,7 +11,7 @@ from gravest._base._threads import single_threaded
 from gravest.estimation.sample._design import Status
 from gravest.estimation.sample._sample import Sample
 from gravest.numerics._graph import Components, Grouping, components
-from gravest.numerics._types import Floats
+from gravest.numerics._types import Codes, Floats
 from gravest.numerics.absorb._structure import choose_absorber
 
 from ._solution import Solution
@@ -37,6 +37,9 @@ class EffectTables(Mapping[str, pd.DataFrame]):
         self.groups = connected_groups(sample, self._values)
         dropped = np.flatnonzero(~sample.kept)
         zeros = dropped[np.isin(sample.status[dropped], [Status.SEPARATED, Status.LOG_OF_ZERO])]
+        if sample.specification.is_binary:
+            _mark_certain_levels(sample, self._values, zeros)
+            return
         for values, factor in zip(self._values, sample.design.effects, strict=True):
             has_zero = np.zeros(len(values), dtype=bool)
             has_zero[factor.codes[zeros]] = True
@@ -63,6 +66,21 @@ class EffectTables(Mapping[str, pd.DataFrame]):
             columns = {"value": values[axis], "component": component}
             tables[name] = pd.DataFrame(columns, labels, copy=False)
         return tables
+
+
+def _mark_certain_levels(sample: Sample, values: list[Floats], separated: Codes) -> None:
+    """In a binary model, a level without a finite value is infinite if its outcomes agree: those
+    beside finite levels of the other effects, or all if there are none such.
+    """
+    codes = [factor.codes[separated] for factor in sample.design.effects]
+    n_open = sum(np.isnan(own[rows]) for own, rows in zip(values, codes, strict=True))
+    signs = 2 * sample.design.outcome[separated] - 1
+    for own, rows in zip(values, codes, strict=True):
+        is_alone = n_open == 1
+        counts = is_alone | (np.bincount(rows, is_alone, len(own)) == 0)[rows]
+        votes, voters = (np.bincount(rows, each, len(own)) for each in (signs * counts, counts))
+        certain = np.isnan(own) & (voters > 0) & (np.abs(votes) == voters)
+        own[certain] = np.inf * votes[certain]
 
 
 def _raw_values(solution: Solution) -> list[Floats]:

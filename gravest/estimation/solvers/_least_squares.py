@@ -1,11 +1,12 @@
 """OLS and 2SLS on data from which the fixed effects have been removed."""
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
 from gravest._base._errors import DataError, listing, warn
-from gravest.estimation.sample._partial import find_dependences, partial_out
+from gravest.estimation.sample._partial import Partialled, find_dependences, partial_out
 from gravest.estimation.sample._sample import Sample
 from gravest.numerics._linear import cross_product, invert
 from gravest.numerics._rank import Sizes, find_rank
@@ -17,7 +18,9 @@ from gravest.numerics.absorb._scores import CellScores
 from ._solution import Solution
 
 
-def solve_least_squares(sample: Sample) -> Solution:
+def solve_least_squares(
+    sample: Sample, project: Callable[[Sample, Floats, Floats | None], Partialled] = partial_out
+) -> Solution:
     design = sample.design
     outcome = design.outcome if design.offset is None else design.outcome - design.offset
     if (
@@ -27,7 +30,7 @@ def solve_least_squares(sample: Sample) -> Solution:
     ):
         return solution
     stacked = np.vstack([design.regressors.to_array(), design.instruments.values, outcome])
-    residuals, removed, sizes = partial_out(sample, stacked, sample.weights)
+    residuals, removed, sizes = project(sample, stacked, sample.weights)
     del stacked
     gram, count = cross_product(residuals[:-1], sample.weights), len(design.terms)
     own = slice(count)

@@ -110,6 +110,11 @@ class Solution:
         influence *= self.score_residuals
         return influence
 
+    def index(self) -> Floats:
+        """The slopes times the regressors, plus the effects and the offset."""
+        regressors = self.sample.design.regressors.only(self.kept).on_rows(self.sample.take)
+        return linear_index(self.sample, regressors.times(self.slopes), self.effects)
+
     def explained_within(self) -> Floats:
         """The slopes times the regressors net of the effects."""
         if self.scores is None:
@@ -131,3 +136,10 @@ class Solution:
         return float(
             (squares if self.working_weights is None else squares / self.working_weights).sum()
         )
+
+
+def linear_index(sample: Sample, of_regressors: Floats, effects: Floats) -> Floats:
+    layout = sample.absorber.layout
+    cells = layout.pack(of_regressors[None], copy=True)
+    sample.absorber.remove(cells, -effects[None])
+    return layout.unpack(cells)[0] + (0 if sample.offset is None else sample.offset)

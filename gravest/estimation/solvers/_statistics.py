@@ -8,6 +8,7 @@ from gravest.estimation.sample._sample import Sample
 from gravest.numerics._linear import cross_product
 from gravest.numerics._types import Floats
 
+from ._binary import binary_measures
 from ._solution import Solution
 
 STATISTICS = ("r2", "adj_r2", "r2_within", "pseudo_r2", "deviance", "loglik", "aic", "bic")
@@ -21,6 +22,9 @@ def fit_statistics(solution: Solution) -> dict[str, float]:
     with np.errstate(divide="ignore", invalid="ignore"):
         if specification.is_exponential:
             measures = (_poisson if specification.is_poisson else _gamma)(solution, weights)
+            measures["r2"] = _correlation(sample.outcome, solution.mean, weights) ** 2
+        elif specification.is_binary:
+            measures = binary_measures(solution)
             measures["r2"] = _correlation(sample.outcome, solution.mean, weights) ** 2
         else:
             measures = _linear(

@@ -30,11 +30,13 @@ def coefficients(
 
     `keep`, `drop` and `labels` are as in `gv.table`. The intercept shows only if it is kept.
     """
-    listed, names = named_fits(fits)
+    listed, names = named_fits(fits, labels)
     terms = [term for term in choose_terms(listed, keep, drop) if keep or term != "Intercept"]
     if not terms:
         raise OptionError("There is no coefficient to plot.")
     names = names or _numbered(listed)
+    if len(set(names)) < len(names):
+        names = [f"({number}) {name}" for number, name in enumerate(names, 1)]
     ax = axes_or_new(ax, coefficient_size(listed, len(terms)))
     # With one term, the fits themselves make the rows.
     by_fit = len(terms) == 1 and len(listed) > 1

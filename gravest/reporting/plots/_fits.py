@@ -51,6 +51,8 @@ def gravity(
     """
     require_limited("bins", "bins", bins, 1)
     state = state_of(fit)
+    if state.specification.is_binary:
+        raise OptionError("This plot is for flows. For a binary model, see gv.plot.fitted.")
     term = _choose_term(list(state.slopes.index), term)
     slope, exponential = float(fit.coef()[term]), state.specification.is_exponential
     sums, has_zeros, single = _observations(fit, term, points)

@@ -63,7 +63,7 @@ def draft_results(
         write_spreadsheet(_effects_frame(listed), draft / "fixed_effects.csv")
     (draft / "notes.txt").write_text(_notes(listed), encoding="utf-8")
     save_figure(fitted(listed[0], labels=labels, ax=detached_axes()), draft / "fitted")
-    if len(state_of(listed[0]).slopes):
+    if len((first := state_of(listed[0])).slopes) and not first.specification.is_binary:
         save_figure(gravity(listed[0], labels=labels, ax=detached_axes()), draft / "gravity")
     if terms := {term for fit in listed for term in state_of(fit).slopes.index}:
         ax = detached_axes(coefficient_size(listed, len(terms)))

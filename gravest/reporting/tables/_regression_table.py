@@ -71,7 +71,7 @@ def table(
     named: Any = {"Change": fits} if isinstance(fits, Counterfactual) else fits
     if isinstance(named, Mapping) and any(isinstance(v, Counterfactual) for v in named.values()):
         return scenario_table(named, labels, digits, title, notes, latex_label)
-    listed, names = named_fits(named)
+    listed, names = named_fits(named, labels)
     levels = sorted((0.1, 0.05, 0.01) if stars is True else stars or (), reverse=True)
     terms = choose_terms(listed, keep, drop)
     chosen = _default_statistics(listed) if statistics is None else list(statistics)
@@ -113,7 +113,7 @@ def number_style(error: float, digits: int) -> str:
 def _default_statistics(fits: list[Fit]) -> list[str]:
     chosen = {"nobs"}
     for fit in fits:
-        if fit.estimator == "ppml":
+        if fit.estimator in ("ppml", "logit", "probit"):
             chosen.add("pseudo_r2")
         elif fit.estimator in _LINEAR_INSTRUMENTED:
             chosen.add("kleibergen_paap")
