@@ -14,6 +14,7 @@ from .formula._formula import join_formula, split_formula
 P = ParamSpec("P")
 R = TypeVar("R")
 
+_FAMILIES = ("logit", "probit", "gaussian")
 # They steer pyfixest's own algorithms and storage, and define no part of a model.
 _WITHOUT_EFFECT = (
     *("solver", "demeaner", "demeaner_backend", "fixef_tol", "fixef_maxiter", "accelerate"),
@@ -34,13 +35,13 @@ def with_pyfixest_spellings(function: Callable[P, R]) -> Callable[P, R]:
             _set(keywords, "formula", given.pop(0), "its position")
         if "fml" in keywords:
             _set(keywords, "formula", keywords.pop("fml"), "fml")
-        for name in ("data", "family", "vcov"):
-            # The third argument of feglm is the family, and that of the others is vcov.
-            is_family = has_family and given[:1] in (["logit"], ["probit"], ["gaussian"])
-            if given and (name != "family" or is_family):
-                _set(keywords, name, given.pop(0), "its position")
-        if given:
+        # The third argument of feglm is the family, and that of the others is vcov.
+        third = given[1] if len(given) > 1 and isinstance(given[1], str) else None
+        names = ["data", *["family"] * (has_family and third in _FAMILIES), "vcov"]
+        if len(given) > len(names):
             raise OptionError("After the formula, the data and vcov, arguments go by keyword.")
+        for name, value in zip(names, given, strict=False):
+            _set(keywords, name, value, "its position")
         if "fixef_rm" in keywords:
             require_choice("fixef_rm", removed := keywords.pop("fixef_rm"), ["singleton", "none"])
             _set(keywords, "keep_singletons", removed == "none", "fixef_rm")

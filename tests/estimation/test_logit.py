@@ -28,7 +28,7 @@ def formula_with(effects, terms="x + z"):
     "effects", [(), ("o",), ("o", "d"), ("o", "d", "g"), ("o^t", "d^t", "o^d")]
 )
 def test_estimates_are_those_of_a_regression_on_dummies(family, effects):
-    frame = links(n=9, periods=5, keep=0.95)
+    frame = links(n=7, periods=9, keep=0.95)
     options = {"family": family, "weights": "w", "offset": "0.1 * g", "ssc": "none"}
     fit = gv.logit(formula_with(effects), frame, "iid", **options)
     used = frame.drop(fit.dropped.index)

@@ -130,10 +130,10 @@ class Predictor:
         finite = np.isfinite(index)
         index[open_rows & finite] = np.nan
         if specification.is_binary:
-            moved = open_rows & finite
-            if len(levels) == 2:
-                moved &= pairs < 0
-            index[moved] = self._limits(regressors[:, moved], [each[moved] for each in levels])
+            limits = self._limits(regressors, levels)
+            moved = open_rows & finite & (pairs < 0 if len(levels) == 2 else True)
+            index[moved] = limits[moved]
+            index[np.isinf(index) & (limits == -index)] = np.nan
         else:
             index[zero_rows & finite] = -np.inf
         index[skipped] = np.nan
@@ -141,11 +141,13 @@ class Predictor:
 
     def _limits(self, regressors: Floats, levels: list[Codes]) -> Floats:
         """Of a binary model's index: infinite where all the directions that move a row agree."""
-        moves = np.sign([each.on(regressors, levels) for each in self._directions])
-        votes = -np.array([each.vanishing for each in self._directions]) @ moves
-        return np.where(
-            np.abs(votes) == np.abs(moves).sum(axis=0), np.copysign(np.inf, votes), np.nan
-        )
+        net, cast = np.zeros((2, regressors.shape[1]))
+        for direction in self._directions:
+            known = direction._replace(effects=[np.nan_to_num(each) for each in direction.effects])
+            moves = np.sign(known.on(regressors, levels))
+            net -= direction.vanishing * moves
+            cast += np.abs(moves)
+        return np.where((np.abs(net) == cast) & (cast > 0), np.copysign(np.inf, net), np.nan)
 
     def _regressors(
         self, frame: pd.DataFrame, missing: Mask, problems: dict[str, Mask]

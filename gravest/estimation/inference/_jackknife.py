@@ -119,7 +119,9 @@ def _solved(grams: Floats, scores: Floats, whole: Floats, first: int, names: lis
         if values[0] < max(_LOST_BELOW, 1e-14 * np.square(whitening * unit).sum()):
             loadings = np.abs(vectors[:, 0] @ whitening * unit)
             involved = np.flatnonzero(loadings > 1e-3 * loadings.max())
-            raise _UnidentifiedError(first + doubtful, [names[each] for each in involved])
+            # The other columns are centred, so the intercept's loading tells nothing.
+            terms = [names[each] for each in involved if names[each] != "Intercept"]
+            raise _UnidentifiedError(first + doubtful, terms or names)
     return np.linalg.solve(shares, (scores @ whitening.T)[..., None])[..., 0] @ whitening
 
 

@@ -12,9 +12,12 @@ zero on the tied rows and separates all the others. Each step is a least-squares
 rows, so the fixed effects are absorbed and never stored.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gravest._base._errors import ConvergenceError
+from gravest.numerics._graph import Grouping
 from gravest.numerics._types import Floats, Mask
 from gravest.numerics.absorb._absorber import Absorber
 
@@ -29,7 +32,9 @@ _NULL_BELOW = 1e-9
 
 
 def drop_perfectly_predicted(sample: Sample) -> Sample:
-    sample = _drop_unanimous_levels(sample)
+    if sample.n_rows:
+        rows = unanimous_levels(sample.effects, sample.outcome).rows
+        sample = sample.without(rows, Status.SEPARATED)
     if not sample.n_rows or (len(sample.effects) < 2 and not len(sample.design.regressors)):
         return sample
     regressors = sample.design.regressors.on_rows(sample.take).to_array()
@@ -40,17 +45,28 @@ def drop_perfectly_predicted(sample: Sample) -> Sample:
     return sample.without(separated, Status.SEPARATED)
 
 
-def _drop_unanimous_levels(sample: Sample) -> Sample:
-    """Levels with only zeros or only ones: the common case, and the cheap one."""
-    if not sample.n_rows:
-        return sample
-    alive, before = np.ones(sample.n_rows, dtype=bool), 0
-    while before != (before := np.count_nonzero(alive)):
-        for effect in sample.effects:
-            rows = np.bincount(effect.codes, alive, effect.size)
-            ones = np.bincount(effect.codes, alive * sample.outcome, effect.size)
-            alive &= ((ones > 0) & (ones < rows))[effect.codes]
-    return sample.without(~alive, Status.SEPARATED)
+class Unanimous(NamedTuple):
+    """The `rows` of such levels, and for each effect the sign of each level's infinity, or 0."""
+
+    rows: Mask
+    signs: list[Floats]
+
+
+def unanimous_levels(effects: list[Grouping], outcome: Floats) -> Unanimous:
+    """Levels with only zeros or only ones, once the rows of earlier such levels are gone: the
+    common case, and the cheap one.
+    """
+    votes, signs = 2 * outcome - 1, [np.zeros(effect.size) for effect in effects]
+    while True:
+        gone = np.zeros(len(votes), dtype=bool)
+        for effect, own in zip(effects, signs, strict=True):
+            net, cast = (np.bincount(effect.codes, v, effect.size) for v in (votes, np.abs(votes)))
+            agreed = (np.abs(net) == cast) & (cast > 0)
+            own[agreed] = np.sign(net[agreed])
+            gone |= agreed[effect.codes]
+        if not gone.any():
+            return Unanimous(votes == 0, signs)
+        votes[gone] = 0
 
 
 def _separated(absorber: Absorber, regressors: Floats, signs: Floats) -> Mask:

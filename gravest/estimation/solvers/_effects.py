@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._threads import single_threaded
-from gravest.estimation.sample._design import Status
+from gravest.estimation.sample._design import Design, Status, is_kept
+from gravest.estimation.sample._perfect_prediction import unanimous_levels
 from gravest.estimation.sample._sample import Sample
 from gravest.numerics._graph import Components, Grouping, components
-from gravest.numerics._types import Codes, Floats
+from gravest.numerics._types import Floats
 from gravest.numerics.absorb._structure import choose_absorber
 
 from ._solution import Solution
@@ -38,7 +39,7 @@ class EffectTables(Mapping[str, pd.DataFrame]):
         dropped = np.flatnonzero(~sample.kept)
         zeros = dropped[np.isin(sample.status[dropped], [Status.SEPARATED, Status.LOG_OF_ZERO])]
         if sample.specification.is_binary:
-            _mark_certain_levels(sample, self._values, zeros)
+            _mark_certain_levels(sample.design, self._values)
             return
         for values, factor in zip(self._values, sample.design.effects, strict=True):
             has_zero = np.zeros(len(values), dtype=bool)
@@ -68,19 +69,13 @@ class EffectTables(Mapping[str, pd.DataFrame]):
         return tables
 
 
-def _mark_certain_levels(sample: Sample, values: list[Floats], separated: Codes) -> None:
-    """In a binary model, a level without a finite value is infinite if its outcomes agree: those
-    beside finite levels of the other effects, or all if there are none such.
-    """
-    codes = [factor.codes[separated] for factor in sample.design.effects]
-    n_open = sum(np.isnan(own[rows]) for own, rows in zip(values, codes, strict=True))
-    signs = 2 * sample.design.outcome[separated] - 1
-    for own, rows in zip(values, codes, strict=True):
-        is_alone = n_open == 1
-        counts = is_alone | (np.bincount(rows, is_alone, len(own)) == 0)[rows]
-        votes, voters = (np.bincount(rows, each, len(own)) for each in (signs * counts, counts))
-        certain = np.isnan(own) & (voters > 0) & (np.abs(votes) == voters)
-        own[certain] = np.inf * votes[certain]
+def _mark_certain_levels(design: Design, values: list[Floats]) -> None:
+    """In a binary model, a level with only ones is plus infinity."""
+    usable = is_kept(design.status)
+    effects = [Grouping(factor.codes[usable], len(factor.labels)) for factor in design.effects]
+    found = unanimous_levels(effects, design.outcome[usable])
+    for own, signs in zip(values, found.signs, strict=True):
+        own[signs != 0] = np.inf * signs[signs != 0]
 
 
 def _raw_values(solution: Solution) -> list[Floats]:

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import gravest as gv
 from tests.simulated import THREE_WAY, TWO_WAY, dummies, glm, instrumented, pairs
+from tests.tiled.cities import SMALL, city
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
 
@@ -39,7 +40,7 @@ def test_a_frequency_weight_is_that_many_rows():
 
 def left_out(estimator, formula, frame, columns, **options):
     whole = estimator(formula, frame, **options).coef()
-    groups = frame.groupby(columns).groups.values()
+    groups = [rows.index for _, rows in frame.groupby(columns)]
     changes = np.array(
         [estimator(formula, frame.drop(g), **options).coef() - whole for g in groups]
     )
@@ -96,5 +97,5 @@ def test_a_coefficient_that_rests_on_one_cluster_or_row_is_named(estimator, effe
 def test_instruments_and_tiles_refuse(vcov):
     with pytest.raises(gv.OptionError, match="With instruments"):
         gv.iv("y ~ x | a ~ z1", instrumented(), vcov)
-    with gv.resources(memory=20_000), pytest.raises(gv.OptionError, match="On tiled pairs"):
-        gv.ppml("flow ~ log(distance) | origin + destination", gv.simulate_city(30), vcov)
+    with gv.resources(memory=SMALL), pytest.raises(gv.OptionError, match="On tiled pairs"):
+        gv.ppml("flow ~ log(distance) | origin + destination", city()[1], vcov)
