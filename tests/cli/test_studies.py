@@ -458,3 +458,17 @@ def test_a_new_model_needs_only_its_public_name(capsys, monkeypatch, files):
     ]:
         Path("study.toml").write_text(text.replace(old, new))
         assert message in run(capsys, "run", "study.toml", "--check")[2]
+
+
+@pytest.mark.parametrize(
+    ("estimator", "written", "vcov"),
+    [("probit", "CRV3:origin", {"CRV3": "origin"}), ("logit", "HC3", "HC3")],
+)
+def test_a_binary_model_with_an_offset_expression(capsys, files, estimator, written, vcov):
+    formula, offset = "I(flow > 20) ~ log(distance) | origin", "log(destination_wage)"
+    options = {"formula": formula, "estimator": estimator, "vcov": written, "offset": offset}
+    table = "\n".join(f'{key} = "{value}"' for key, value in options.items())
+    Path("study.toml").write_text(HEAD[: HEAD.index("formula =")] + table)
+    status, output, _ = run(capsys, "run", "study.toml", "--out", "out")
+    fit = gv.logit(formula, files.join_locations("wage"), vcov, family=estimator, offset=offset)
+    assert not status and f"({fit.se().iloc[0]:.3f})" in output

@@ -29,6 +29,7 @@ BY_G = {"CRV1": "g"}
         ("feols", ("y + w ~ csw(x, z) | csw0(o, d)", DATA, BY_G), {}),
         ("feols", ("y ~ mvsw(x, z) | 1", DATA, "iid"), {"fsplit": "t"}),
         ("feols", ("y ~ i(g, ref=2) + i(t, x) | d", DATA, "iid"), {"split": "link"}),
+        ("feols", ("y ~ i(g, bin={'low': list(range(1, 4))}, ref='low')", DATA, "iid"), {}),
         ("fepois", ("y ~ x | sw0(o, d)", DATA, BY_G), {"offset": "w", "iwls_tol": 1e-12}),
         ("fepois", ("y ~ x + z", DATA, "HC3"), {"iwls_tol": 1e-12}),
         ("fepois", ("y ~ x | o + d", WHOLE, {"CRV3": "g"}), {"iwls_tol": 1e-12}),
@@ -49,6 +50,12 @@ def test_a_renamed_call_agrees(name, arguments, keywords):
 def test_instruments_may_stand_in_brackets():
     fit = gv.ols("y ~ z + [x ~ w + t] | o", DATA)
     assert fit.formula == "y ~ z | o | x ~ w + t" and fit.estimator == "2sls"
+
+
+@pytest.mark.parametrize("numbers", ["range(g)", "range(0, 9, 0)", "range(1" + "0" * 30 + ")"])
+def test_a_range_is_a_short_list_of_constants(numbers):
+    with pytest.raises(gv.FormulaError, match="range"):
+        gv.ols(f"y ~ isin(g, {numbers})", DATA)
 
 
 def test_ignored_and_contradictory_keywords_are_told():

@@ -38,6 +38,7 @@ class Parser:
 
     def __init__(self, text: str, known: Sequence[str] = (), lenient: bool = False) -> None:
         self.text, self.lenient = text, lenient
+        self._listed = 0
         self.surplus: list[str] = []
         self._tokens = tokenize(text, known)
         self._position = 0
@@ -155,6 +156,8 @@ class Parser:
         return Node(kind, bracket, label, tuple(items), depth=self._above(items))
 
     def _call(self, written: str) -> Node:
+        if written in ("range", "list") and (numbers := self._range(written)):
+            return numbers
         function = function_named(written)
         ordered: list[Node] = []
         named: dict[str, Node] = {}
@@ -180,6 +183,30 @@ class Parser:
         given, options = bind(function, ordered, named)
         parts = tuple(constant(None) if part is None else part for part in given)
         return Node("call", function, label, parts, options, depth=depth)
+
+    def _range(self, written: str) -> Node | None:
+        """`range(2000, 2005)`, alone or within `list()`, is a list of whole numbers."""
+        if written == "list" and self._tokens[self._position + 1].value != "range":
+            return None
+        self.expect("(")
+        if written == "list":
+            self.advance()
+            numbers = self._range("range")
+            self.expect(")")
+            return numbers
+        bounds: list[int] = []
+        while not bounds or self.accept(","):
+            sign = -1 if self.accept("-") else 1
+            number = self.advance().value
+            if type(number) is not int or len(bounds) == 3 or (len(bounds) == 2 and not number):
+                raise FormulaError("range takes whole numbers, as in range(2000, 2010, 2).")
+            bounds.append(sign * number)
+        self.expect(")")
+        span, most = range(*bounds), limits_in_force().terms
+        self._listed += len(span[: most + 1])
+        problem = f"Its ranges have more than {most:,} numbers"
+        require_within("terms", self._listed, problem, FormulaError)
+        return Node("list", "[", repr(span), tuple(map(constant, span)), depth=1)
 
     def _without_output(self, function: str, arguments: list[Node], label: str) -> list[Node]:
         """NumPy takes one more argument as the array to write to."""

@@ -65,7 +65,8 @@ def _changes(solution: Solution, clusters: Grouping, refit: Refit) -> Floats:
     sample = solution.sample
     if sample.specification.estimator != "ols":
         return np.array(list(_by_refitting(solution, clusters, refit)))
-    if solution.has_intercept or all(is_nested(effect, clusters) for effect in sample.effects):
+    are_nested = all(is_nested(effect, clusters) for effect in sample.effects)
+    if solution.has_intercept or (are_nested and sample.absorbs_dummies_only):
         return _in_closed_form(solution, clusters)
     if clusters.size == sample.n_rows and has_leverages(sample):
         return -adjusted_influence(solution, 1, by_observation=False).T

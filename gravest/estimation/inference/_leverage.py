@@ -19,7 +19,7 @@ _NEAR_ONE = 1e-9
 def has_leverages(sample: Sample) -> bool:
     """Whether the effects are plain dummies, and few enough."""
     sizes = sorted(effect.size for effect in sample.effects)
-    return sum(sizes) == sample.absorber.layout.n_levels and sum(sizes[:-1]) <= _MOST_LEVELS
+    return sample.absorbs_dummies_only and sum(sizes[:-1]) <= _MOST_LEVELS
 
 
 def adjusted_influence(solution: Solution, power: float, by_observation: bool) -> Floats:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gravest._base._errors import ConvergenceError
+from gravest._base._errors import ConvergenceError, FormulaError
 from gravest.numerics._graph import Grouping
 from gravest.numerics._types import Floats, Mask
 from gravest.numerics.absorb._absorber import Absorber
@@ -35,7 +35,11 @@ def drop_perfectly_predicted(sample: Sample) -> Sample:
     if sample.n_rows:
         rows = unanimous_levels(sample.effects, sample.outcome).rows
         sample = sample.without(rows, Status.SEPARATED)
-    if not sample.n_rows or (len(sample.effects) < 2 and not len(sample.design.regressors)):
+    if not sample.n_rows:
+        return sample
+    if not sample.absorbs_dummies_only:
+        raise FormulaError("A binary model absorbs no slopes. Write i(group, x) as a regressor.")
+    if len(sample.effects) < 2 and not len(sample.design.regressors):
         return sample
     regressors = sample.design.regressors.on_rows(sample.take).to_array()
     if sample.effects:

@@ -127,6 +127,11 @@ class Sample:
         places = [self.grouping((part,)) for part in sorted(interacted) if len(effects) == 3]
         return choose_absorber(self.effects, self.n_rows, places, self.components)
 
+    @property
+    def absorbs_dummies_only(self) -> bool:
+        """Whether `effects` describe all that the absorber removes."""
+        return sum(effect.size for effect in self.effects) == self.absorber.layout.n_levels
+
     @cached_property
     def components(self) -> Groups:
         return pairwise_groups(self.effects)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import gravest as gv
 from tests.simulated import THREE_WAY, TWO_WAY, dummies, glm, instrumented, pairs
-from tests.tiled.cities import SMALL, city
+from tests.tiled.cities import SMALL, both
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
 
@@ -98,4 +98,4 @@ def test_instruments_and_tiles_refuse(vcov):
     with pytest.raises(gv.OptionError, match="With instruments"):
         gv.iv("y ~ x | a ~ z1", instrumented(), vcov)
     with gv.resources(memory=SMALL), pytest.raises(gv.OptionError, match="On tiled pairs"):
-        gv.ppml("flow ~ log(distance) | origin + destination", city()[1], vcov)
+        gv.ppml("flow ~ log(distance) | origin + destination", both()[1], vcov)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import gravest as gv
 from tests.simulated import TWO_WAY, pairs
+from tests.tiled.cities import SMALL, both
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
 
@@ -34,10 +35,11 @@ def test_the_name_of_a_column_comes_first(tmp_path):
 
 
 def test_tiles_agree_with_rows():
-    arguments = "flow ~ distance | origin + destination"
-    rows = gv.ppml(arguments, gv.simulate_city(30), offset="-0.5 * log(distance)")
-    with gv.resources(memory=20_000):
-        tiles = gv.ppml(arguments, gv.simulate_city(30), offset="-0.5 * log(distance)")
+    formula, offset = "flow ~ distance | origin + destination", "-0.5 * log(distance)"
+    stored, tiled = both()
+    rows = gv.ppml(formula, stored, offset=offset)
+    with gv.resources(memory=SMALL):
+        tiles = gv.ppml(formula, tiled, offset=offset)
     assert tiles.structure == "tiled"
     assert_allclose(tiles.tidy(), rows.tidy(), rtol=1e-6)
 
