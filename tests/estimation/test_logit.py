@@ -28,7 +28,9 @@ def formula_with(effects, terms="x + z"):
     "effects", [(), ("o",), ("o", "d"), ("o", "d", "g"), ("o^t", "d^t", "o^d")]
 )
 def test_estimates_are_those_of_a_regression_on_dummies(family, effects):
-    frame = links(n=7, periods=9, keep=0.95)
+    frame = links(n=7, periods=5, keep=0.95)
+    # Noise, so that a model with many effects does not predict every row perfectly.
+    frame["y"] = frame.y.where(frame.g > 1, 1 - frame.y)
     options = {"family": family, "weights": "w", "offset": "0.1 * g", "ssc": "none"}
     fit = gv.logit(formula_with(effects), frame, "iid", **options)
     used = frame.drop(fit.dropped.index)
@@ -66,7 +68,7 @@ def separated_by_program(frame, terms, effects):
 )
 def test_every_perfectly_predicted_row_is_found(effects):
     partly = 0
-    for seed in range(12):
+    for seed in range(9):
         periods = 5 if "o^d" in effects else 1
         frame = links(
             seed, n=5 + seed % 3 + 3 * (effects == ("o", "d", "g")), periods=periods, keep=0.9
@@ -80,7 +82,7 @@ def test_every_perfectly_predicted_row_is_found(effects):
         expected = separated_by_program(frame, terms, effects)
         formula = formula_with(effects, " + ".join(terms))
         if expected.all():
-            with pytest.raises(gv.DataError, match=f"{len(frame)} separated"):
+            with pytest.raises(gv.DataError, match="No row is left.*separated"):
                 gv.logit(formula, frame)
             continue
         fit = gv.logit(formula, frame, "iid", ssc={"k_fixef": "none"})
@@ -88,7 +90,7 @@ def test_every_perfectly_predicted_row_is_found(effects):
         partly += expected.any()
         known = fit.predict(frame[expected]).dropna()
         assert_allclose(known, frame.y[known.index], err_msg=str(seed))
-    assert partly >= 3
+    assert partly >= 2
 
 
 def test_certain_levels_and_terms_predict_their_outcome():

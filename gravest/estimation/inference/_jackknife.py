@@ -122,7 +122,7 @@ def _solved(grams: Floats, scores: Floats, whole: Floats, first: int, names: lis
             involved = np.flatnonzero(loadings > 1e-3 * loadings.max())
             # The other columns are centred, so the intercept's loading tells nothing.
             terms = [names[each] for each in involved if names[each] != "Intercept"]
-            raise _UnidentifiedError(first + doubtful, terms or names)
+            raise _UnidentifiedError(first + int(doubtful), terms or names)
     return np.linalg.solve(shares, (scores @ whitening.T)[..., None])[..., 0] @ whitening
 
 

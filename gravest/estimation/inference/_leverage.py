@@ -76,7 +76,9 @@ def _of_effects(sample: Sample, weights: Floats) -> Floats:
     step = max(1, _BLOCK_CELLS // size)
     blocks = [slice(start, start + step) for start in range(0, largest.size, step)]
     pairs = [first * size + second for first in columns for second in columns]
-    products = sum(np.bincount(each, weights, size**2) for each in pairs).reshape(size, size)  # type: ignore[attr-defined]
+    products = np.zeros((size, size))
+    for each in pairs:
+        products += np.bincount(each, weights, size**2).reshape(size, size)
     unit = np.sqrt(np.diag(products))
     for block in blocks:
         part = means[block].toarray()

@@ -23,7 +23,8 @@ class MultipleFits(dict[Any, Fit]):
     """A dictionary of fits, from several outcomes, stepwise terms, `split=` or `fit_by`.
 
     A key is the formula, the group's value, or `(formula, value)` if both vary. `gv.table` and
-    the plots take the whole dictionary.
+    the plots take the whole dictionary. It has `keys`, `values`, `items`, `get`, `copy`, `update`,
+    `pop`, `popitem`, `setdefault`, `clear` and `fromkeys` like any other.
     """
 
     def __init__(self, members: Mapping[Any, Member]) -> None:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gravest._base._errors import ConvergenceError, FormulaError
+from gravest._base._errors import ConvergenceError, DataError, FormulaError
 from gravest.numerics._graph import Grouping
 from gravest.numerics._types import Floats, Mask
 from gravest.numerics.absorb._absorber import Absorber
@@ -46,6 +46,11 @@ def drop_perfectly_predicted(sample: Sample) -> Sample:
         regressors = regressors - np.median(regressors, axis=1, keepdims=True)
     separated = _separated(sample.absorber, regressors, 2 * sample.outcome - 1)
     sample.absorber.release()
+    if separated.all():
+        raise DataError(
+            "No row is left to estimate on: all are separated, as the model predicts every outcome "
+            "perfectly. Use fewer terms or fixed effects, or gv.ols for a linear probability model."
+        )
     return sample.without(separated, Status.SEPARATED)
 
 
@@ -106,7 +111,7 @@ def _fit(absorber: Absorber, regressors: Floats, target: Floats, rows: Mask) -> 
         return fitted
     sizes = np.sqrt(np.einsum("ki,ki,i->k", regressors, regressors, rows))
     units = np.append(np.where(sizes > 0, sizes, np.inf), 1.0)
-    triangle = np.linalg.qr(within.compress(rows, axis=1).T / units, mode="r")
+    triangle = np.asarray(np.linalg.qr(within.compress(rows, axis=1).T / units, mode="r"))
     left, values, right = np.linalg.svd(triangle[:, :-1], full_matrices=False)
     clear = values > _NULL_BELOW
     slopes = (triangle[:, -1] @ left[:, clear] / values[clear]) @ right[clear]

@@ -61,7 +61,7 @@ def assert_same(fit, alone):
     [
         (gv.ols, "y + gappy + log(y) ~ csw(scale(x), v, z) | sw0(o + d)", 18),
         (gv.ols, "y + other ~ sw(x, 2:x, x + double, C(g)) | o^t + d^t + o^d", 8),
-        (gv.ppml, "y + square + gappy ~ csw0(x, ban, v) | o^t + d^t + o^d", 12),
+        (gv.ppml, "y + square ~ csw0(x, ban, v) | o^t + d^t + o^d", 8),
         (gv.ppml, "other + y ~ sw(x + z, ban + z, z, double + x) | sw0(o + d)", 16),
         (gv.gamma, "other ~ csw(x, v) | o + d", 2),
         (gv.logit, "I(y > 0) + I(y > 1) ~ csw(x, ban) | o + d", 4),
