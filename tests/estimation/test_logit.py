@@ -82,7 +82,7 @@ def test_every_perfectly_predicted_row_is_found(effects):
         expected = separated_by_program(frame, terms, effects)
         formula = formula_with(effects, " + ".join(terms))
         if expected.all():
-            with pytest.raises(gv.DataError, match="No row is left.*separated"):
+            with pytest.raises(gv.DataError, match=r"No row is left.*separated"):
                 gv.logit(formula, frame)
             continue
         fit = gv.logit(formula, frame, "iid", ssc={"k_fixef": "none"})
