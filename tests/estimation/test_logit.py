@@ -40,9 +40,13 @@ def test_estimates_are_those_of_a_regression_on_dummies(family, effects):
         "var_weights": used.w.to_numpy(),
         "offset": 0.1 * used.g.to_numpy(),
     }
-    expected = glm(used, ["x", "z"], *effects, **given)
+    design = np.hstack([used[["x", "z"]], dummies(used, *effects)])
+    model = sm.GLM(used.y.to_numpy(), design, **given)
+    # The default method, Fisher scoring, can cycle for a probit.
+    expected = model.fit(np.zeros(design.shape[1]), method="newton", tol=1e-10, max_start_irls=0)
+    errors = np.sqrt(np.diag(np.linalg.inv(-model.hessian(expected.params, 1, observed=False))))
     assert_allclose(fit.coef()[["x", "z"]], expected.params[:2], rtol=1e-6)
-    assert_allclose(fit.se()[["x", "z"]], expected.bse[:2], rtol=1e-6)
+    assert_allclose(fit.se()[["x", "z"]], errors[:2], rtol=1e-6)
     assert_allclose(fit.predict(), expected.mu, atol=1e-6)
     assert_allclose(fit.deviance, expected.deviance, rtol=1e-10)
     assert_allclose(fit.pseudo_r2, 1 - expected.deviance / expected.null_deviance, rtol=1e-7)

@@ -86,7 +86,7 @@ def _parse(text: str, lenient: bool, limits: Limits) -> Formula:
     """Whether it is refused depends on the `limits`, so they are part of the cache's key."""
     outcome, regressors, effects, endogenous, instruments = split_formula(text)
     if len(split(outcome, "+")) > 1:
-        raise FormulaError(f"here it may have one outcome only. For a sum, write I({outcome}).")
+        raise FormulaError(f"it may have one outcome only. For a sum, write I({outcome}).")
     interactions = _effects(effects)
     exogenous = Terms.parse(regressors, absorbed=bool(interactions), lenient=lenient)
     constant = exogenous.has_constant

@@ -59,12 +59,12 @@ class Sample:
             return values
         taken = np.empty((*values.shape[:-1], self.n_rows), values.dtype)
 
-        def fill(piece: tuple[slice, slice]) -> None:
+        def copy(piece: tuple[slice, slice]) -> None:
             # Row by row, because a mask on the last of two dimensions is several times slower.
             for row in np.ndindex(values.shape[:-1]):
                 taken[row][piece[1]] = values[row][piece[0]][self.kept[piece[0]]]
 
-        in_threads(fill, self._pieces)
+        in_threads(copy, self._pieces)
         return taken
 
     @cached_property
