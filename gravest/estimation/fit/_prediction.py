@@ -129,25 +129,27 @@ class Predictor:
             zero_rows |= np.isin(pairs, self._separated_pairs)
         finite = np.isfinite(index)
         index[open_rows & finite] = np.nan
+        index[zero_rows & finite] = -np.inf
         if specification.is_binary:
-            limits = self._limits(regressors, levels)
-            moved = open_rows & finite & (pairs < 0 if len(levels) == 2 else True)
-            index[moved] = limits[moved]
-            index[np.isinf(index) & (limits == -index)] = np.nan
-        else:
-            index[zero_rows & finite] = -np.inf
+            self._set_limits(index, open_rows & finite, regressors, levels)
         index[skipped] = np.nan
         return index
 
-    def _limits(self, regressors: Floats, levels: list[Codes]) -> Floats:
-        """Of a binary model's index: infinite where all the directions that move a row agree."""
-        net, cast = np.zeros((2, regressors.shape[1]))
+    def _set_limits(
+        self, index: Floats, moved: Mask, regressors: Floats, levels: list[Codes]
+    ) -> None:
+        """A binary model's index is infinite where all the directions that move a row agree."""
+        net, cast = np.zeros((2, len(index)))
         for direction in self._directions:
             known = direction._replace(effects=[np.nan_to_num(each) for each in direction.effects])
             moves = np.sign(known.on(regressors, levels))
             net -= direction.vanishing * moves
             cast += np.abs(moves)
-        return np.where((np.abs(net) == cast) & (cast > 0), np.copysign(np.inf, net), np.nan)
+        limits = np.where((np.abs(net) == cast) & (cast > 0), np.copysign(np.inf, net), np.nan)
+        if len(levels) == 2:
+            limits[self._group_pairs(levels) >= 0] = np.nan
+        index[moved] = limits[moved]
+        index[np.isinf(index) & (limits == -index)] = np.nan
 
     def _regressors(
         self, frame: pd.DataFrame, missing: Mask, problems: dict[str, Mask]
