@@ -22,6 +22,7 @@ from gravest.estimation.sample._design import (
 from gravest.estimation.sample._factors import Factors
 from gravest.estimation.sample._partial import find_dependences
 from gravest.estimation.sample._sample import Sample
+from gravest.estimation.solvers._binary import probability
 from gravest.estimation.solvers._effects import extend_effects
 from gravest.numerics._types import Codes, Floats, Mask
 
@@ -68,7 +69,7 @@ class Predictor:
         used = formula.predictor_columns + specification.offset_columns
         if isinstance(data, Flows) and "distance" in used:
             require_distances(table_of(data), own="distance" in specification.needed)
-        missing = unpredictable_rows(frame, formula, *specification.offset_columns)
+        missing = unpredictable_rows(frame, formula, *specification.needed_for_offset)
         index = np.full(len(frame), np.nan)
         problems = {"missing values": missing}
         if not missing.all():
@@ -76,6 +77,8 @@ class Predictor:
         if specification.is_exponential and not link:
             with np.errstate(over="ignore"):
                 index = np.exp(index)
+        if specification.is_binary and not link:
+            index = probability(specification.estimator, index)
         unknown = np.isnan(index)
         if unknown.any() and not quiet:
             problems["a term or offset that is undefined"] = unknown
@@ -114,13 +117,16 @@ class Predictor:
         index = self._slopes @ regressors
         if formula.has_intercept:
             index += self._coefficients.iloc[0]
-        index += self._absorbed(frame, levels)
+        with np.errstate(invalid="ignore"):  # A binary model has infinite effects of both signs.
+            index += self._absorbed(frame, levels)
         offset = evaluate_offset(specification, frame)
         index += 0 if offset is None else offset
         open_rows, zero_rows = self._open_and_zero(frame, regressors, levels, problems)
         finite = np.isfinite(index)
         index[open_rows & finite] = np.nan
         index[zero_rows & finite] = -np.inf
+        if specification.is_binary:
+            self._set_limits(index, open_rows & finite, regressors, levels)
         index[skipped] = np.nan
         return index
 
@@ -148,6 +154,22 @@ class Predictor:
             open_rows |= pairs >= 0
             zero_rows |= np.isin(pairs, self._separated_pairs)
         return open_rows, zero_rows
+
+    def _set_limits(
+        self, index: Floats, moved: Mask, regressors: Floats, levels: list[Codes]
+    ) -> None:
+        """A binary model's index is infinite where all the directions that move a row agree."""
+        net, cast = np.zeros((2, len(index)))
+        for direction in self._directions:
+            known = direction._replace(effects=[np.nan_to_num(each) for each in direction.effects])
+            moves = np.sign(known.on(regressors, levels))
+            net -= direction.vanishing * moves
+            cast += np.abs(moves)
+        limits = np.where((np.abs(net) == cast) & (cast > 0), np.copysign(np.inf, net), np.nan)
+        if len(levels) == 2:
+            limits[self._group_pairs(levels) >= 0] = np.nan
+        index[moved] = limits[moved]
+        index[np.isinf(index) & (limits == -index)] = np.nan
 
     def _regressors(
         self, frame: pd.DataFrame, missing: Mask, problems: dict[str, Mask]
@@ -209,6 +231,8 @@ class Predictor:
             direction = Direction(slopes, effects, constant, 1e-4 * dependence.size)
             with np.errstate(invalid="ignore"):
                 values = direction.on(regressors.at(self._separated), self._separated_levels)
+            if sample.specification.is_binary:
+                values *= 1 - 2 * sample.design.outcome[self._separated]
             signs = np.unique(np.sign(values[values != 0]))
             directions.append(direction._replace(vanishing=int(signs[0]) if len(signs) == 1 else 0))
         return directions

@@ -1,6 +1,7 @@
 """The rows that an estimate uses, and the removal of singletons."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -45,6 +46,15 @@ class Sample:
         self._ranks: dict[frozenset[int], EffectsRank] = {}
         # Set once the regressors are known to be independent, which saves a projection.
         self.full_rank = False
+
+    def for_design(self, design: Design) -> "Sample":
+        """For another model with the same data, effects and rows. It shares the structure."""
+        twin = copy(self)
+        twin.design = design
+        twin.specification = design.specification
+        twin.full_rank = False
+        vars(twin).pop("outcome", None)
+        return twin
 
     def take(self, values: np.ndarray) -> np.ndarray:
         """The kept entries of the last dimension."""
@@ -115,6 +125,11 @@ class Sample:
             )
             for each in dict.fromkeys(slope.parts for slope in formula.varying)
         ]
+
+    @property
+    def absorbs_dummies_only(self) -> bool:
+        """Whether `effects` describe all that the absorber removes."""
+        return sum(effect.size for effect in self.effects) == self.absorber.layout.n_levels
 
     @cached_property
     def components(self) -> Groups:

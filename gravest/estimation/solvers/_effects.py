@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._threads import single_threaded
-from gravest.estimation.sample._design import Status
+from gravest.estimation.sample._design import Design, Status, is_kept
+from gravest.estimation.sample._perfect_prediction import unanimous_levels
 from gravest.estimation.sample._sample import Sample
 from gravest.numerics._graph import Components, Grouping, components
 from gravest.numerics._types import Floats
@@ -42,6 +43,9 @@ class EffectTables(Mapping[str, pd.DataFrame]):
         self.groups = connected_groups(sample, self._values)
         dropped = np.flatnonzero(~sample.kept)
         zeros = dropped[np.isin(sample.status[dropped], [Status.SEPARATED, Status.LOG_OF_ZERO])]
+        if sample.specification.is_binary:
+            _mark_certain_levels(sample.design, self._values)
+            return
         for place, (values, factor) in enumerate(zip(self._values, factors.values(), strict=True)):
             has_zero = np.zeros(len(values), dtype=bool)
             has_zero[factor.codes[zeros]] = True
@@ -68,6 +72,15 @@ class EffectTables(Mapping[str, pd.DataFrame]):
             columns = {"value": own, "component": component}
             tables[name] = pd.DataFrame(columns, labels, copy=False)
         return tables
+
+
+def _mark_certain_levels(design: Design, values: list[Floats]) -> None:
+    """In a binary model, a level with only ones is plus infinity."""
+    usable = is_kept(design.status)
+    effects = [Grouping(factor.codes[usable], len(factor.labels)) for factor in design.effects]
+    found = unanimous_levels(effects, design.outcome[usable])
+    for own, signs in zip(values, found.signs, strict=True):
+        own[signs != 0] = np.inf * signs[signs != 0]
 
 
 def _raw_values(solution: Solution) -> list[Floats]:
