@@ -32,6 +32,7 @@ def baseline_of(source: Flows | Fit, period: Hashable = None) -> Baseline:
         return TiledBaseline.fitted(source, state.mean())
     if not isinstance(source, Flows):
         raise OptionError(f"A model starts from Flows or a Fit, not {type(source).__name__}.")
+    table_of(source).require_one_sector("This model's baseline")
     flows = source if period is None else source.filter(periods=period)
     if len(flows.periods) > 1:
         periods = listing(flows.periods, 30)

@@ -1,4 +1,4 @@
-"""Add flows up over places, or over periods."""
+"""Add flows up over places."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,12 +10,13 @@ from scipy import sparse
 from gravest._base._errors import DataError, OptionError, counted, listing, require_choice, warn
 from gravest._base._memory import require_memory
 from gravest._base._messages import Keyword, Message
-from gravest.data.parse._ids import IdColumns, Labels, id_column_names, match_ids
+from gravest.data.parse._ids import IdColumns, id_column_names, match_ids
 from gravest.data.parse._tables import load_table
 from gravest.data.places._distance import has_coordinates, is_spherical, points_of
 from gravest.numerics._types import Floats
 
 from ._assemble import BYTES_PER_PAIR, add_distances
+from ._pooling import left_out
 from ._table import FlowTable
 
 
@@ -49,12 +50,13 @@ def aggregate(
     size = totals + 1e-9 * (totals.mean() or 1.0)
     places = _zone_table(old, shares, size, zones)
     summed = ["flow", *id_column_names(summed)]
-    own = {"origin", "destination", *summed, flows.period, *["distance"] * has_coordinates(places)}
+    layered = flows.layer_columns
+    own = {"origin", "destination", *summed, *layered, *["distance"] * has_coordinates(places)}
     others = [name for name in flows.columns if name not in own]
     averaged = [name for name in others if pd.api.types.is_numeric_dtype(flows.frame[name])]
-    groups = flows.frame.groupby(flows.period).indices if flows.period else {None: slice(None)}
+    groups = flows.frame.groupby(layered).indices.values() if layered else [slice(None)]
     parts, partial = [], 0
-    for period, rows in groups.items():
+    for rows in groups:
         ends, mass = (
             (origins[rows], destinations[rows]),
             size[origins[rows]] * size[destinations[rows]],
@@ -67,7 +69,7 @@ def aggregate(
             end: pd.Categorical.from_codes(codes, zones)
             for end, codes in zip(("origin", "destination"), held.coords, strict=True)
         }
-        part |= {flows.period: period} if flows.period else {}
+        part |= {name: flows.frame[name].array[rows][:1].repeat(held.nnz) for name in layered}
         for name in summed:
             part[name] = _to_zones(flows.numbers(name)[rows], ends, shares)[held.coords]
         for name in averaged:
@@ -88,7 +90,7 @@ def aggregate(
         )
         warn(notes[-1])
     notes += [f"Averaged {listing(averaged)} by the sizes of both ends."] * bool(averaged)
-    notes += _left_out(set(others) - set(averaged))
+    notes += left_out(set(others) - set(averaged))
     notes += add_distances(frame, places, None) if has_coordinates(places) else []
     unit = "km" if is_spherical(places) else None
     return flows.with_rows(frame, *notes, locations=places, distance_unit=unit)
@@ -163,36 +165,3 @@ def _zone_table(old: pd.DataFrame, shares: Any, size: Floats, zones: pd.Index) -
     if "area" in old:
         places["area"] = shares.T @ old["area"].to_numpy(np.float64)
     return places
-
-
-def pool(flows: FlowTable, periods: Labels, how: str) -> FlowTable:
-    require_choice("how", how, ["sum", "mean"])
-    chosen = flows.find_periods(flows.periods if periods is None else periods)
-    frame = flows.frame[flows.frame[flows.period].isin(chosen)].drop(columns=flows.period)
-    groups = frame.groupby(["origin", "destination"], observed=True)
-    others = [name for name in frame.columns if name not in ("origin", "destination", "flow")]
-    varying = [name for name in others if groups[name].nunique().max() > 1]
-    averaged = [name for name in varying if pd.api.types.is_numeric_dtype(frame[name])]
-    rules = {
-        name: "mean" if name in averaged else "first"
-        for name in others
-        if name in averaged or name not in varying
-    }
-    complete = groups.size().to_numpy() == len(set(chosen))
-    if not complete.any():
-        raise DataError("No pair is observed in all of those periods.")
-    notes = [f"Pooled {flows.period} {listing(chosen, 30)} by the {how} of the flows."]
-    notes += [f"Averaged {listing(averaged)} over them."] * bool(averaged)
-    notes += _left_out(set(varying) - set(averaged))
-    if not complete.all():
-        notes.append(
-            f"Left out {counted(int((~complete).sum()), 'pair')} not observed in every period."
-        )
-        warn(notes[-1])
-    return flows.with_rows(
-        groups.agg({"flow": how, **rules})[complete].reset_index(), *notes, period=None
-    )
-
-
-def _left_out(names: set[str]) -> list[str]:
-    return [f"Left out {listing(sorted(names))}: text cannot be averaged."] if names else []

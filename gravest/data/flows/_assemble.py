@@ -22,6 +22,7 @@ from gravest.numerics._types import Codes
 
 from ._gather import Listed, Rules
 from ._listing import FEWER_PAIRS, NEARBY, ONLY_LISTED, OWN_COLUMNS
+from ._spreading import spread_rows
 
 # Peak bytes for each pair, from reading to a fit with one regressor.
 BYTES_PER_PAIR = 160
@@ -39,6 +40,7 @@ class Assembled(NamedTuple):
     notes: tuple[str, ...]
     zeros_added: int
     distance_unit: str | None
+    sector: str | None = None
 
 
 class Completion(NamedTuple):
@@ -52,10 +54,16 @@ class Completion(NamedTuple):
 
 
 def complete(listed: Listed, rules: Rules) -> Assembled:
-    pairs, keys, places, period, periods, _, notes = listed
-    size, every = len(places), _all_pairs(listed, rules) if rules.absent == "zero" else keys
-    source_rows = _source_rows(keys, every)
-    times, cells = np.divmod(every, size * size)
+    pairs = listed.pairs
+    places = listed.places
+    notes = listed.notes
+    size = len(places)
+    every = _all_pairs(listed, rules) if rules.absent == "zero" else listed.keys
+    source_rows = _source_rows(listed.keys, every)
+    defining = (*OWN_COLUMNS, listed.period, listed.sector)
+    extras = [name for name in pairs.columns if name not in defining]
+    spread = spread_rows(listed, every[source_rows < 0], extras) if extras else {}
+    layers, cells = np.divmod(every, size * size)
     frame = pd.DataFrame(
         {
             end: pd.Categorical.from_codes(codes, places.index.rename(None), validate=False)
@@ -63,12 +71,17 @@ def complete(listed: Listed, rules: Rules) -> Assembled:
         }
     )
     del cells, every
-    if period:
-        frame[period] = periods.take(times)
+    if listed.period:
+        frame[listed.period] = listed.periods.repeat(len(listed.sectors)).take(layers)
+    if listed.sector:
+        frame[listed.sector] = listed.sectors.take(layers % len(listed.sectors))
     frame["flow"] = np.append(pairs["flow"].to_numpy(), 0.0)[source_rows]
-    extras = [name for name in pairs.columns if name not in frame.columns]
     for name in extras:
-        frame[name] = pd.api.extensions.take(pairs[name].array, source_rows, allow_fill=True)
+        rows = source_rows
+        if name in spread:
+            rows = source_rows.copy()
+            rows[source_rows < 0] = spread[name]
+        frame[name] = pd.api.extensions.take(pairs[name].array, rows, allow_fill=True)
     unit = "km" if is_spherical(places) and "distance" not in frame else None
     notes += add_distances(frame, places, rules.own_distance)
     keep = frame["flow"].notna().to_numpy() & within_limits(
@@ -83,11 +96,31 @@ def complete(listed: Listed, rules: Rules) -> Assembled:
         adds_own=bool((added & owns).any()),
         has_own_distance="distance" in frame and bool(frame["distance"][owns].notna().any()),
     )
-    notes += completion_notes(pairs, completion, extras, rules)
+    lacking = [name for name in extras if name not in spread]
+    notes += completion_notes(pairs, completion, lacking, rules)
+    notes += _spread_notes(spread, keep[source_rows < 0]) if spread else []
     if not keep.any():
         raise DataError("No pair is left. " + " ".join(notes))
     frame = frame if keep.all() else frame[keep].reset_index(drop=True)
-    return Assembled(frame, places, period, tuple(notes), completion.added, unit)
+    return Assembled(
+        frame, places, listed.period, tuple(notes), completion.added, unit, listed.sector
+    )
+
+
+def _spread_notes(spread: dict[str, Codes], kept: np.ndarray) -> list[str]:
+    notes = []
+    if reached := [name for name, rows in spread.items() if (rows[kept] >= 0).any()]:
+        notes.append(
+            f"The added rows take {listing(reached, 30)} from the other rows of their pair, "
+            "which agree."
+        )
+    unreached = {name: int((rows[kept] < 0).sum()) for name, rows in spread.items()}
+    if names := [name for name, count in unreached.items() if count]:
+        notes.append(
+            f"There is no such row for {counted(max(unreached.values()), 'added pair')}, and so "
+            f"no value for {listing(names)}: a model that uses such a column loses those zeros."
+        )
+    return notes
 
 
 def is_own(frame: pd.DataFrame) -> np.ndarray:
@@ -147,12 +180,13 @@ def add_distances(
 def _all_pairs(listed: Listed, rules: Rules) -> Codes:
     places, (starts, ends), periods = listed.places, listed.sides, len(listed.periods)
     size, limit = len(places), rules.max_distance if has_coordinates(places) else None
-    count = periods * listed.count(rules)
+    count = listed.layers * listed.count(rules)
     when = f" in {periods:,} periods" if periods > 1 else ""
+    when += f" with {len(listed.sectors):,} sectors" if len(listed.sectors) > 1 else ""
     require_pairs(count, f"{size:,} locations{when} imply", FEWER_PAIRS)
     way_out = Message(
         "Keep nearby pairs only ({}), use larger locations, or keep just the listed pairs ({}). "
-        "One period on its own can be computed tile by tile.",
+        "One period of one sector, read on its own, can be computed tile by tile.",
         NEARBY,
         ONLY_LISTED,
     )
@@ -166,7 +200,7 @@ def _all_pairs(listed: Listed, rules: Rules) -> Codes:
         cells = np.sort(
             (origins * size + destinations)[np.isin(origins, starts) & np.isin(destinations, ends)]
         )
-    return (np.arange(periods)[:, None] * size * size + cells).ravel()
+    return (np.arange(listed.layers)[:, None] * size * size + cells).ravel()
 
 
 def _source_rows(keys: Codes, every: Codes) -> Codes:

@@ -13,7 +13,7 @@ from gravest.data.places._distance import OwnDistance
 from gravest.data.places._locations import as_locations
 from gravest.data.places._pair_matrix import PairMatrix, labelled, values_by_pair
 
-from . import _aggregation, _columns, _granularity, _openness
+from . import _aggregation, _columns, _granularity, _openness, _pooling
 from ._assemble import complete
 from ._gather import Rules, gather
 from ._listing import list_wide
@@ -21,7 +21,7 @@ from ._table import ENDS, FlowTable, OfRows, all_pairs_fit, require_free
 
 
 class Flows:
-    """Origin-destination flows, one row for each observed pair (and period), zeros included.
+    """Origin-destination flows, one row for each observed pair, period and sector, with zeros.
 
     Make one with `read_flows` or `Flows.from_matrix`. Methods return new `Flows`.
     """
@@ -72,6 +72,11 @@ class Flows:
     def periods(self) -> list[Any]:
         """A panel's periods, in order; empty for a cross-section."""
         return self._table.periods
+
+    @property
+    def sectors(self) -> list[Any]:
+        """The values of the column `sector`, in order; empty unless read with `sector=`."""
+        return self._table.sectors
 
     @property
     def columns(self) -> list[str]:
@@ -131,6 +136,7 @@ class Flows:
         origins: Labels = None,
         destinations: Labels = None,
         periods: Labels = None,
+        sectors: Labels = None,
         where: str | OfRows | None = None,
     ) -> "Flows":
         """Keep the pairs that meet every condition.
@@ -141,6 +147,7 @@ class Flows:
             positive: True drops the zero flows.
             locations, origins, destinations: Ids to keep, at both ends or at one.
             periods: One period of a panel, or several.
+            sectors: One sector, or several.
             where: A condition such as "(distance < 50) & (origin != 'JFK')", written as in
                 a formula, or a function from `to_frame()` to a boolean Series.
         """
@@ -153,6 +160,7 @@ class Flows:
             origins=origins,
             destinations=destinations,
             periods=periods,
+            sectors=sectors,
             where=where,
         )
         return Flows(kept)
@@ -224,8 +232,12 @@ class Flows:
         )
 
     def pool(self, periods: Labels = None, how: str = "sum") -> "Flows":
-        """One cross-section from the "sum" or "mean" of some periods, or of all."""
-        return Flows(_aggregation.pool(self._table, periods, how))
+        """One cross-section from the "sum" or "mean" of some periods, or of all. Sectors stay."""
+        return Flows(_pooling.pool(self._table, periods, how))
+
+    def sum_sectors(self, sectors: Labels = None) -> "Flows":
+        """Flows without sectors, from the sum of some sectors, or of all. Periods stay."""
+        return Flows(_pooling.sum_sectors(self._table, sectors))
 
     def with_commuting_cost(
         self, minutes: str, *, hours: float = 9, round_trip: bool = False

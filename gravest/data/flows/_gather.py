@@ -74,7 +74,8 @@ class Rules:
 
 
 class Listed(NamedTuple):
-    """One row for each listed pair, in the order of `keys`, which number all periods' pairs.
+    """One row for each listed pair, in the order of `keys`, which number the pairs of all
+    layers. A layer is one sector in one period, and the sectors run within the periods.
 
     `sides` are the origins and the destinations between which absent pairs count.
     """
@@ -86,30 +87,42 @@ class Listed(NamedTuple):
     periods: pd.Index
     sides: tuple[Codes, Codes]
     notes: list[str]
+    sector: str | None
+    sectors: pd.Index
+
+    @property
+    def layers(self) -> int:
+        return len(self.periods) * len(self.sectors)
 
     def count(self, rules: Rules) -> int:
-        """How many pairs a period has once it is completed."""
+        """How many pairs a layer has once it is completed."""
         if rules.max_distance is None or not has_coordinates(self.places):
             return len(self.sides[0]) * len(self.sides[1])
         return count_pairs_within(self.places, rules.max_distance)
 
 
 def gather(
-    listings: list[Listing], locations: pd.DataFrame | None, period: str | None, rules: Rules
+    listings: list[Listing],
+    locations: pd.DataFrame | None,
+    period: str | None,
+    rules: Rules,
+    sector: str | None = None,
 ) -> Listed:
     notes = [] if locations is None else list(locations.attrs.get("notes", []))
     notes += [note for each in listings for note in each.notes]
     places = _resolve_ids(listings, locations, rules, notes)
     pairs = pd.concat([each.pairs for each in listings], ignore_index=True)
     times, periods = _period_codes(listings, pairs, period)
+    kinds, sectors = _period_codes(listings, pairs, sector)
+    layers = times * len(sectors) + kinds if sector else times
     size = len(places)
     origins, destinations = (pairs[end].cat.codes.to_numpy(np.int64) for end in OWN_COLUMNS[:2])
-    keys = (times * size + origins) * size + destinations
-    pairs, keys = _one_row_a_pair(listings, pairs, keys, period, rules, notes)
+    keys = (layers * size + origins) * size + destinations
+    pairs, keys = _one_row_a_pair(listings, pairs, keys, period, sector, rules, notes)
     # Every location to every other; but if no origin is a destination, origins to those.
     starts, ends = (np.flatnonzero(np.bincount(end)) for end in (origins, destinations))
     sides = (np.arange(size), np.arange(size)) if np.isin(starts, ends).any() else (starts, ends)
-    return Listed(pairs, keys, places, period, periods, sides, notes)
+    return Listed(pairs, keys, places, period, periods, sides, notes, sector, sectors)
 
 
 def _resolve_ids(
@@ -204,6 +217,7 @@ def _one_row_a_pair(
     pairs: pd.DataFrame,
     keys: Codes,
     period: str | None,
+    sector: str | None,
     rules: Rules,
     notes: list[str],
 ) -> tuple[pd.DataFrame, Codes]:
@@ -216,7 +230,7 @@ def _one_row_a_pair(
     if first.all():
         return pairs, keys
     count = counted(int((~first).sum()), "repeated row")
-    extras = [name for name in pairs.columns if name not in (*OWN_COLUMNS, period)]
+    extras = [name for name in pairs.columns if name not in (*OWN_COLUMNS, period, sector)]
     groups = Grouping(np.cumsum(first) - 1, int(first.sum()))
     distinct = {name: _distinct_with(groups, pairs[name]) for name in extras}
     if rules.duplicates == "error":

@@ -17,6 +17,7 @@ from gravest.data.places._matrices import load_matrix
 from gravest.numerics._types import Floats
 
 OWN_COLUMNS = ("origin", "destination", "flow")
+SECTOR = "sector"
 ONLY_LISTED = Keyword("absent", "unobserved")
 NEARBY = Keyword("max_distance", bare=True)
 FEWER_PAIRS = Message(

@@ -34,7 +34,7 @@ from ._assemble import (
 )
 from ._flows import Flows
 from ._gather import Listed, Rules, gather
-from ._listing import FEWER_PAIRS, OWN_COLUMNS, Listing, list_long, list_wide
+from ._listing import FEWER_PAIRS, OWN_COLUMNS, SECTOR, Listing, list_long, list_wide
 from ._table import ENDS, FlowTable
 from ._tiled_table import TiledTable, limited, with_own
 
@@ -49,6 +49,7 @@ def read_flows(
     locations: Source | None = None,
     distance: str | None = None,
     period: str | None = None,
+    sector: str | None = None,
     columns: Sequence[str] | None = None,
     rows: str | None = None,
     own: bool = True,
@@ -76,6 +77,8 @@ def read_flows(
         distance: A column to take distances from instead.
         period: A panel's column of periods. For `{period: source}`, the name to give it
             ("year" by default).
+        sector: A column of industries, modes or groups, each with its own flow for a pair. It
+            becomes the column `sector`.
         columns: The other columns to keep; all by default.
         rows: For a wide matrix: whether its rows are the "origin" or the "destination".
         own: False leaves out the pairs of a location with itself.
@@ -92,14 +95,16 @@ def read_flows(
     places = None if locations is None else as_locations(locations)
     by_file = isinstance(source, Mapping)
     named = {"distance": distance} if distance else {}
-    if period in (*OWN_COLUMNS, "distance"):
-        raise OptionError(f"The column of periods cannot be called {period!r}.")
+    _require_layers(period, sector)
+    if sector:
+        named[SECTOR] = sector
     if period and not by_file:
         named[period] = period
     if rows and named:
         raise OptionError(
             Message(
-                "A matrix holds flows only: {} and {} name columns of a list.", DISTANCE, PERIOD
+                "A matrix holds flows only: {}, {} and {} name columns of a list.",
+                *(DISTANCE, PERIOD, Keyword(SECTOR)),
             )
         )
     kept = None if columns is None else id_column_names(columns)
@@ -115,7 +120,18 @@ def read_flows(
         return listed
 
     listings, period = list_sources(source, period, list_one)
-    return make_flows(listings, places, period, rules)
+    return make_flows(listings, places, period, rules, SECTOR if sector else None)
+
+
+def _require_layers(period: str | None, sector: str | None) -> None:
+    if not all(name is None or pd.api.types.is_scalar(name) for name in (period, sector)):
+        problem = Message("{} and {} each name one column", PERIOD, Keyword(SECTOR))
+        remedy = "the one of years or dates, and the one of industries, modes or groups."
+        raise OptionError(Message("{}: {}", problem, remedy))
+    if period in (*OWN_COLUMNS, "distance") or (sector and period == SECTOR):
+        raise OptionError(f"The column of periods cannot be called {period!r}.")
+    if sector and sector == period:
+        raise OptionError(f"The periods and the sectors are the same column, {sector!r}.")
 
 
 def list_sources(
@@ -148,15 +164,19 @@ def _settle_distance(listed: Listing, has_locations: bool) -> None:
 
 
 def make_flows(
-    listings: list[Listing], locations: pd.DataFrame | None, period: str | None, rules: Rules
+    listings: list[Listing],
+    locations: pd.DataFrame | None,
+    period: str | None,
+    rules: Rules,
+    sector: str | None = None,
 ) -> Flows:
     """Choose the form from the number of pairs and the memory budget."""
     if rules.every_pair:
         # Matching millions of ids takes long, and can only confirm this.
         for each in listings:
             _require_few_pairs(*(len(each.pairs[end].cat.categories) for end in ENDS))
-    listed = gather(listings, locations, period, rules)
-    can_tile = rules.absent == "zero" and period is None and "distance" not in listed.pairs
+    listed = gather(listings, locations, period, rules, sector)
+    can_tile = rules.absent == "zero" and not (period or sector or "distance" in listed.pairs)
     if can_tile and listed.count(rules) * BYTES_PER_PAIR > memory_budget():
         return Flows(_tile(listed, rules))
     return Flows(FlowTable(complete(listed, rules)))

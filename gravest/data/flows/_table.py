@@ -29,6 +29,7 @@ from ._assemble import (
     is_own,
     within_limits,
 )
+from ._listing import SECTOR
 
 ENDS = ("origin", "destination")
 OfRows = Callable[[pd.DataFrame], pd.Series | np.ndarray]
@@ -76,6 +77,19 @@ class FlowTable:
         return [] if self.period is None else in_order(self.frame[self.period].unique().tolist())
 
     @property
+    def sector(self) -> str | None:
+        return self.parts.sector
+
+    @property
+    def sectors(self) -> list[Any]:
+        return [] if self.sector is None else in_order(self.frame[self.sector].unique().tolist())
+
+    @property
+    def layer_columns(self) -> list[str]:
+        """The columns that tell the rows of one pair apart: the period's and the sector's."""
+        return [name for name in (self.period, self.sector) if name]
+
+    @property
     def columns(self) -> list[str]:
         return list(self.frame.columns)
 
@@ -92,6 +106,8 @@ class FlowTable:
 
     def extent(self) -> str:
         periods = f" in {counted(len(self.periods), 'period')}" if self.period else ""
+        if self.sector:
+            periods += f" {'and' if periods else 'in'} {counted(len(self.sectors), 'sector')}"
         zeros = len(self) - int((self.values("flow") > 0).sum())
         return (
             f"{counted(len(self), 'pair')} among {len(self.locations):,} locations"
@@ -127,6 +143,7 @@ class FlowTable:
         origins: Labels = None,
         destinations: Labels = None,
         periods: Labels = None,
+        sectors: Labels = None,
         where: str | OfRows | None = None,
     ) -> "FlowTable":
         frame, ids = self.frame, self.ids
@@ -147,6 +164,9 @@ class FlowTable:
         if periods is not None:
             chosen = self.find_periods(periods)
             keep &= frame[self.period].isin(chosen).to_numpy()
+        if sectors is not None:
+            chosen = self.find_sectors(sectors)
+            keep &= frame[self.sector].isin(chosen).to_numpy()
         if where is not None:
             if isinstance(where, str):
                 met = rows_where(where, frame, "The flows")
@@ -165,7 +185,7 @@ class FlowTable:
         flows = self
         for name, value in columns.items():
             if name != "flow":
-                require_free(name, self.period)
+                require_free(name, *self.layer_columns)
             frame = flows.frame.copy(deep=False)
             if is_matrix(value):
                 frame[name] = values_by_pair(
@@ -247,10 +267,18 @@ class FlowTable:
         origins, destinations = (self.frame[end].array.codes.astype(np.intp) for end in ENDS)
         return origins, destinations
 
+    def layer_codes(self) -> np.ndarray:
+        """For each row, a number for its period and sector."""
+        layers = np.zeros(len(self), dtype=np.int64)
+        for name in self.layer_columns:
+            codes, labels = pd.factorize(self.frame[name])
+            layers = layers * len(labels) + codes
+        return layers
+
     def reverse_rows(self) -> np.ndarray:
-        """For each pair, the row of the opposite direction in the same period, or -1."""
+        """For each pair, the row of the opposite direction in the same period and sector, or -1."""
         (origins, destinations), size = self.codes(), len(self.locations)
-        times = pd.factorize(self.frame[self.period])[0] * size if self.period else 0
+        times = self.layer_codes() * size
         forward = pd.Index((times + origins) * size + destinations)
         return forward.get_indexer((times + destinations) * size + origins)
 
@@ -258,6 +286,7 @@ class FlowTable:
         return self.filter(periods=self.periods[-1]) if len(self.periods) > 1 else self
 
     def two_periods(self, before: Hashable, after: Hashable) -> tuple["FlowTable", "FlowTable"]:
+        self.require_one_sector("A comparison of two periods")
         if len(self.periods) < 2:
             raise DataError(
                 Message("This compares two periods: read a panel, with {} or {year: file}.", PERIOD)
@@ -299,16 +328,26 @@ class FlowTable:
     def find_periods(self, periods: Labels) -> list[Any]:
         if self.period is None:
             raise OptionError(Message("These flows are not a panel: read them with {}.", PERIOD))
-        listed: Any = periods if pd.api.types.is_list_like(periods) else [periods]
-        wanted = list(map(period_text, listed))
-        known = {period_text(period): period for period in self.periods}
-        if unknown := [period for period in wanted if period not in known]:
-            raise DataError(
-                f"There is no {self.period} {listing(unknown)}; there are {listing(known, 30)}."
+        return _find_labels(periods, self.periods, self.period)
+
+    def find_sectors(self, sectors: Labels) -> list[Any]:
+        if self.sector is None:
+            raise OptionError(
+                Message("These flows have no sectors: read them with {}.", Keyword(SECTOR))
             )
-        return [known[period] for period in wanted]
+        return _find_labels(sectors, self.sectors, self.sector)
+
+    def require_one_sector(self, subject: str) -> None:
+        if len(sectors := self.sectors) > 1:
+            raise DataError(
+                f"{subject} is of one sector, and these flows have {len(sectors)}: "
+                f"{listing(sectors)}. Choose one with filter(sectors=...), or add them up with "
+                "sum_sectors()."
+            )
 
     def require_one_period(self, subject: str) -> None:
+        """One row for each pair, and so one sector too."""
+        self.require_one_sector(subject)
         if len(self.periods) > 1:
             raise DataError(
                 f"{subject} is of one period, and these flows have {len(self.periods)}. Choose "
@@ -316,8 +355,17 @@ class FlowTable:
             )
 
 
-def require_free(name: str, period: str | None) -> None:
-    if name in (*ENDS, "flow", period):
+def _find_labels(labels: Labels, held: list[Any], column: str) -> list[Any]:
+    listed: Any = labels if pd.api.types.is_list_like(labels) else [labels]
+    wanted = list(map(period_text, listed))
+    known = {period_text(label): label for label in held}
+    if unknown := [label for label in wanted if label not in known]:
+        raise DataError(f"There is no {column} {listing(unknown)}; there are {listing(known, 30)}.")
+    return [known[label] for label in wanted]
+
+
+def require_free(name: str, *layer_columns: str | None) -> None:
+    if name in (*ENDS, "flow", *layer_columns):
         raise OptionError(f"The column {name!r} defines the pairs and cannot be replaced.")
 
 

@@ -166,10 +166,13 @@ class TiledTable(FlowTable):
         origins: Labels = None,
         destinations: Labels = None,
         periods: Labels = None,
+        sectors: Labels = None,
         where: Any = None,
     ) -> FlowTable:
         if periods is not None:
             self.find_periods(periods)
+        if sectors is not None:
+            self.find_sectors(sectors)
         both, starts, stops = (
             self._chosen(*each)
             for each in (

@@ -72,6 +72,8 @@ def save_fit(state: FitState, path: PathLike) -> Path:
         **as_stored(results, RESULTS),
         "flows": flows and as_stored(flows, FLOWS),
     }
+    if flows and flows.sector:
+        manifest["flows"]["sector"] = flows.sector
     if specification.earlier_types is None:
         manifest["formula_rules"] = _FORMULA_RULES
     copied: dict[str, OnDisk] = {}
@@ -131,6 +133,7 @@ def _read_state(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> FitState:
     is_tiled = "tiles" in manifest
     if flows := manifest["flows"]:
         described = as_fields(flows | {"notes": tuple(flows["notes"])}, FLOWS)
+        described["sector"] = flows.get("sector")
         parts = Assembled(frame, read_table(archive, "locations"), **described)
         data = Flows(
             read_tiles(archive, manifest["tiles"], parts) if is_tiled else FlowTable(parts)
