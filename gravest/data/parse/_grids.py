@@ -6,7 +6,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -32,12 +32,17 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|$)")
 
 @dataclass
 class Grid:
-    """`body` has columns numbered from 0, and is indexed by line of the file."""
+    """`body` has columns numbered from 0, and is indexed by line of the file.
+
+    `above` has the cells of the rows before the header, and `levels` all rows of the header.
+    """
 
     header: list[str]
     body: pd.DataFrame
     titles: list[str]
     delimiter: str | None = None
+    above: list[list[str]] = field(default_factory=list)
+    levels: list[list[str]] = field(default_factory=list)
 
 
 def header_key(name: object) -> str:
@@ -103,7 +108,8 @@ def split_text(content: bytes, name: str, wanted: Sequence[str]) -> Grid:
         require_padding(content.count(ending), widest, len(content), name)
     table = _parse_body(body, name, delimiter, width, position + 2)
     titles = [text for text in texts[:position] if text.strip(delimiter + ' "')]
-    return Grid(header, table, titles, delimiter)
+    above = [_split_line(text, delimiter) for text in texts[:position]]
+    return Grid(header, table, titles, delimiter, above)
 
 
 def _first_lines(content: bytes) -> list[bytes]:
@@ -256,7 +262,7 @@ def split_workbook(
     rows, position = sheets[best[0]], headers[best[0]][1]
     titles = [" ".join(filter(None, row)) for row in rows[:position] if any(row)]
     body = _as_body(dict(enumerate(rows[position + 1 :], position + 2)), name)
-    return Grid(rows[position], body, titles)
+    return Grid(rows[position], body, titles, above=rows[:position])
 
 
 def _cell_text(value: object) -> str:

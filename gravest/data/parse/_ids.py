@@ -19,10 +19,22 @@ IdColumns = str | Sequence[str] | Mapping[str, int]
 # Ids that `id_text` would leave as they are. Testing for them pays if there are many.
 _PLAIN = r"[0-9A-Za-z_.-]+"
 _MANY = 1_000
+_CODE_AND_NAME = re.compile(r"(?P<code>[A-Z]*\d\w*|[A-Z]+(?=:| - ))(?:: ?| - | )(?P<name>\D.*)")
 
 
 def id_column_names(columns: IdColumns) -> list[str]:
     return [columns] if isinstance(columns, str) else list(columns)
+
+
+def positions_as_text(columns: IdColumns | int) -> IdColumns:
+    """Write the column at position 2 as `#2`, as a flag or a study file would."""
+
+    def text(column: str | int) -> str:
+        return f"#{column}" if isinstance(column, int | np.integer) else column
+
+    if isinstance(columns, Mapping):
+        return {text(name): width for name, width in columns.items()}
+    return text(columns) if isinstance(columns, str | int | np.integer) else list(map(text, columns))
 
 
 def id_text(value: Any) -> str:
@@ -118,6 +130,8 @@ def match_ids(ids: Iterable[str], known: Iterable[str]) -> tuple[dict[str, str],
             raise DataError(f"The id {label!r} could be any of {listing(fits)}. Spell it in full.")
         if fits:
             loose[label] = fits[0]
+    if not (loose or matches) and len(ids) + len(exact) < 100 * _MANY:
+        loose = _match_parts(ids, exact)
     if not loose:
         return matches, []
     example, meaning = next(iter(loose.items()))
@@ -126,6 +140,22 @@ def match_ids(ids: Iterable[str], known: Iterable[str]) -> tuple[dict[str, str],
         f"{meaning!r}."
     )
     return matches | loose, [note]
+
+
+def _match_parts(ids: list[str], known: set[str]) -> dict[str, str]:
+    """Match `11 Seoul` or `AT: Austria` to its code or its name, if that suits most ids."""
+    for part in ("code", "name"):
+
+        def key(label: str, part: str = part) -> str:
+            both = _CODE_AND_NAME.fullmatch(label)
+            return _loose(both[part] if both else label)
+
+        by_key = {key(label): label for label in known}
+        found = {label: by_key[key(label)] for label in ids if key(label) in by_key}
+        is_one_to_one = len(by_key) == len(known) and len(set(found.values())) == len(found)
+        if is_one_to_one and 2 * len(found) > len(ids):
+            return found
+    return {}
 
 
 def one_spelling(*sides: pd.Index) -> tuple[pd.Index, list[str]]:

@@ -9,7 +9,10 @@ import pyarrow.compute as pc
 
 from gravest.numerics._types import Floats, Mask
 
-MISSING_MARKS = ("", "na", "n/a", "#n/a", "nan", "null", "none", ".", "..", "-", "–", "—", "\\n")
+MISSING_MARKS = (
+    *("", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"),
+    *(".", "..", "...", "…", ":", "-", "–", "—"),
+)
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
 _SPACED = r"[+-]?[0-9]{1,3}(?:[ \x{00a0}\x{202f}\x{2009}'’][0-9]{3})+(?:[.,][0-9]*)?"
 # Groups of two allow for the Indian 1,23,456.

@@ -13,6 +13,7 @@ import pandas as pd
 from gravest._base._errors import (
     DataError,
     counted,
+    listing,
     require_choice,
     require_keywords,
     unknown_column,
@@ -28,6 +29,7 @@ from gravest.numerics._types import Floats
 
 from ._bytes import read_bytes, to_utf8
 from ._grids import header_key, split_text, split_workbook
+from ._headers import POSITION, Headings, full_name, numbered, settle_header
 from ._ids import IdColumns, as_ids, id_column_names, join_ids
 from ._numbers import (
     AmbiguousNumberError,
@@ -81,19 +83,45 @@ class Table:
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
     labelled: pd.DataFrame | None = None
+    headings: Headings = field(default_factory=dict)
 
     def where(self, position: int) -> str:
         unit = "line" if self.delimiter else "row"
         return f"{self.name}, {unit} {self.frame.index[position]}"
 
     def find(self, wanted: str) -> str | None:
-        """The column of this name, disregarding case and spaces if it has no exact match."""
-        names = [name for name in self.frame.columns if name == wanted] or [
-            name for name in self.frame.columns if header_key(name) == header_key(wanted)
-        ]
-        if len(names) > 1:
-            raise DataError(f"{self.name} has {len(names)} columns named {wanted!r}. Rename them.")
+        """The column of this name, disregarding case and spaces if it has no exact match.
+
+        Failing that it is the column with this cell in its header, or at a position such as `#0`.
+        """
+        if len(names := self._matches(wanted)) > 1:
+            raise DataError(
+                f"{self.name} has {len(names)} columns named {wanted!r}. Choose one of "
+                f"{listing(names)}."
+            )
         return names[0] if names else None
+
+    def has(self, wanted: str) -> bool:
+        return len(self._matches(wanted)) == 1
+
+    def _matches(self, wanted: str) -> list[str]:
+        columns, key = self.frame.columns.tolist(), header_key(wanted)
+        if names := [name for name in columns if name == wanted] or [
+            name for name in columns if header_key(name) == key
+        ]:
+            return names
+        if position := POSITION.fullmatch(str(wanted)):
+            number = int(position[1])
+            # A frame's columns may be numbers themselves, and a year is no position.
+            if number in columns or number >= len(columns):
+                return self._matches(position[1])
+            return [columns[number]]
+        return [
+            name
+            for name in columns
+            if name and (cells := self.headings.get(name))
+            if key in map(header_key, (*cells, full_name(cells)))
+        ]
 
     def column(self, wanted: str) -> str:
         if (name := self.find(wanted)) is None:
@@ -156,6 +184,9 @@ class Table:
         marks = decimal_evidence(text)
         if len(marks) > 1:
             problem = f"{self.name} has decimal points and decimal commas in {subject}."
+            for mark, kind in ((".", "points"), (",", "commas")):
+                if not text.str.contains(",."[mark == ","], regex=False).any():
+                    problem = f"{self.name} mixes decimal {kind} and thousands {kind} in {subject}."
             raise DataError(
                 Message("{} Pass {} to see which cells do not fit.", problem, Keyword("decimal"))
             )
@@ -210,7 +241,9 @@ def is_path(source: object) -> TypeGuard[PathLike]:
     return isinstance(source, str | os.PathLike)
 
 
-def load_table(source: Source | Table, wanted: Sequence[str], options: FileOptions) -> Table:
+def load_table(
+    source: Source | Table, wanted: Sequence[str], options: FileOptions, is_matrix: bool = False
+) -> Table:
     """Read a file of any supported kind, or take a data frame. `wanted` locates the header."""
     require_keywords(options, FileOptions)
     if isinstance(source, Table):
@@ -218,19 +251,23 @@ def load_table(source: Source | Table, wanted: Sequence[str], options: FileOptio
     if (decimal := options.get("decimal")) is not None:
         require_choice("decimal", decimal, [".", ","])
     if is_path(source):
-        table = _load_file(Path(source).expanduser(), wanted, options)
+        table = _load_file(Path(source).expanduser(), wanted, options, is_matrix)
     else:
         frame = to_pandas(source)
         if any(name is not None and name not in frame.columns for name in frame.index.names):
             frame = frame.reset_index()
         table = Table("The data frame", frame)
+        if frame.columns.has_duplicates:
+            names = list(map(str, frame.columns))
+            table.frame = frame.set_axis(numbered(names), axis=1)
+            table.headings = dict(zip(table.frame.columns, zip(names), strict=True))
     if table.frame.empty:
         raise DataError(f"{table.name} has no rows of data.")
     table.decimal = decimal
     return table
 
 
-def _load_file(path: Path, wanted: Sequence[str], options: FileOptions) -> Table:
+def _load_file(path: Path, wanted: Sequence[str], options: FileOptions, is_matrix: bool) -> Table:
     content, name = read_bytes(path), path.name
     if content.startswith((b"PAR1", b"<stata_dta>")) or ".dta" in name.lower():
         frame, labelled = read_typed(content, name)
@@ -247,11 +284,13 @@ def _load_file(path: Path, wanted: Sequence[str], options: FileOptions) -> Table
     for note in notes:
         warn(note)
     width = max(len(grid.header), grid.body.shape[1])
-    if width > _WIDE and wanted:
+    if width > _WIDE and wanted and not any(POSITION.fullmatch(str(each)) for each in wanted):
         _require_any(wanted, grid.header, name)
     announce(f"Reading the {width:,} columns of {name}", width / _COLUMNS_A_SECOND)
+    grid, headings = settle_header(grid, wanted, is_matrix)
     frame, skipped = tidy(grid, name)
-    return Table(name, frame, is_text=True, delimiter=grid.delimiter, notes=notes + skipped)
+    notes += skipped
+    return Table(name, frame, True, delimiter=grid.delimiter, notes=notes, headings=headings)
 
 
 def _require_any(wanted: Sequence[str], header: list[str], name: str) -> None:
