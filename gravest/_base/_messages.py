@@ -50,6 +50,9 @@ class Remedy(Enum):
     PPML = "gv.ppml"
     COMPONENTS = "fit.components()"
     AREAS = "area= in read_locations"
+    COUNT_ROWS = "flow=None"
+    ONE_SECTOR = "filter(sectors=...)"
+    SUM_SECTORS = "sum_sectors()"
 
     def __str__(self) -> str:
         return self.value

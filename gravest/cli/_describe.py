@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 import gravest as gv
+from gravest._base._errors import warn
 
 from ._messages import with_flags
 from ._options import reads_flows
@@ -26,13 +27,18 @@ def describe(
     from gravest.reporting.report._description import (
         DESCRIPTION_FILES,
         description_tables,
+        sector_table,
         write_description,
     )
 
     if out is not None:
         protect_inputs(inputs, out, DESCRIPTION_FILES)
-    tables = description_tables(flows, sampling_rate)
-    written = write_description(flows, tables, out) if out else []
+    summed = flows.sum_sectors() if flows.sectors else flows
+    tables = description_tables(summed, sampling_rate)
+    if len(flows.sectors) > 1:
+        warn("Except for the table by sector, this describes the sum of all sectors.")
+        tables["sectors"] = sector_table(flows, sampling_rate)
+    written = write_description(summed, tables, out) if out else []
     print(with_flags(table_of(flows).summary()), *tables.values(), sep="\n\n")
     if written:
         print(f"\nWrote to {out}: {', '.join(written)}")

@@ -69,7 +69,7 @@ def estimate(
     with collecting() as messages:
         fits = [
             fit_formula(flows, text, estimator, **options)
-            for text in formula or [default_formula(estimator, period)]
+            for text in formula or [default_formula(estimator, period, len(flows.sectors) > 1)]
         ]
     for message in filterfalse(tells_of_dropped_rows, messages):
         warn(message)
@@ -107,9 +107,10 @@ def vcov_from(text: str) -> str | dict[str, str]:
     return text if text.lower() in ("iid", "hetero", "hc1", "robust", "dyadic") else {"CRV1": text}
 
 
-def default_formula(estimator: str, period: str | None) -> str:
+def default_formula(estimator: str, period: str | None, by_sector: bool = False) -> str:
     outcome = "log(flow)" if estimator == "ols" else "flow"
     by = "" if period is None else f"^{period}" if period.isidentifier() else f"^`{period}`"
+    by += "^sector" if by_sector else ""
     return f"{outcome} ~ log(distance) | origin{by} + destination{by}"
 
 

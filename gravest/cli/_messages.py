@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 
 from gravest._base._messages import HigherLimit, Keyword, Part, Remedy, parts_of
 
@@ -11,8 +12,17 @@ _FLAGS = {
     Remedy.PPML: "PPML",
     Remedy.COMPONENTS: "fixed_effects.csv",
     Remedy.AREAS: "--area",
+    Remedy.COUNT_ROWS: "--count-rows",
+    Remedy.ONE_SECTOR: "--where",
+    Remedy.SUM_SECTORS: "--duplicates sum in place of --sector",
 }
-_KEYS = _FLAGS | {Remedy.POSITIVE_FLOWS: "positive = true", Remedy.AREAS: "area under [locations]"}
+_KEYS = _FLAGS | {
+    Remedy.POSITIVE_FLOWS: "positive = true",
+    Remedy.AREAS: "area under [locations]",
+    Remedy.COUNT_ROWS: "count_rows = true",
+    Remedy.ONE_SECTOR: "where under [flows]",
+    Remedy.SUM_SECTORS: 'duplicates = "sum" in place of sector',
+}
 
 
 def with_flags(said: object) -> str:
@@ -37,6 +47,10 @@ def _flag(part: Part) -> str:
         return f"--{name}"
     if value is False:
         return f"--no-{name}, which is {part} in Python"
+    if part.name == "where":
+        # Inside double quotes a shell would still act on these.
+        is_safe = not re.search(r'[`$"\\]|!(?!=)', str(value))
+        return f'--where "{value}"' if is_safe else f"--where {shlex.quote(str(value))}"
     is_one_word = re.fullmatch(r"[\w.+-]*\w", str(value))
     return f"--{name} {value if is_one_word else repr(value)}"
 

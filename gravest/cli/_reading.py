@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Option
 
 import gravest as gv
-from gravest._base._messages import Keyword, Message, Topic, joined, parts_of
+from gravest._base._messages import Keyword, Message, Remedy, Topic, joined, parts_of
 from gravest._base._output import resolved
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from gravest.data.parse._ids import IdColumns
 
-FILE_OPTIONS = ("encoding", "decimal", "sheet")
+FILE_OPTIONS = ("encoding", "decimal", "sheet", "value_labels")
 _JOINED = "Join several columns as state+county, or state:2+county:3 to pad them."
 
 
@@ -34,6 +34,13 @@ def read(
         str | None,
         Option(help="A panel's column of periods. With one file a period, write year=2010,2011."),
     ] = None,
+    sector: Annotated[str | None, Option(help="A column of industries, modes or groups.")] = None,
+    where: Annotated[
+        str | None, Option(help="The rows to read, by the file's columns: \"sex == 'Total'\".")
+    ] = None,
+    count_rows: Annotated[
+        bool, Option("--count-rows", help="Each row is one trip, so there is no --flow.")
+    ] = False,
     rows: Annotated[
         Literal["origin", "destination"] | None,
         Option(help="For a wide matrix: the side in its rows."),
@@ -52,7 +59,10 @@ def read(
     area_unit: Annotated[
         Literal["km2", "m2", "ha", "mi2"] | None, Option(help="Of --area.")
     ] = None,
-    own: Annotated[bool, Option(help="Keep the pairs of a location with itself.")] = True,
+    own: Annotated[
+        bool | None,
+        Option(help="Keep the pairs of a location with itself. Default: if any has a flow."),
+    ] = None,
     own_distance: Annotated[float | None, Option(help="The distance of those pairs.")] = None,
     max_distance: Annotated[float | None, Option(help="Keep only pairs this close.")] = None,
     absent: Annotated[
@@ -72,9 +82,13 @@ def read(
         Literal[".", ","] | None, Option(help="The flows' decimal mark, likewise.")
     ] = None,
     sheet: Annotated[str | None, Option(help="The flows' worksheet, likewise.")] = None,
+    value_labels: Annotated[
+        bool | None, Option(help="Read Stata's value labels as ids and periods, or its codes.")
+    ] = None,
     locations_encoding: Annotated[str | None, Option(help="--encoding for --locations.")] = None,
     locations_decimal: Annotated[Literal[".", ","] | None, Option(help="Likewise.")] = None,
     locations_sheet: Annotated[str | None, Option(help="Likewise.")] = None,
+    locations_value_labels: Annotated[bool | None, Option(help="Likewise.")] = None,
     join: Annotated[
         list[Path] | None,
         Option(help="A list of pairs with more columns, and the same id columns."),
@@ -103,11 +117,15 @@ def read(
                 encoding=locations_encoding,
                 decimal=locations_decimal,
                 sheet=locations_sheet,
+                value_labels=locations_value_labels,
             )
         except gv.GravestError as error:
             raise type(error)(_about_locations(error)) from None
     elif any((id, lat, lon, x, y, area)):
         raise gv.OptionError("--id, --lat, --lon, --x, --y and --area describe --locations.")
+    if count_rows and (flow != "flow" or rows):
+        options = Remedy.COUNT_ROWS, Keyword("flow", bare=True), Keyword("rows", bare=True)
+        raise gv.OptionError(Message("{} counts a list's rows: leave out {} and {}.", *options))
     source, period = _by_period(files, period)
     matrices = _matrices(matrix)
     # Distances that come from a second file can be set and limited only after it is read.
@@ -116,10 +134,12 @@ def read(
         source,
         origin=_id_columns(origin),
         destination=_id_columns(destination),
-        flow=flow,
+        flow=None if count_rows else flow,
         locations=places,
         distance=distance,
         period=period,
+        sector=sector,
+        where=where,
         rows=rows,
         own=own,
         own_distance=None if later else own_distance,
@@ -131,6 +151,7 @@ def read(
         encoding=encoding,
         decimal=decimal,
         sheet=sheet,
+        value_labels=value_labels,
     )
     for path in join or []:
         flows = flows.join(path, origin=_id_columns(origin), destination=_id_columns(destination))

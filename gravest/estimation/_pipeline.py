@@ -10,8 +10,10 @@ from gravest._base._errors import DataError, collecting, counted, listing
 from gravest._base._messages import Message, Remedy, Topic
 from gravest._base._progress import announce
 from gravest._base._threads import single_threaded
+from gravest.data.flows._flows import Flows
 from gravest.estimation.inference._covariance import Covariance, estimate_covariance
 from gravest.estimation.sample._design import Data, Design, Status, build_design, missing_rows
+from gravest.estimation.sample._own_pairs import own_pair_notes
 from gravest.estimation.sample._partial import find_dependences
 from gravest.estimation.sample._sample import Sample, count_dropped, drop_singletons, tally
 from gravest.estimation.sample._separation import drop_separated
@@ -71,6 +73,7 @@ def estimate(specification: Specification, data: Data) -> Results:
     notes = [
         *_row_notes(sample),
         *sample.design.notes,
+        *([] if isinstance(data, Flows) else own_pair_notes(sample)),
         *omission_notes,
         *group_notes(sample, effects.groups),
     ]

@@ -66,6 +66,8 @@ def first_study(given: dict[str, Any], target: Path) -> tuple[str, list[str]]:
     }
     with collecting():
         guessed = {n: v for n, v in _guess(options).items() if n not in options}
+        if "count_rows" in options:
+            guessed.pop("flow", None)
         options |= guessed
         flows, problem = _try(options, guessed)
     remarks = [f"Guessed from the data, so check them: {', '.join(guessed)}."] * bool(guessed)
@@ -90,7 +92,7 @@ def _model(flows: Flows | None, options: dict[str, Any], target: Path) -> str:
     kind: type[PairModel] = gv.StructuralTrade if is_trade else gv.UrbanCommuting
     boom, period = "1.05  # Or by id: { some-id = 1.05 }", ""
     if flows is not None:
-        largest = by_location(table_of(flows).latest())["employment"].idxmax()
+        largest = by_location(table_of(flows).latest())["employment"].groupby("id").sum().idxmax()
         boom = f"{{ {_toml(largest, target)} = 1.05 }}"
         period = f"\n# period = {_toml(flows.periods[-1], target)}" if flows.periods[1:] else ""
     return _MODEL.format(
@@ -166,9 +168,12 @@ def _try(options: dict[str, Any], guessed: dict[str, Any]) -> tuple[Flows | None
 def _flows_table(options: dict[str, Any], target: Path) -> list[str]:
     files = options["files"]
     lines = ["", "[flows]", f"file = {_toml(files if len(files) > 1 else files[0], target)}"]
-    for name in () if "rows" in options else ("origin", "destination", "flow"):
+    columns = (
+        ("origin", "destination") if "count_rows" in options else ("origin", "destination", "flow")
+    )
+    for name in () if "rows" in options else columns:
         lines.append(f"{name} = {_toml(options.get(name, name), target)}")
-    for name in ("join", "minutes", *FILE_OPTIONS):
+    for name in ("sector", "where", "count_rows", "join", "minutes", *FILE_OPTIONS):
         lines += [f"{name} = {_toml(options[name], target)}"] if name in options else []
     for text in options.get("matrix", []):
         name, _, file = text.partition("=")
@@ -213,7 +218,7 @@ def _estimates(flows: Flows | None, options: dict[str, Any], target: Path) -> li
         else ["", "# The data has no distances yet. With them, write log(distance) in place of 1."]
     )
     for name, estimator in (("PPML", "ppml"), ("OLS", "ols")):
-        formula = default_formula(estimator, period)
+        formula = default_formula(estimator, period, "sector" in options)
         formula = formula if has_distance else formula.replace("log(distance)", "1")
         lines += [f"[estimates.{name}]", f"formula = {_toml(formula, target)}"]
         lines += [

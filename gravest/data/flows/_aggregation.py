@@ -1,7 +1,7 @@
 """Add flows up over places."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,25 @@ from scipy import sparse
 from gravest._base._errors import DataError, OptionError, counted, listing, require_choice, warn
 from gravest._base._memory import require_memory
 from gravest._base._messages import Keyword, Message
+from gravest._base._progress import with_progress
+from gravest._base._settings import memory_budget
 from gravest.data.parse._ids import IdColumns, id_column_names, match_ids
 from gravest.data.parse._tables import load_table
+from gravest.data.parse._value_labels import matched_to
 from gravest.data.places._distance import has_coordinates, is_spherical, points_of
-from gravest.numerics._types import Floats
+from gravest.numerics._pairs import ListedPairs, Pairs
+from gravest.numerics._types import Floats, Mask
+from gravest.numerics.tiles._tiled import Tiled
 
 from ._assemble import BYTES_PER_PAIR, add_distances
 from ._pooling import left_out
-from ._table import FlowTable
+from ._table import ENDS, FlowTable
+
+_CELLS_AT_ONCE = 4_000_000
+_ONLY_MOVERS = (
+    " A zone's flow to itself counts only moves between its locations; filter(own=False) leaves "
+    "those pairs out."
+)
 
 
 def aggregate(
@@ -32,63 +43,36 @@ def aggregate(
     require_choice("unlocated", unlocated, ["error", "drop"])
     shares, zones, notes = read_crosswalk(flows, crosswalk, source, target, weight)
     old = flows.locations
-    (origins, destinations), flow = flows.codes(), flows.numbers("flow")
     if (outside := shares.sum(axis=1) == 0).any():
-        share = flow[outside[origins] | outside[destinations]].sum() / flow.sum()
-        names, count = listing(old.index[outside]), counted(int(outside.sum()), "location")
-        lacking = f"{count} ({share:.2%} of the flow): {names}"
-        if unlocated == "error" or outside.all():
-            drop = Keyword("unlocated", "drop")
-            raise DataError(Message("The crosswalk lacks {}. Add them, or pass {}.", lacking, drop))
-        notes.append(f"Dropped, for want of a row in the crosswalk, {lacking}.")
+        notes.append(_dropped(flows.active(), outside, unlocated))
+    zone_pairs = len(zones) ** 2 * max(len(flows.periods), 1) * max(len(flows.sectors), 1)
     require_memory(
-        min(len(zones) ** 2, len(flows) * (shares.nnz / len(old)) ** 2) * BYTES_PER_PAIR,
+        min(zone_pairs, len(flows) * (shares.nnz / len(old)) ** 2) * BYTES_PER_PAIR,
         f"Flows among {len(zones):,} zones",
         "Use fewer zones.",
     )
-    totals = np.bincount(origins, flow, len(old)) + np.bincount(destinations, flow, len(old))
+    totals = np.add(*flows.pairs.sums(flows.values("flow")))
     size = totals + 1e-9 * (totals.mean() or 1.0)
     places = _zone_table(old, shares, size, zones)
     summed = ["flow", *id_column_names(summed)]
-    layered = flows.layer_columns
-    own = {"origin", "destination", *summed, *layered, *["distance"] * has_coordinates(places)}
+    own = {*ENDS, *summed, *flows.layer_columns, *["distance"] * has_coordinates(places)}
     others = [name for name in flows.columns if name not in own]
-    averaged = [name for name in others if pd.api.types.is_numeric_dtype(flows.frame[name])]
-    groups = flows.frame.groupby(layered).indices.values() if layered else [slice(None)]
-    parts, partial = [], 0
-    for rows in groups:
-        ends, mass = (
-            (origins[rows], destinations[rows]),
-            size[origins[rows]] * size[destinations[rows]],
-        )
-        held = _to_zones(np.ones(len(mass)), ends, shares).tocoo()
-        held.sum_duplicates()
-        starts, stops = (shares.T @ (np.bincount(end, minlength=len(old)) > 0) for end in ends)
-        partial += int((held.data < (1 - 1e-9) * starts[held.row] * stops[held.col]).sum())
-        part = {
-            end: pd.Categorical.from_codes(codes, zones)
-            for end, codes in zip(("origin", "destination"), held.coords, strict=True)
-        }
-        part |= {name: flows.frame[name].array[rows][:1].repeat(held.nnz) for name in layered}
-        for name in summed:
-            part[name] = _to_zones(flows.numbers(name)[rows], ends, shares)[held.coords]
-        for name in averaged:
-            values = flows.numbers(name)[rows]
-            known = np.where(np.isnan(values), 0, mass)
-            total, count = (
-                _to_zones(each, ends, shares)[held.coords]
-                for each in (np.nan_to_num(values) * known, known)
-            )
-            part[name] = total / np.where(count > 0, count, np.nan)
-        parts.append(pd.DataFrame(part))
-    frame = pd.concat(parts, ignore_index=True)
+    example = flows.active().frame
+    averaged = [name for name in others if pd.api.types.is_numeric_dtype(example[name])]
+    zoning = _Zoning(shares, zones, size, summed, averaged)
+    layers = [zoning.applied(layer) for layer in flows.layers()]
+    frame = pd.concat([layer.frame for layer in layers], ignore_index=True)
     notes.append(f"Summed the flows of {len(old):,} locations to {len(zones):,}.")
-    if partial:
+    if partial := sum(layer.partial for layer in layers):
         notes.append(
             f"The flows of {counted(partial, 'pair')} of zones are partial sums: some of their "
             "pairs of locations are unobserved or were filtered out."
+            + _ONLY_MOVERS
+            * any(layer.has_only_movers for layer in layers)
         )
         warn(notes[-1])
+    if idle := sum(layer.own_left_out for layer in layers):
+        notes.append(f"Left out {counted(idle, 'own pair')} of zones, as none has any flow.")
     notes += [f"Averaged {listing(averaged)} by the sizes of both ends."] * bool(averaged)
     notes += left_out(set(others) - set(averaged))
     notes += add_distances(frame, places, None) if has_coordinates(places) else []
@@ -96,10 +80,82 @@ def aggregate(
     return flows.with_rows(frame, *notes, locations=places, distance_unit=unit)
 
 
-def _to_zones(values: Floats, ends: tuple[np.ndarray, np.ndarray], shares: Any) -> Any:
-    return (
-        shares.T @ sparse.csr_array((values, ends), shape=(shares.shape[0],) * 2) @ shares
-    ).tocsr()
+def _dropped(flows: FlowTable, outside: Mask, unlocated: str) -> str:
+    (origins, destinations), flow = flows.codes(), flows.numbers("flow")
+    share = flow[outside[origins] | outside[destinations]].sum() / flow.sum()
+    names, count = listing(flows.ids[outside]), counted(int(outside.sum()), "location")
+    lacking = f"{count} ({share:.2%} of the flow): {names}"
+    if unlocated == "error" or outside.all():
+        drop = Keyword("unlocated", "drop")
+        raise DataError(Message("The crosswalk lacks {}. Add them, or pass {}.", lacking, drop))
+    return f"Dropped, for want of a row in the crosswalk, {lacking}."
+
+
+class _ZonedLayer(NamedTuple):
+    frame: pd.DataFrame
+    partial: int
+    has_only_movers: bool
+    own_left_out: int
+
+
+class _Zoning(NamedTuple):
+    """`shares` split the locations among the `zones`, and their `size` weights the averages."""
+
+    shares: sparse.csr_array
+    zones: pd.Index
+    size: Floats
+    summed: list[str]
+    averaged: list[str]
+
+    def applied(self, flows: FlowTable) -> _ZonedLayer:
+        """For one period of one sector."""
+        pairs = flows.pairs
+        ones = pairs.spread(0, np.ones(len(self.size)))
+        held = self._sums(pairs, ones).tocoo()
+        held.sum_duplicates()
+        starts, stops = (self.shares.T @ (count > 0) for count in pairs.sums(ones))
+        is_partial = held.data < (1 - 1e-9) * starts[held.row] * stops[held.col]
+        part = {
+            end: pd.Categorical.from_codes(codes, self.zones)
+            for end, codes in zip(ENDS, held.coords, strict=True)
+        }
+        part |= {name: flows.frame[name].array[:1].repeat(held.nnz) for name in flows.layer_columns}
+        for name in self.summed:
+            part[name] = self._sums(pairs, flows.values(name))[held.coords]
+        for name in self.averaged:
+            values = flows.values(name)
+            mass = pairs.spread(0, self.size) * pairs.spread(1, self.size)
+            total, count = (
+                self._sums(pairs, np.where(np.isnan(values), 0.0, each))[held.coords]
+                for each in (values * mass, mass)
+            )
+            part[name] = total / np.where(count > 0, count, np.nan)
+        frame = pd.DataFrame(part)
+        is_own = held.row == held.col
+        only_movers = bool(is_own.any() and np.isnan(pairs.own(ones)).all())
+        if only_movers and frame["flow"].any() and not frame["flow"][is_own].any():
+            return _ZonedLayer(frame[~is_own], is_partial[~is_own].sum(), False, is_own.sum())
+        return _ZonedLayer(frame, is_partial.sum(), only_movers, 0)
+
+    def _sums(self, pairs: Pairs, values: Floats | Tiled) -> sparse.csr_array:
+        shares, size = self.shares, len(self.size)
+        if isinstance(pairs, ListedPairs):
+            return (
+                shares.T @ sparse.csr_array((values, pairs.ends), (size, size)) @ shares
+            ).tocsr()
+        assert isinstance(values, Tiled)
+        if values.support is not None:
+            ends = values.support[0].ends
+            return self._sums(ListedPairs(ends, size), pairs.read(values, 0.0).at(*ends))
+        tiles, every = pairs.read(values, 0.0), np.arange(size)
+        step = max(int(min(memory_budget() / 64, _CELLS_AT_ONCE)) // size, 1)
+        sums = np.zeros((len(self.zones),) * 2)
+        for start in with_progress(range(0, size, step), "Summing to zones"):
+            rows = every[start : start + step]
+            reached = np.unique(shares[rows].indices)
+            block = tiles.take(rows, every).to_array() @ shares
+            sums[reached] += shares[rows][:, reached].T @ block
+        return sparse.csr_array(sums)
 
 
 def read_crosswalk(
@@ -121,16 +177,16 @@ def read_crosswalk(
             "Name the crosswalk's columns: source= for the ids, target= for the zones."
         )
     table = load_table(crosswalk, [*id_column_names(source), *id_column_names(target)], {})
-    members, zones = table.ids(source), table.ids(target)
-    matches, notes = match_ids(places.index, members.categories)
+    labels = [table.value_labels(source)]
+    (members,), ids = matched_to(places, [table.codes(source)], labels, table.notes)
+    zones = table.ids(target)
+    matches, notes = match_ids(ids, members.categories)
     for note in notes:
         warn(note)
     links = pd.DataFrame({"member": members.astype("str"), "zone": zones.astype("str")})
     links["share"] = 1.0 if weight is None else table.complete_numbers(weight)
     links = links.dropna(subset="zone").merge(
-        pd.DataFrame(
-            {"member": list(matches.values()), "row": places.index.get_indexer(list(matches))}
-        )
+        pd.DataFrame({"member": list(matches.values()), "row": ids.get_indexer(list(matches))})
     )
     links = links.drop_duplicates() if weight is None else links
     if not (valid := links["share"] >= 0).all():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import DataError, OptionError, counted, listing, warn
+from gravest._base._errors import DataError, OptionError, counted, listing
 from gravest._base._memory import require_memory
 from gravest._base._messages import Keyword, Message, joined
 from gravest._base._settings import require_pairs
@@ -22,7 +22,7 @@ from gravest.numerics._types import Codes
 
 from ._gather import Listed, Rules
 from ._listing import FEWER_PAIRS, NEARBY, ONLY_LISTED, OWN_COLUMNS
-from ._spreading import spread_rows
+from .meaning._spreading import spread_rows
 
 # Peak bytes for each pair, from reading to a fit with one regressor.
 BYTES_PER_PAIR = 160
@@ -41,16 +41,17 @@ class Assembled(NamedTuple):
     zeros_added: int
     distance_unit: str | None
     sector: str | None = None
+    # What the source called the sectors, as other files of its user will.
+    sector_source: str | None = None
 
 
 class Completion(NamedTuple):
-    """The listed pairs that stay, with their flow, and those that were added."""
+    """The listed pairs within the user's limits, with their flow, and those that were added."""
 
     listed: int
     flow: float
     added: int
     adds_own: bool
-    has_own_distance: bool
 
 
 def complete(listed: Listed, rules: Rules) -> Assembled:
@@ -59,6 +60,7 @@ def complete(listed: Listed, rules: Rules) -> Assembled:
     notes = listed.notes
     size = len(places)
     every = _all_pairs(listed, rules) if rules.absent == "zero" else listed.keys
+    every = every[~np.isin(every, listed.rejected)] if len(listed.rejected) else every
     source_rows = _source_rows(listed.keys, every)
     defining = (*OWN_COLUMNS, listed.period, listed.sector)
     extras = [name for name in pairs.columns if name not in defining]
@@ -85,16 +87,20 @@ def complete(listed: Listed, rules: Rules) -> Assembled:
     unit = "km" if is_spherical(places) and "distance" not in frame else None
     notes += add_distances(frame, places, rules.own_distance)
     keep = frame["flow"].notna().to_numpy() & within_limits(
-        frame, rules.own, None, rules.max_distance
+        frame, rules.allows_own, None, rules.max_distance
     )
-    added = (source_rows < 0) & keep
     owns = is_own(frame)
+    within = int((keep & (source_rows >= 0)).sum())
+    if (unrecorded := listed.unrecorded_own(rules)).any():
+        idle = keep & owns & unrecorded[layers]
+        listed.tell_of_own_pairs(int(idle.sum()), unrecorded, notes)
+        keep &= ~idle
+    added = (source_rows < 0) & keep
     completion = Completion(
-        listed=int((keep & ~added).sum()),
+        listed=within,
         flow=float(frame["flow"].to_numpy().sum(where=keep)),
         added=int(added.sum()),
         adds_own=bool((added & owns).any()),
-        has_own_distance="distance" in frame and bool(frame["distance"][owns].notna().any()),
     )
     lacking = [name for name in extras if name not in spread]
     notes += completion_notes(pairs, completion, lacking, rules)
@@ -217,7 +223,7 @@ def completion_notes(
 ) -> list[str]:
     notes: list[str] = []
     if (left := int(pairs["flow"].count() - completion.listed)) > 0:
-        limits = [] if rules.own else [Keyword("own", False)]
+        limits = [] if rules.allows_own else [Keyword("own", False)]
         limits += [Keyword("max_distance", rules.max_distance)] if rules.max_distance else []
         share = 1 - completion.flow / max(pairs["flow"].sum(), np.finfo(float).tiny)
         lost = f"{counted(left, 'listed pair')} ({share:.2%} of the flow)"
@@ -233,10 +239,5 @@ def completion_notes(
             "column loses those zeros."
         )
     if completion.adds_own and not is_own(pairs).any():
-        assumed = "No flow from a location to itself is listed, so all count as zero."
-        notes.append(
-            Message("{} If they are not recorded, use {}.", assumed, Keyword("own", False))
-        )
-        if completion.has_own_distance:
-            warn(notes[-1])
+        notes.append("No flow from a location to itself is listed, so all count as zero.")
     return notes

@@ -10,10 +10,13 @@ from gravest._base._errors import DataError, OptionError, counted, unknown_colum
 from gravest.data.parse._ids import IdColumns, id_column_names, match_ids, positions_of
 from gravest.data.parse._periods import period_text
 from gravest.data.parse._tables import FileOptions, Source, Table, load_table
+from gravest.data.parse._value_labels import matched_to
 from gravest.data.places._distance import cost_of_round_trips
 from gravest.data.places._scratch import transposed
+from gravest.numerics._types import Codes
 from gravest.numerics.tiles._tiled import Constant
 
+from ._listing import SECTOR
 from ._table import FlowTable
 
 
@@ -23,26 +26,30 @@ def join_pairs(
     ends: tuple[IdColumns, IdColumns],
     columns: Sequence[str] | None,
     symmetric: bool,
+    sector: str | None,
     options: FileOptions,
 ) -> FlowTable:
     keys = [name for end in ends for name in id_column_names(end)]
     table = load_table(source, keys, options)
-    period = table.find(flows.period) if flows.period else None
+    layers = _layer_columns(flows, table, sector)
     names = (
-        table.other_columns([*keys, period] if period else keys)
+        table.other_columns([*keys, *layers.values()])
         if columns is None
         else id_column_names(columns)
     )
     size = len(flows.locations)
     notes = table.notes
-    origins, destinations = (_location_codes(end, flows, notes) for end in table.pair_ids(*ends))
-    our_times, their_times = _times(flows, table, period)
+    labels = [table.value_labels(end) for end in ends]
+    spelt, ids = matched_to(flows.locations, table.pair_ids(*ends), labels, notes)
+    origins, destinations = (_location_codes(end, ids, notes) for end in spelt)
+    our_times, their_times = _layers(flows, table, layers)
     known = np.flatnonzero((origins >= 0) & (destinations >= 0) & (their_times >= 0))
     theirs = pd.Index(((their_times * size + origins) * size + destinations)[known])
     if theirs.has_duplicates:
-        raise DataError(
-            f"{table.where(int(known[theirs.duplicated().argmax()]))}: this pair is listed twice."
-        )
+        where = table.where(int(known[theirs.duplicated().argmax()]))
+        hint = " If a column holds the sectors, name it with sector=."
+        lacks_sectors = bool(flows.sector) and SECTOR not in layers
+        raise DataError(f"{where}: this pair is listed twice.{hint * lacks_sectors}")
     first, second = flows.codes()
     rows = theirs.get_indexer((our_times * size + first) * size + second)
     if symmetric:
@@ -65,8 +72,7 @@ def join_pairs(
     return flows.with_rows(frame, *notes)
 
 
-def _location_codes(labels: pd.Categorical, flows: FlowTable, notes: list[str]) -> np.ndarray:
-    ids = flows.ids
+def _location_codes(labels: pd.Categorical, ids: pd.Index, notes: list[str]) -> np.ndarray:
     matches, loose = match_ids(labels.categories, ids)
     for note in set(loose) - set(notes):
         warn(note)
@@ -75,14 +81,35 @@ def _location_codes(labels: pd.Categorical, flows: FlowTable, notes: list[str]) 
     return np.append(positions, -1)[labels.codes]
 
 
-def _times(flows: FlowTable, table: Table, period: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """Without a column of periods, a row of the table holds for all of them."""
-    if period is None:
-        return np.zeros(len(flows), dtype=np.int64), np.zeros(len(table.frame), dtype=np.int64)
-    codes, periods = pd.factorize(flows.frame[flows.period])
-    theirs, labels = pd.factorize(table.typed(period))
-    ours = pd.Index([period_text(each) for each in periods])
-    return codes, np.append(ours.get_indexer([period_text(each) for each in labels]), -1)[theirs]
+def _layer_columns(flows: FlowTable, table: Table, sector: str | None) -> dict[str, str]:
+    """The table's name for each of the flows' periods and sectors that it has."""
+    columns = {flows.period: table.find(flows.period)} if flows.period else {}
+    if sector is not None:
+        flows.find_sectors([])
+        columns[SECTOR] = table.column(sector)
+    elif flows.sector:
+        columns[SECTOR] = table.find(flows.parts.sector_source or SECTOR) or table.find(SECTOR)
+    return {ours: theirs for ours, theirs in columns.items() if theirs}
+
+
+def _layers(flows: FlowTable, table: Table, columns: dict[str, str]) -> tuple[Codes, Codes]:
+    """Without a column of periods or sectors, a row of the table holds for all of them."""
+    our_layers = np.zeros(len(flows), dtype=np.int64)
+    their_layers = np.zeros(len(table.frame), dtype=np.int64)
+    for name, column in columns.items():
+        codes, values = pd.factorize(flows.frame[name])
+        ours = pd.Index([period_text(each) for each in values])
+        theirs = _positions(table.layer(column, prefer_labels=name == SECTOR), ours)
+        if (theirs < 0).all():
+            theirs = _positions(table.typed(column), ours)
+        our_layers = our_layers * len(ours) + codes
+        their_layers = np.where(theirs < 0, -1, their_layers * len(ours) + theirs)
+    return our_layers, their_layers
+
+
+def _positions(column: pd.Series, known: pd.Index) -> Codes:
+    codes, values = pd.factorize(column)
+    return np.append(known.get_indexer([period_text(each) for each in values]), -1)[codes]
 
 
 def join_locations(flows: FlowTable, values: Any, id: str | None) -> FlowTable:

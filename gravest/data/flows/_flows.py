@@ -39,6 +39,7 @@ class Flows:
         locations: Source | None = None,
         own_distance: OwnDistance = None,
         missing: str = "error",
+        own: bool | pd.DataFrame | None = None,
         **columns: pd.DataFrame,
     ) -> "Flows":
         """Flows from a labelled matrix with origins in its rows.
@@ -46,9 +47,13 @@ class Flows:
             flows = gv.Flows.from_matrix(counts, distance=km, minutes=travel_time)
 
         Other keywords are matrices that become pair columns; they align by label.
-        `locations`, `own_distance` and `missing` are as in `read_flows`.
+        `locations`, `own`, `own_distance` and `missing` are as in `read_flows`.
         """
-        rules = Rules(absent="unobserved", missing=missing, own_distance=own_distance)
+        if isinstance(own, pd.DataFrame | PairMatrix):
+            # A matrix is a pair column, under this name as under any other.
+            columns["own"] = own
+            own = None
+        rules = Rules(absent="unobserved", missing=missing, own=own, own_distance=own_distance)
         listed = list_wide(counts, "origin", missing, {})
         ends = [listed.pairs[end].array for end in ENDS]
         for name, matrix in columns.items():
@@ -185,16 +190,18 @@ class Flows:
         destination: IdColumns = "destination",
         columns: Sequence[str] | None = None,
         symmetric: bool = False,
+        sector: str | None = None,
         **options: Unpack[FileOptions],
     ) -> "Flows":
         """Add pair columns, such as travel times, from another list of pairs.
 
-        It matches on the period too if the source has that column. With `symmetric`, a row
-        serves both directions. For a wide table, use `assign(name=gv.read_matrix(...))`.
+        It matches on the period and the sector too if the source has those columns; `sector`
+        names the latter if its name is new. With `symmetric`, a row serves both directions. For
+        a wide table, use `assign(name=gv.read_matrix(...))`.
         """
         return Flows(
             _columns.join_pairs(
-                self._table, source, (origin, destination), columns, symmetric, options
+                self._table, source, (origin, destination), columns, symmetric, sector, options
             )
         )
 
@@ -255,7 +262,7 @@ class Flows:
         return Flows(_columns.impute_times(self._table, column))
 
     def describe(self, *, sampling_rate: float = 1.0) -> pd.DataFrame:
-        """Zeros, small counts and asymmetric zeros, with a column for each period.
+        """Zeros, small counts and asymmetric zeros, with a column for each period and sector.
 
         It warns if the flows are too granular to be used as shares. For a weighted survey,
         `sampling_rate` (0.05 for five years of the ACS) turns flows into respondents.

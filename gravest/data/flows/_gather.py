@@ -1,6 +1,7 @@
 """From listings to one row for each listed pair: match the locations, and settle repeats."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -16,8 +17,9 @@ from gravest._base._errors import (
     warn,
 )
 from gravest._base._messages import Keyword, Message, joined
-from gravest.data.parse._ids import id_text, match_ids, one_spelling
+from gravest.data.parse._ids import as_ids, id_text, match_ids, one_spelling
 from gravest.data.parse._periods import in_order, period_text
+from gravest.data.parse._value_labels import ID_LABEL, tell, with_labels
 from gravest.data.places._distance import (
     OwnDistance,
     count_pairs_within,
@@ -25,9 +27,14 @@ from gravest.data.places._distance import (
     points_of,
 )
 from gravest.numerics._graph import Grouping, cross
-from gravest.numerics._types import Codes
+from gravest.numerics._types import Codes, Mask
 
-from ._listing import OWN_COLUMNS, Listing
+from ._listing import ONLY_LISTED, OWN_COLUMNS, SECTOR, Listing
+from .meaning._overlaps import find_overlaps
+from .meaning._own_pairs import own_pairs_note, without_own_flow
+from .meaning._rejected import rejected_pairs
+from .meaning._repeats import Repeats
+from .meaning._spelling import choose_spelling
 
 
 class RuleOptions(TypedDict, total=False):
@@ -37,7 +44,7 @@ class RuleOptions(TypedDict, total=False):
     duplicates: str
     missing: str
     unlocated: str
-    own: bool
+    own: bool | None
     own_distance: OwnDistance
     max_distance: float | None
 
@@ -50,9 +57,10 @@ class Rules:
     duplicates: str = "error"
     missing: str = "error"
     unlocated: str = "error"
-    own: bool = True
+    own: bool | None = None
     own_distance: OwnDistance = None
     max_distance: float | None = None
+    counts_rows: bool = False
 
     @classmethod
     def of(cls, options: RuleOptions) -> "Rules":
@@ -64,11 +72,17 @@ class Rules:
         """Whether the result pairs each listed origin with each listed destination."""
         return self.absent == "zero" and self.max_distance is None and self.unlocated == "error"
 
+    @property
+    def allows_own(self) -> bool:
+        return self.own is None or bool(self.own)
+
     def __post_init__(self) -> None:
         require_choice("absent", self.absent, ["zero", "unobserved"])
         require_choice("duplicates", self.duplicates, ["error", "sum"])
         require_choice("missing", self.missing, ["error", "unobserved", "zero"])
         require_choice("unlocated", self.unlocated, ["error", "drop"])
+        if self.own is not None and not isinstance(self.own, bool | int | np.bool_):
+            raise OptionError(f"own must be True or False, not {self.own!r}.")
         if self.max_distance is not None and not self.max_distance > 0:
             raise OptionError(f"max_distance must be positive, not {self.max_distance!r}.")
 
@@ -77,7 +91,8 @@ class Listed(NamedTuple):
     """One row for each listed pair, in the order of `keys`, which number the pairs of all
     layers. A layer is one sector in one period, and the sectors run within the periods.
 
-    `sides` are the origins and the destinations between which absent pairs count.
+    `sides` are the origins and the destinations between which absent pairs count, but for
+    those with the keys `rejected`.
     """
 
     pairs: pd.DataFrame
@@ -89,10 +104,29 @@ class Listed(NamedTuple):
     notes: list[str]
     sector: str | None
     sectors: pd.Index
+    rejected: Codes
 
     @property
     def layers(self) -> int:
         return len(self.periods) * len(self.sectors)
+
+    def unrecorded_own(self, rules: Rules) -> Mask:
+        """The layers whose own pairs are left out because none has any flow."""
+        if rules.own is not None:
+            return np.zeros(self.layers, dtype=bool)
+        is_own = self.pairs["origin"].array.codes == self.pairs["destination"].array.codes
+        layers = self.keys // len(self.places) ** 2
+        return without_own_flow(layers, is_own, self.pairs["flow"].to_numpy(), self.layers)
+
+    def tell_of_own_pairs(self, count: int, layers: Mask, notes: list[str]) -> None:
+        names = []
+        for layer in () if layers.all() else np.flatnonzero(layers):
+            period, sector = divmod(layer, len(self.sectors))
+            parts = [self.periods[period]] * bool(self.period)
+            parts += [self.sectors[sector]] * bool(self.sector)
+            names.append(", ".join(map(period_text, parts)))
+        if count:
+            tell(own_pairs_note(count, names), notes)
 
     def count(self, rules: Rules) -> int:
         """How many pairs a layer has once it is completed."""
@@ -110,7 +144,10 @@ def gather(
 ) -> Listed:
     notes = [] if locations is None else list(locations.attrs.get("notes", []))
     notes += [note for each in listings for note in each.notes]
+    locations, names = choose_spelling(listings, locations, notes)
     places = _resolve_ids(listings, locations, rules, notes)
+    if names:
+        places[ID_LABEL] = pd.Index(places.index.map(names), dtype="str")
     pairs = pd.concat([each.pairs for each in listings], ignore_index=True)
     times, periods = _period_codes(listings, pairs, period)
     kinds, sectors = _period_codes(listings, pairs, sector)
@@ -122,7 +159,37 @@ def gather(
     # Every location to every other; but if no origin is a destination, origins to those.
     starts, ends = (np.flatnonzero(np.bincount(end)) for end in (origins, destinations))
     sides = (np.arange(size), np.arange(size)) if np.isin(starts, ends).any() else (starts, ends)
-    return Listed(pairs, keys, places, period, periods, sides, notes, sector, sectors)
+    listed = Listed(pairs, keys, places, period, periods, sides, notes, sector, sectors, keys[:0])
+    if sector and not rules.counts_rows:
+        _doubt_sectors(listed)
+    return _without_rejected(listed, listings) if rules.absent == "zero" else listed
+
+
+def _doubt_sectors(listed: Listed) -> None:
+    cells = len(listed.places) ** 2
+    layers, pairs = np.divmod(listed.keys, cells)
+    periods, sectors = np.divmod(layers, len(listed.sectors))
+    names = list(map(period_text, listed.sectors))
+    flow = listed.pairs["flow"].to_numpy()
+    if (overlaps := find_overlaps(periods * cells + pairs, sectors, flow, names)).sums:
+        remedy = Message("Leave out what is a sum with {}.", Keyword("where"))
+        tell(joined([overlaps.described(SECTOR), remedy]), listed.notes)
+
+
+def _without_rejected(listed: Listed, listings: list[Listing]) -> Listed:
+    """The pairs that a condition rejected must not come back as zeros."""
+    frames = [each.rejected for each in listings if each.rejected is not None]
+    if not frames:
+        return listed
+    layers = [(listed.period, listed.periods), (listed.sector, listed.sectors)]
+    rejected = rejected_pairs(frames, listed.places.index, layers, listed.keys, listed.sides)
+    if rejected.is_partial:
+        said = (
+            "Pairs that the source does not list count as zero, and where cannot be tried on them. "
+            "To test every pair, read without it and use filter(where=...)"
+        )
+        tell(Message("{}; or pass {}.", said, ONLY_LISTED), listed.notes)
+    return listed._replace(rejected=rejected.keys, sides=rejected.sides)
 
 
 def _resolve_ids(
@@ -222,37 +289,53 @@ def _one_row_a_pair(
     notes: list[str],
 ) -> tuple[pd.DataFrame, Codes]:
     """Sort the pairs, and sum or refuse those that are listed twice."""
+    spare = list({name for each in listings for name in each.spare} - {period})
     if (keys[1:] > keys[:-1]).all():
-        return pairs, keys
+        return pairs.drop(columns=spare), keys
     order = np.argsort(keys, kind="stable")
-    pairs, keys = pairs.take(order), keys[order]
+    keys = keys[order]
     first = np.append(True, keys[1:] != keys[:-1])
     if first.all():
-        return pairs, keys
+        return pairs.drop(columns=spare).take(order), keys
     count = counted(int((~first).sum()), "repeated row")
     extras = [name for name in pairs.columns if name not in (*OWN_COLUMNS, period, sector)]
     groups = Grouping(np.cumsum(first) - 1, int(first.sum()))
-    distinct = {name: _distinct_with(groups, pairs[name]) for name in extras}
-    if rules.duplicates == "error":
+    others = {} if rules.counts_rows else _as_in_the_source(listings, pairs[extras], order)
+    pairs = pairs.drop(columns=spare).take(order)
+    flow = pairs["flow"].to_numpy()
+    repeats = Repeats(groups, flow, others, listings[0].condition, bool(period), bool(sector))
+    if rules.duplicates == "error" and not rules.counts_rows:
         again = int(first.argmin())
         pair = pairs.iloc[again]
-        splitting = [name for name in extras if distinct[name] == len(pairs)]
-        splitting.sort(key=lambda name: pairs[name].nunique())
-        hint = ""
-        if splitting and not period:
-            by = Keyword("period", splitting[0])
-            hint = Message("If {} tells the periods apart, pass {}.", repr(splitting[0]), by)
         problem = (
             f"{_locate(listings, int(order[again]))}: the pair from {pair.origin} to "
             f"{pair.destination} is also in {_locate(listings, int(order[again - 1]))} ({count})."
         )
-        remedy = Message("To add repeated pairs up, pass {}.", Keyword("duplicates", "sum"))
-        raise DataError(joined([problem, hint, remedy]))
-    varying = [name for name in extras if distinct[name] > groups.size]
+        raise DataError(joined([problem, repeats.advice()]))
+    varying = [n for n in extras if n in pairs and _distinct_with(groups, pairs[n]) > groups.size]
     left_out = f" Left out {listing(varying)}, which differ within a pair." if varying else ""
     notes.append(f"Summed {count} into the first of each pair.{left_out}")
-    totals = np.bincount(groups.codes, pairs["flow"].to_numpy())
+    if doubts := repeats.doubts():
+        tell(doubts, notes)
+    totals = np.bincount(groups.codes, flow)
     return pairs[first].drop(columns=varying).assign(flow=totals), keys[first]
+
+
+def _as_in_the_source(
+    listings: list[Listing], extras: pd.DataFrame, order: Codes
+) -> dict[str, pd.Series]:
+    """Columns with the names and the value labels by which a condition knows them."""
+    columns = {}
+    starts = np.cumsum([0, *(len(each.pairs) for each in listings)])
+    for name, column in extras.items():
+        if any(each.labels.get(name) for each in listings):
+            parts = [as_ids(column.iloc[start:stop]) for start, stop in pairwise(starts)]
+            parts = with_labels(parts, [each.labels.get(name) for each in listings])
+            column = pd.concat([pd.Series(part).astype("str") for part in parts])
+        original = str(name).removesuffix("_source")
+        was_renamed = original in (*OWN_COLUMNS, SECTOR, "distance")
+        columns[original if was_renamed else str(name)] = column.take(order)
+    return columns
 
 
 def _distinct_with(groups: Grouping, column: pd.Series) -> int:

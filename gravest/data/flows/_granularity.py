@@ -35,10 +35,10 @@ _SMALL_SHARE, _ASYMMETRIC_SHARE = 0.25, 0.2
 def describe(flows: FlowTable, sampling_rate: float) -> pd.DataFrame:
     if not 0 < sampling_rate <= 1:
         raise OptionError(f"sampling_rate is a share such as 0.05, not {sampling_rate!r}.")
-    parts = {period: flows.filter(periods=period) for period in flows.periods} or {"value": flows}
+    parts = flows.by_layer() if flows.layer_columns else {"value": flows}
     table = pd.DataFrame({name: _statistics(part, sampling_rate) for name, part in parts.items()})
     table.attrs["warning"] = _verdict(table.mean(axis=1))
-    return table.rename_axis(index="statistic", columns=flows.period)
+    return table.rename_axis(index="statistic", columns=flows.layer_columns or None)
 
 
 def _statistics(flows: FlowTable, sampling_rate: float) -> dict[str, float]:

@@ -1,20 +1,26 @@
 """The pairs that one source lists, checked cell by cell."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
-from gravest._base._errors import DataError, counted, warn
+from gravest._base._errors import DataError, collecting, counted, unknown_column, warn
 from gravest._base._errors import listing as quoted
-from gravest._base._messages import Keyword, Message
+from gravest._base._messages import Keyword, Message, Remedy
 from gravest._base._settings import require_pairs
 from gravest.data.parse._ids import IdColumns, id_column_names, relabel
+from gravest.data.parse._numbers import Numbers
 from gravest.data.parse._tables import FileOptions, Source, Table, load_table
 from gravest.data.parse._tidy import are_totals
+from gravest.data.parse._value_labels import ValueLabels
 from gravest.data.places._matrices import load_matrix
 from gravest.numerics._types import Floats
+
+from .meaning._own_pairs import blank_own_pairs
+from .meaning._selection import select_rows
 
 OWN_COLUMNS = ("origin", "destination", "flow")
 SECTOR = "sector"
@@ -33,12 +39,19 @@ _FIRST_ROWS = 150_000
 class Listing:
     """`pairs` has categorical origins and destinations, flows (NaN if unobserved) and more.
 
-    Its index holds the source's line numbers, if it has any.
+    Its index holds the source's line numbers, if it has any. `layers` are its columns of periods
+    and sectors. `spare` ones serve only to explain repeated pairs. `rejected` has the ends and
+    layers of the pairs that the user's `condition` leaves out.
     """
 
     name: str
     pairs: pd.DataFrame
     notes: list[str]
+    layers: list[str] = field(default_factory=list)
+    spare: list[str] = field(default_factory=list)
+    labels: dict[str, ValueLabels | None] = field(default_factory=dict)
+    condition: str | None = None
+    rejected: pd.DataFrame | None = None
 
     def where(self, position: int) -> str:
         line = self.pairs.index[position]
@@ -51,23 +64,30 @@ def list_long(
     source: Source,
     origin: IdColumns,
     destination: IdColumns,
-    flow: str,
+    flow: str | None,
     named: dict[str, str],
     columns: Sequence[str] | None,
     missing: str,
     options: FileOptions,
     every_pair: bool = False,
+    where: str | None = None,
 ) -> Listing:
     """`named` maps columns of the result to required columns of the source. With `every_pair`,
-    all origins will be paired with all destinations.
+    all origins will be paired with all destinations. Without a `flow`, each row counts as one.
     """
-    keys = [*id_column_names(origin), *id_column_names(destination), flow]
+    ids = [*id_column_names(origin), *id_column_names(destination)]
+    keys = ids if flow is None else [*ids, flow]
     if len(set(keys)) < len(keys) and origin == destination:
         raise DataError(f"The origin and the destination are the same column, {origin!r}.")
     table = load_table(source, [*keys, *named.values()], options)
+    _require_flow(table, flow)
+    layers = {name: column for name, column in named.items() if name != "distance"}
+    rejected = None
+    if where is not None:
+        table, rejected = select_rows(table, where, ids, list(layers.values()), flow)
     if every_pair and len(table.frame) > 5 * _FIRST_ROWS:
         _require_few_ids(table, origin, destination)
-    values, unreadable = table.numbers(flow)
+    values, unreadable = _flows_in(table, flow)
     origins, destinations = table.pair_ids(origin, destination)
     pairs = pd.DataFrame(
         {"origin": origins, "destination": destinations, "flow": values},
@@ -78,13 +98,65 @@ def list_long(
         pairs[f"{name}_source" if clashes else name] = table.typed(name).array
     for name, column in named.items():
         pairs[name] = (
-            table.complete_numbers(column) if name == "distance" else table.typed(column).array
+            table.complete_numbers(column) if name == "distance" else _layer(table, name, column)
         )
-    listing = Listing(table.name, pairs, table.notes)
+    listing = Listing(table.name, pairs, table.notes, list(layers), condition=where)
     _refuse_totals(listing)
-    cells = table.frame[table.column(flow)]
+    cells = None if flow is None else table.frame[table.column(flow)]
     _check_flows(listing, np.where(unreadable, np.nan, values), missing, cells)
+    if columns is not None:
+        _add_spare(listing, table, [*keys, *named.values(), *columns])
+    if table.labelled is not None:
+        others = [name for name in listing.pairs if name in table.frame and name not in named]
+        sources: dict[str, IdColumns] = {name: name for name in others}
+        sources |= {"origin": origin, "destination": destination}
+        listing.labels = {name: table.value_labels(column) for name, column in sources.items()}
+    if rejected is not None:
+        listing.rejected = _ends_and_layers(rejected, origin, destination, layers)
     return listing
+
+
+def _flows_in(table: Table, flow: str | None) -> Numbers:
+    if flow is None:
+        rows = len(table.frame)
+        table.notes.append(f"{table.name}: each of its {counted(rows, 'row')} counts as one.")
+        return Numbers(np.ones(rows), np.zeros(rows, dtype=bool))
+    return table.numbers(flow)
+
+
+def _require_flow(table: Table, flow: str | None) -> None:
+    if flow == "flow" and table.find(flow) is None:
+        raise DataError(
+            Message(
+                "{} Name the column of flows with {}, or if each row is one trip, pass {}.",
+                unknown_column(flow, table.frame.columns, table.name),
+                Keyword("flow"),
+                Remedy.COUNT_ROWS,
+            )
+        )
+
+
+def _layer(table: Table, name: str, column: str) -> ExtensionArray:
+    return table.layer(column, prefer_labels=name == SECTOR).array
+
+
+def _add_spare(listing: Listing, table: Table, used: list[str]) -> None:
+    """The columns that the user does not want may still show that some rows are totals."""
+    names = table.frame.columns
+    unusable = {*listing.pairs.columns, *names[names.duplicated()], "distance"}
+    listing.spare = [name for name in table.other_columns(used) if name not in unusable]
+    spare = table.frame[listing.spare].set_axis(listing.pairs.index)
+    listing.pairs = pd.concat([listing.pairs, spare], axis=1)
+
+
+def _ends_and_layers(
+    table: Table, origin: IdColumns, destination: IdColumns, layers: dict[str, str]
+) -> pd.DataFrame:
+    table.notes = []
+    with collecting():
+        ends = table.pair_ids(origin, destination)
+        columns = {name: _layer(table, name, column) for name, column in layers.items()}
+    return pd.DataFrame(dict(zip(OWN_COLUMNS[:2], ends, strict=True)) | columns)
 
 
 def _require_few_ids(table: Table, *ends: IdColumns) -> None:
@@ -126,6 +198,15 @@ def _refuse_totals(listing: Listing) -> None:
             )
 
 
+def _with_blank_own_pairs(listing: Listing, values: Floats) -> Floats:
+    """A table of movers leaves its diagonal blank, which needs no decision by the user."""
+    if (blank := blank_own_pairs(listing.pairs, values, listing.layers)).any():
+        listing.pairs["flow"] = values = np.where(blank, 0.0, values)
+        count = counted(int(blank.sum()), "own pair")
+        listing.notes.append(f"{listing.name}: took {count} without a number as having no flow.")
+    return values
+
+
 def _check_flows(listing: Listing, values: Floats, missing: str, cells: pd.Series | None) -> None:
     def first(rows: np.ndarray) -> tuple[int, str]:
         position = int(rows.argmax())
@@ -140,6 +221,8 @@ def _check_flows(listing: Listing, values: Floats, missing: str, cells: pd.Serie
             f"{counted(int(negative.sum()), 'such row')}). If this is a code for a missing value, "
             "empty those cells."
         )
+    if missing == "error" and np.isnan(values).any():
+        values = _with_blank_own_pairs(listing, values)
     if not (absent := np.isnan(values)).any():
         return
     count = counted(int(absent.sum()), "flow")

@@ -37,9 +37,9 @@ def _require_own_pairs(flows: FlowTable, subject: str) -> None:
 
 
 def by_location(flows: FlowTable) -> pd.DataFrame:
-    if len(flows.periods) > 1:
-        tables = {period: by_location(flows.filter(periods=period)) for period in flows.periods}
-        return pd.concat(tables, names=[flows.period])
+    if len(flows.periods) > 1 or len(flows.sectors) > 1:
+        tables = {key: by_location(layer) for key, layer in flows.by_layer().items()}
+        return pd.concat(tables, names=flows.layer_columns)
     residents, employment, own = (pd.Series(each, flows.ids) for each in _margins(flows))
     leaving, arriving = residents - own, employment - own
     own = own if has_own_pairs(flows) else own * np.nan

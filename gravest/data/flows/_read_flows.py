@@ -1,6 +1,7 @@
 """Read flows from one file or several, into a row for each pair or tile by tile."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -32,7 +33,7 @@ from ._assemble import (
     complete,
     completion_notes,
 )
-from ._flows import Flows
+from ._flows import Flows, table_of
 from ._gather import Listed, Rules, gather
 from ._listing import FEWER_PAIRS, OWN_COLUMNS, SECTOR, Listing, list_long, list_wide
 from ._table import ENDS, FlowTable
@@ -45,14 +46,15 @@ def read_flows(
     *,
     origin: IdColumns = "origin",
     destination: IdColumns = "destination",
-    flow: str = "flow",
+    flow: str | None = "flow",
     locations: Source | None = None,
     distance: str | None = None,
     period: str | None = None,
     sector: str | None = None,
     columns: Sequence[str] | None = None,
     rows: str | None = None,
-    own: bool = True,
+    where: str | None = None,
+    own: bool | None = None,
     own_distance: OwnDistance = None,
     max_distance: float | None = None,
     absent: str = "zero",
@@ -72,7 +74,7 @@ def read_flows(
         source: A CSV, Excel, Stata or Parquet file, or a data frame; a list of them; or
             `{period: source}` for a panel.
         origin, destination: A column, a list of columns to join, or `{column: width}`.
-        flow: The column of flows.
+        flow: The column of flows, or None to count the rows, as in a list of trips.
         locations: From `read_locations`: coordinates, from which distances are computed.
         distance: A column to take distances from instead.
         period: A panel's column of periods. For `{period: source}`, the name to give it
@@ -81,7 +83,9 @@ def read_flows(
             becomes the column `sector`.
         columns: The other columns to keep; all by default.
         rows: For a wide matrix: whether its rows are the "origin" or the "destination".
-        own: False leaves out the pairs of a location with itself.
+        where: The rows to read, as a condition on the source's own columns: "sex == 'Total'".
+        own: False leaves out the pairs of a location with itself, and True keeps them. By
+            default they stay, except in a period or sector where none of them has any flow.
         own_distance: Their distance: a number, or a Series by location. The default comes
             from the locations' `area`, if there is one.
         max_distance: Keep only pairs this close, without ever forming the others.
@@ -89,9 +93,11 @@ def read_flows(
         missing: What an empty or suppressed flow is: "error", "unobserved" or "zero".
         duplicates: What to do with a pair that is listed twice: "error" or "sum".
         unlocated: What to do with flows to places without coordinates: "error" or "drop".
-        options: `encoding`, `decimal` and `sheet`, for a file that leaves them unclear.
+        options: `encoding`, `decimal` and `sheet`, for a file that leaves them unclear; and
+            `value_labels`, True or False, to read Stata's labels or its codes.
     """
     rules = Rules(absent, duplicates, missing, unlocated, own, own_distance, max_distance)
+    rules = replace(rules, counts_rows=flow is None and rows is None)
     places = None if locations is None else as_locations(locations)
     by_file = isinstance(source, Mapping)
     named = {"distance": distance} if distance else {}
@@ -107,20 +113,26 @@ def read_flows(
                 *(DISTANCE, PERIOD, Keyword(SECTOR)),
             )
         )
+    if rows and where is not None:
+        problem = Message("{} chooses rows of a list, and this is a matrix.", Keyword("where"))
+        raise OptionError(Message("{} Read it whole, and then use filter(where=...).", problem))
     kept = None if columns is None else id_column_names(columns)
 
     def list_one(one: Source) -> Listing:
         if rows is not None:
             return list_wide(one, rows, missing, options)
         listed = list_long(
-            one, origin, destination, flow, named, kept, missing, options, rules.every_pair
+            one, origin, destination, flow, named, kept, missing, options, rules.every_pair, where
         )
         if not distance and "distance" in listed.pairs:
             _settle_distance(listed, places is not None)
         return listed
 
     listings, period = list_sources(source, period, list_one)
-    return make_flows(listings, places, period, rules, SECTOR if sector else None)
+    flows = make_flows(listings, places, period, rules, SECTOR if sector else None)
+    if sector:
+        return Flows(FlowTable(table_of(flows).parts._replace(sector_source=sector)))
+    return flows
 
 
 def _require_layers(period: str | None, sector: str | None) -> None:
@@ -144,6 +156,10 @@ def list_sources(
         for label, listed in zip(source, listings, strict=True):
             listed.pairs = listed.pairs.rename(columns={period: f"{period}_source"})
             listed.pairs[period] = label
+            if period in listed.spare:
+                listed.spare.append(f"{period}_source")
+            if listed.rejected is not None:
+                listed.rejected[period] = label
     else:
         listings = [
             list_one(one) for one in (source if isinstance(source, list | tuple) else [source])
@@ -190,7 +206,9 @@ def _require_few_pairs(origins: int, destinations: int) -> None:
 def no_flows(origins: pd.Index, destinations: pd.Index, locations: Source | None) -> Flows:
     """Zero flows from some locations to others."""
     if len(origins) * len(destinations) * BYTES_PER_PAIR <= memory_budget():
-        return Flows.from_matrix(pd.DataFrame(0.0, origins, destinations), locations=locations)
+        return Flows.from_matrix(
+            pd.DataFrame(0.0, origins, destinations), locations=locations, own=True
+        )
     # One row for each location names them all.
     rows = np.arange(max(len(origins), len(destinations)))
     ends = {
@@ -201,7 +219,7 @@ def no_flows(origins: pd.Index, destinations: pd.Index, locations: Source | None
     listed = gather([named], None if locations is None else as_locations(locations), None, Rules())
     sides = [np.unique(listed.pairs[end].array.codes) for end in ENDS]
     with collecting():
-        flows = _tile(listed._replace(sides=(sides[0], sides[1])), Rules())
+        flows = _tile(listed._replace(sides=(sides[0], sides[1])), Rules(own=True))
     flows.parts = flows.parts._replace(notes=flows.notes[-1:])
     return Flows(flows)
 
@@ -230,18 +248,20 @@ def _tile(listed: Listed, rules: Rules) -> TiledTable:
         warn(notes[-1])
     origins, destinations = (np.isin(np.arange(size), side) for side in listed.sides)
     pairs = TiledPairs(origins, destinations)
-    pairs = limited(
-        pairs.without(listed.keys[np.isnan(flow)]), columns, rules.own, None, rules.max_distance
-    )
-    held = pairs.holds(*cells.ends)
-    own = pairs.holds(*Cells.diagonal(size).ends)
+    pairs = pairs.without(np.union1d(listed.keys[np.isnan(flow)], listed.rejected))
+    pairs = limited(pairs, columns, rules.allows_own, None, rules.max_distance)
+    within = held = pairs.holds(*cells.ends)
+    diagonal = Cells.diagonal(size)
+    if (unrecorded := listed.unrecorded_own(rules)).any():
+        listed.tell_of_own_pairs(int(pairs.holds(*diagonal.ends).sum()), unrecorded, notes)
+        pairs = pairs.without(diagonal.keys)
+        held = pairs.holds(*cells.ends)
+    own = pairs.holds(*diagonal.ends)
     completion = Completion(
-        listed=int(held.sum()),
+        listed=int(within.sum()),
         flow=float(flow[held].sum()),
         added=len(pairs) - int(held.sum()),
         adds_own=bool(own.any()),
-        has_own_distance="distance" in columns
-        and not np.isnan(columns["distance"].diagonal()).all(),
     )
     notes += completion_notes(rows, completion, extras, rules)
     notes.append(

@@ -1,6 +1,6 @@
 """The pairs and columns behind `Flows`, with what the rest of gravest needs of them."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -237,6 +237,11 @@ class FlowTable:
         return Patched(np.nan, Cells(keys[order], (size, size)), self.numbers(column)[order])
 
     def distances(self) -> Tiled:
+        if "distance" in self.columns and len(self.sectors) > 1:
+            known = self.frame.dropna(subset="distance").drop_duplicates([*ENDS, "distance"])
+            if known.duplicated(list(ENDS)).any():
+                self.require_one_sector("A matrix of distances that differ by sector")
+            return FlowTable(self.parts._replace(frame=known, sector=None)).distances()
         held = self.square("distance") if "distance" in self.columns else None
         return complete_distances(held, self.locations)
 
@@ -274,6 +279,27 @@ class FlowTable:
             codes, labels = pd.factorize(self.frame[name])
             layers = layers * len(labels) + codes
         return layers
+
+    def layers(self) -> Iterator["FlowTable"]:
+        """Each sector of each period, in order, with all the locations."""
+        if not self.layer_columns:
+            yield self
+            return
+        ranks = [
+            pd.Index(values).get_indexer(self.frame[name])
+            for name, values in ((self.period, self.periods), (self.sector, self.sectors))
+            if name
+        ]
+        for _, rows in self.frame.groupby(ranks):
+            yield FlowTable(self.parts._replace(frame=rows.reset_index(drop=True)))
+
+    def by_layer(self) -> dict[Hashable, "FlowTable"]:
+        """The layers by period, sector or both, each with the locations that it mentions."""
+        found = {}
+        for layer in self.layers():
+            key = (*layer.periods, *layer.sectors)
+            found[key if len(key) > 1 else key[0]] = layer.with_rows(layer.frame)
+        return found
 
     def reverse_rows(self) -> np.ndarray:
         """For each pair, the row of the opposite direction in the same period and sector, or -1."""
@@ -339,11 +365,11 @@ class FlowTable:
 
     def require_one_sector(self, subject: str) -> None:
         if len(sectors := self.sectors) > 1:
-            raise DataError(
-                f"{subject} is of one sector, and these flows have {len(sectors)}: "
-                f"{listing(sectors)}. Choose one with filter(sectors=...), or add them up with "
-                "sum_sectors()."
+            problem = f"{subject} is of one sector, and these flows have {len(sectors)}"
+            remedy = Message(
+                "Choose one with {}, or add them up with {}.", Remedy.ONE_SECTOR, Remedy.SUM_SECTORS
             )
+            raise DataError(Message("{}: {}. {}", problem, listing(sectors), remedy))
 
     def require_one_period(self, subject: str) -> None:
         """One row for each pair, and so one sector too."""

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias, TypedDict, TypeGuard, Unpack
@@ -24,7 +24,7 @@ from gravest._base._output import PathLike
 from gravest._base._progress import announce
 from gravest.data._frames import to_pandas
 from gravest.data._storage_types import FLAG_WORDS
-from gravest.numerics._types import Floats
+from gravest.numerics._types import Floats, Mask
 
 from ._bytes import read_bytes, to_utf8
 from ._grids import header_key, split_text, split_workbook
@@ -39,7 +39,8 @@ from ._numbers import (
     parse_plain,
 )
 from ._tidy import tidy
-from ._typed_files import codes_disagree, read_typed
+from ._typed_files import read_typed
+from ._value_labels import ValueLabels, tell
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _EVIDENCE_ROWS = 2_000
@@ -68,6 +69,7 @@ class FileOptions(TypedDict, total=False):
     encoding: str | None
     decimal: str | None
     sheet: str | int | None
+    value_labels: bool | None
 
 
 @dataclass
@@ -81,6 +83,7 @@ class Table:
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
     labelled: pd.DataFrame | None = None
+    wants_labels: bool | None = None
 
     def where(self, position: int) -> str:
         unit = "line" if self.delimiter else "row"
@@ -100,21 +103,49 @@ class Table:
             raise unknown_column(wanted, self.frame.columns, self.name)
         return name
 
+    def taken(self, rows: Mask) -> "Table":
+        labelled = self.labelled
+        if labelled is not None and not labelled.empty:
+            labelled = labelled[rows]
+        return replace(self, frame=self.frame[rows], labelled=labelled)
+
+    def value_labels(self, column: IdColumns) -> ValueLabels | None:
+        if self.labelled is None or not isinstance(column, str):
+            return None
+        labels = self.labelled.get(name := self.column(column))
+        if labels is None or not isinstance(labels.dtype, pd.CategoricalDtype):
+            return None
+        return ValueLabels.of(f"{self.name}: {name}", self.frame[name], labels, self.wants_labels)
+
     def ids(self, columns: IdColumns) -> pd.Categorical:
-        parts = [as_ids(self.frame[self.column(name)]) for name in id_column_names(columns)]
+        parts = []
+        for name in id_column_names(columns):
+            codes, labels = self.codes(name), self.value_labels(name)
+            use_labels = labels and labels.serve_alone(self.notes)
+            parts.append(labels.applied(codes) if labels and use_labels else codes)
         return join_ids(parts, columns)
 
+    def codes(self, columns: IdColumns) -> pd.Categorical:
+        """`ids`, for a caller that chooses between one column's codes and its value labels."""
+        if isinstance(columns, str):
+            return as_ids(self.frame[self.column(columns)])
+        return self.ids(columns)
+
     def pair_ids(self, origin: IdColumns, destination: IdColumns) -> list[pd.Categorical]:
-        if self.labelled is not None and isinstance(origin, str) and isinstance(destination, str):
-            names = [self.column(origin), self.column(destination)]
-            if codes_disagree(self.frame[names], self.labelled[names]):
-                self.notes.append(
-                    f"{self.name}: {origin} and {destination} number the places differently, so "
-                    "their value labels serve as ids."
-                )
-                warn(self.notes[-1])
-                return [as_ids(self.labelled[name]) for name in names]
-        return [self.ids(origin), self.ids(destination)]
+        return [self.codes(origin), self.codes(destination)]
+
+    def layer(self, name: str, prefer_labels: bool = False) -> pd.Series:
+        """A column of periods or sectors, by its value labels if its codes only count those."""
+        cells, labels = self.typed(name), self.value_labels(name)
+        if labels is None or labels.wanted is False:
+            return cells
+        if labels.wanted is None and prefer_labels:
+            self.notes.append(labels.taken("they name the sectors"))
+        elif labels.wanted is None:
+            if not labels.look_encoded:
+                return cells
+            tell(labels.taken("the codes only count them"), self.notes)
+        return labels.as_values(cells)
 
     def numbers(self, wanted: str) -> Numbers:
         name = self.column(wanted)
@@ -227,6 +258,7 @@ def load_table(source: Source | Table, wanted: Sequence[str], options: FileOptio
     if table.frame.empty:
         raise DataError(f"{table.name} has no rows of data.")
     table.decimal = decimal
+    table.wants_labels = options.get("value_labels")
     return table
 
 

@@ -19,7 +19,7 @@ _SAMPLE_ROWS = 1_000
 
 
 def read_typed(content: bytes, name: str) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """The stored values; and Stata's value labels in their place, if columns may disagree."""
+    """The stored values; and Stata's value labels in their place, if the file has any."""
     kind, labelled = "Parquet" if content.startswith(b"PAR1") else "Stata", None
     try:
         if kind == "Parquet":
@@ -67,28 +67,23 @@ def _read_stata(content: bytes) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnicodeWarning)
         with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
-            # Stored codes, not their labels: they are what other files refer to.
             frame = reader.read(convert_categoricals=False)
-            if len(reader.value_labels()) < 2:
+            if not reader.value_labels():
                 return frame, None
-        try:
-            return frame, pd.read_stata(io.BytesIO(content))
-        except ValueError:
-            return frame, None  # Labels that repeat cannot serve as ids.
+        numbers = [name for name, column in frame.items() if column.dtype.kind in "iuf"]
+        return frame, _stata_labels(content, numbers)
 
 
-def codes_disagree(codes: pd.DataFrame, labels: pd.DataFrame) -> bool:
-    """Whether two labelled columns number their labels differently, as after two `encode`s."""
-    if not all(isinstance(dtype, pd.CategoricalDtype) for dtype in labels.dtypes):
-        return False
-    meanings = pd.concat(
-        pd.DataFrame({"code": codes[name].array, "label": labels[name].array})
-        .drop_duplicates()
-        .astype({"label": "str"})
-        for name in codes
-    )
-    meanings = meanings.dropna().drop_duplicates()
-    return not (meanings["code"].is_unique and meanings["label"].is_unique)
+def _stata_labels(content: bytes, columns: list[str]) -> pd.DataFrame:
+    """Those of the columns that have labels. pandas refuses any whose labels repeat."""
+    try:
+        return pd.read_stata(io.BytesIO(content), columns=columns).select_dtypes("category")
+    except ValueError:
+        if len(columns) < 2:
+            return pd.DataFrame()
+    middle = len(columns) // 2
+    halves = [_stata_labels(content, half) for half in (columns[:middle], columns[middle:])]
+    return pd.concat(halves, axis=1)
 
 
 def holds_labels(index: pd.Index, columns: Sequence[Any]) -> bool:

@@ -11,6 +11,7 @@ from gravest._base._messages import Keyword, Message, joined
 from gravest.data.parse._grids import header_key
 from gravest.data.parse._ids import IdColumns, id_column_names
 from gravest.data.parse._tables import FileOptions, Source, Table, is_path, load_table
+from gravest.data.parse._value_labels import ID_CODE, ID_LABEL
 
 KM_PER_UNIT = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "ft": 0.0003048}
 _KM2_PER_UNIT = {"km2": 1.0, "m2": 1e-6, "ha": 0.01, "mi2": 1.609344**2}
@@ -75,9 +76,20 @@ def read_locations(
     _convert_units(columns, unit, area_unit)
     for name in table.other_columns([*names.values(), *id_names[: len(id_names) == 1]]):
         columns[f"{name}_source" if name in _USUAL_NAMES else name] = table.typed(name).array
+    columns |= _other_spelling(table, id)
     frame = _without_repeats(pd.DataFrame(columns, pd.Index(ids.astype("str"), name="id")), table)
     frame.attrs["notes"] = table.notes
     return frame
+
+
+def _other_spelling(table: Table, id: IdColumns) -> dict[str, pd.Index]:
+    """Files of flows may go by either the codes or the value labels of an id."""
+    if (labels := table.value_labels(id)) is None or labels.wanted is not None:
+        return {}
+    codes = table.codes(id)
+    if labels.are_numbers:
+        return {ID_CODE: pd.Index(codes.astype("str"))}
+    return {ID_LABEL: pd.Index(labels.applied(codes).astype("str"))}
 
 
 def as_locations(locations: Source) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import DTypeLike
 
 from gravest._base._errors import DataError, OptionError
 from gravest._base._memory import require_memory
@@ -53,6 +54,9 @@ class PairMatrix(NDArrayOperatorsMixin, LazyMatrix):
         job = f"A matrix of {len(rows):,} by {len(columns):,}"
         require_memory(24 * len(rows) * len(columns), job, "Choose fewer origins.")
         return pd.DataFrame(tiled_values(self, rows, columns, job).to_array(), rows, columns)
+
+    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> np.ndarray:
+        return self.to_frame().to_numpy(dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if method != "__call__" or ufunc.signature or set(options) - {"out"}:

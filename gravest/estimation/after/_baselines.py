@@ -75,6 +75,9 @@ class Smoother:
     strength: float | None = None
     growth: float | None = None
 
+    def __post_init__(self) -> None:
+        table_of(self.panel).require_one_sector("A baseline")
+
     @cached_property
     def observed(self) -> Flows:
         if self.period is None and not self.panel.periods:

@@ -19,6 +19,7 @@ from gravest._base._errors import (
 from gravest._base._output import PathLike
 from gravest._base._progress import with_progress
 from gravest._base._settings import Executor, require_within
+from gravest.data.expressions._tree import column
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.parse._ids import same_ids
 from gravest.estimation._error_types import Ssc, Vcov, VcovKwargs
@@ -125,19 +126,23 @@ def compare_zeros(
         gv.table(fits), gv.plot.fixed_effects(fits)
     """
     options = options_among(locals())
+    sector = table_of(data).sector if isinstance(data, Flows) else None
+    if isinstance(data, Flows) and sector and formula == GRAVITY:
+        by = "".join(f"^{column(name)}" for name in table_of(data).layer_columns)
+        formula = f"flow ~ log(distance) | origin{by} + destination{by}"
     parsed, frame = parse_formula(formula), as_frame(data)
     if not parsed.outcome.bare or not recode > 0:
         raise OptionError("Give the flow itself as the outcome, and a positive recode.")
     name, (outcome, *rest) = parsed.outcome.columns[0], split_formula(formula)
     in_logs, flow = join_formula(f"log({outcome})", *rest), numeric_column(frame, name)
     period = period or (data.period if isinstance(data, Flows) else None)
-    keys = [destination, *filter(None, [period])]
+    keys = [destination, *filter(None, [period, sector])]
     missing_rows(frame, [origin, *keys])
     own, scale = same_ids(frame[origin], frame[destination]), 1.0
     if frame.loc[own, keys].duplicated().any():
         raise DataError("An own pair is listed twice. For a panel, name its column with period=.")
     if own.any():
-        groups = [frame[column] for column in keys]
+        groups = [frame[key] for key in keys]
         scale = pd.Series(flow * own, frame.index).groupby(groups).transform("sum").to_numpy()
     everything = ppml(formula, data, **options)
     positive = _rows_of(data, frame[flow != 0])

@@ -14,7 +14,7 @@ from gravest._base._errors import DataError, OptionError, require_choice
 from gravest._base._progress import with_progress
 from gravest._base._settings import require_limited
 from gravest._base._threads import single_threaded
-from gravest.data.flows._flows import Flows
+from gravest.data.flows._flows import Flows, table_of
 from gravest.estimation._pipeline import estimate_coefficients
 from gravest.estimation.fit._fit import Fit, memory_state_of, state_of
 from gravest.estimation.sample._design import Status, missing_rows
@@ -53,6 +53,8 @@ def correct_bias(
     state = state_of(fit)
     state.require_unadjusted("A bias correction")
     period = period or (state.data.period if isinstance(state.data, Flows) else None)
+    if isinstance(state.data, Flows) and period != table_of(state.data).sector:
+        table_of(state.data).require_one_sector("The bias correction")
     if fit.estimator != "ppml" or len(state.results.effects) != 3 or not period:
         raise OptionError(
             "The correction is for PPML with origin-time, destination-time and pair effects. For "

@@ -72,7 +72,9 @@ def estimate_location_choice(
     groups = frame.groupby(keys, observed=True).indices if keys else {"all": np.arange(len(frame))}
     for key, rows in with_progress(list(groups.items()), "Estimating"):
         counts = np.bincount(cells[rows], frame["count"].to_numpy()[rows], matrix.size)
-        flows = Flows.from_matrix(pd.DataFrame(counts.reshape(matrix.shape), *matrix.axes))
+        flows = Flows.from_matrix(
+            pd.DataFrame(counts.reshape(matrix.shape), *matrix.axes), own=True
+        )
         fit = ppml(formula, flows.assign(**terms), vcov="iid", ssc="none")
         utility = fit.fixef()["destination"].rename("utility").rename_axis("city")
         utility = utility - utility[np.isfinite(utility)].mean()

@@ -88,6 +88,7 @@ def distribution(
     """
     from scipy.stats import gaussian_kde
 
+    table_of(flows).require_one_sector("A distribution across locations")
     table = flows.by_location()
     for name in filter(None, (statistic, weights)):
         require_choice("The statistic", name, table.columns)

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from gravest._base._errors import OptionError, require_choice
-from gravest.data.flows._flows import Flows
+from gravest.data.flows._flows import Flows, table_of
 from gravest.estimation.fit._fit import Fit, memory_state_of
 from gravest.models.tax_sorting._microdata import GROUPS
 from gravest.models.tax_sorting._model import TaxSorting
@@ -36,6 +36,7 @@ def distance_fit(fit: Fit, *, ax: Axes | None = None) -> Axes:
         or not state.specification.is_exponential
     ):
         raise OptionError("Expected a PPML fit on Flows with distances.")
+    table_of(state.data).require_one_sector("This figure")
     rows = state.frame.assign(fitted=fit.predict()).query("distance > 0").fillna({"fitted": 0})
     people = rows[["flow", "fitted"]]
     means = (

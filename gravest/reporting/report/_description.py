@@ -20,6 +20,7 @@ from ._unrecorded import unrecorded_files
 
 _TABLES = {
     "summary": "Size and granularity of the flows",
+    "sectors": "Size and granularity by sector",
     "openness": "Openness across locations",
     "transitions": "Transitions between periods",
     "decomposition": "Employment relative to the median location, by source",
@@ -79,6 +80,16 @@ def description_tables(flows: Flows, sampling_rate: float) -> dict[str, Table]:
         for name, (frame, note) in frames.items()
     }
     return tables | {"summary": replace(tables["summary"], _numbers=summary.reset_index())}
+
+
+def sector_table(flows: Flows, sampling_rate: float) -> Table:
+    """A row for each sector, in the last period."""
+    with collecting():
+        summary = _latest(flows).describe(sampling_rate=sampling_rate)
+    summary.columns = summary.columns.get_level_values("sector").map(period_text)
+    when = f"In {period_text(flows.periods[-1])}." if len(flows.periods) > 1 else ""
+    shown = summary.loc[["pairs", "total_flow", "own_share", "zero_share"]].dropna(how="all")
+    return frame_table(shown.T, None, 3, _TABLES["sectors"], when, None)
 
 
 def write_description(flows: Flows, tables: dict[str, Table], folder: PathLike) -> list[str]:

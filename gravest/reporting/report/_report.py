@@ -102,6 +102,7 @@ def _data(page: Page, findings: Findings) -> None:
     if findings.notes:
         page.paragraph(findings.notes)
     periods = f", in {counted(len(flows.periods), 'period')}" if len(flows.periods) > 1 else ""
+    periods += f", in {counted(len(flows.sectors), 'sector')}" if len(flows.sectors) > 1 else ""
     page.paragraph(
         f"The flows have {counted(len(flows), 'pair')} among {len(flows.locations):,} locations"
         f"{periods}; {int((table_of(flows).values('flow') > 0).sum()):,} are positive."

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from gravest.data.flows._gather import Listed
 from gravest.numerics._types import Codes
-
-from ._gather import Listed
 
 
 def spread_rows(listed: Listed, added: Codes, names: Sequence[str]) -> dict[str, Codes]:

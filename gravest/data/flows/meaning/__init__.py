@@ -1,0 +1,1 @@
+"""What the rows of a source stand for: which count, which repeat, and which add up others."""
