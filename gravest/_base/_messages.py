@@ -7,7 +7,7 @@ wrap a message or an error in another `Message`.
 """
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import astuple, dataclass
 from enum import Enum
 from typing import LiteralString, Self, get_args
@@ -18,11 +18,12 @@ class Keyword:
     """`missing='zero'`, or without a value `missing=`, or if `bare` just `missing`."""
 
     name: str
-    value: str | float | None = None
+    value: str | float | Sequence[str | float] | None = None
     bare: bool = False
 
     def __str__(self) -> str:
         shown = repr(self.value) if isinstance(self.value, str) else self.value
+        shown = str(list(self.value)) if isinstance(self.value, list | tuple) else shown
         return self.name if self.bare else f"{self.name}={'' if shown is None else shown}"
 
 

@@ -47,6 +47,8 @@ def _flag(part: Part) -> str:
         return f"--{name}"
     if value is False:
         return f"--no-{name}, which is {part} in Python"
+    if isinstance(value, list | tuple):
+        return " ".join(_flag(Keyword(part.name, each)) for each in value)
     if part.name == "where":
         # Inside double quotes a shell would still act on these.
         is_safe = not re.search(r'[`$"\\]|!(?!=)', str(value))

@@ -71,6 +71,13 @@ def read(
     missing: Annotated[
         Literal["error", "unobserved", "zero"], Option(help="What an empty or suppressed flow is.")
     ] = "error",
+    missing_value: Annotated[
+        list[str] | None, Option(help="A mark for suppressed flows, such as -1. May be repeated.")
+    ] = None,
+    margins: Annotated[
+        list[str] | None,
+        Option(help="A label that is a total, or 'none'. May be repeated. Default: by their sums."),
+    ] = None,
     duplicates: Annotated[
         Literal["error", "sum"], Option(help="For a pair listed twice.")
     ] = "error",
@@ -146,6 +153,8 @@ def read(
         max_distance=None if later else max_distance,
         absent=absent,
         missing=missing,
+        missing_value=missing_value,
+        margins=margins or "auto",
         duplicates=duplicates,
         unlocated=unlocated,
         encoding=encoding,

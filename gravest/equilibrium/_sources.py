@@ -103,7 +103,9 @@ def _as_flows(fit: Fit) -> Flows:
     if pairs.drop(columns=_ROW).duplicated().any():
         remedy = Message("For a panel, estimate on Flows read with {}.", Keyword("period"))
         raise DataError(Message("The fit has several rows for a pair. {}", remedy))
-    return read_flows(pairs, period=shared[0] if shared else None, absent="unobserved", own=True)
+    return read_flows(
+        pairs, period=shared[0] if shared else None, absent="unobserved", own=True, margins="none"
+    )
 
 
 def _in_direction(first: str, second: str) -> tuple[str, str]:

@@ -138,6 +138,7 @@ def _reading(flows: object, locations: object, values: Values) -> dict[str, Any]
         if n not in (*OF_LOCATIONS, "files") and not n.startswith("locations")
     }
     own |= {"file": Path | list[Path], "join": Path | list[Path], "matrix": dict[str, Path]}
+    own |= dict.fromkeys(("missing_value", "margins"), str | float | list[str | float])
     given = checked(flows, "flows", own, ["file"])
     for name in {"file", "join"} & set(given):
         names = given[name] if isinstance(given[name], list) else [given[name]]

@@ -173,7 +173,16 @@ def _flows_table(options: dict[str, Any], target: Path) -> list[str]:
     )
     for name in () if "rows" in options else columns:
         lines.append(f"{name} = {_toml(options.get(name, name), target)}")
-    for name in ("sector", "where", "count_rows", "join", "minutes", *FILE_OPTIONS):
+    for name in (
+        "sector",
+        "where",
+        "count_rows",
+        "missing_value",
+        "margins",
+        "join",
+        "minutes",
+        *FILE_OPTIONS,
+    ):
         lines += [f"{name} = {_toml(options[name], target)}"] if name in options else []
     for text in options.get("matrix", []):
         name, _, file = text.partition("=")

@@ -7,6 +7,7 @@ import pandas as pd
 
 from gravest._base._errors import OptionError, warn
 from gravest._base._keywords import shows_keywords
+from gravest.data.layouts._margins import Margins
 from gravest.data.parse._ids import IdColumns, Labels
 from gravest.data.parse._tables import FileOptions, Source
 from gravest.data.places._distance import OwnDistance
@@ -40,6 +41,7 @@ class Flows:
         own_distance: OwnDistance = None,
         missing: str = "error",
         own: bool | pd.DataFrame | None = None,
+        margins: Margins | pd.DataFrame = "auto",
         **columns: pd.DataFrame,
     ) -> "Flows":
         """Flows from a labelled matrix with origins in its rows.
@@ -47,14 +49,17 @@ class Flows:
             flows = gv.Flows.from_matrix(counts, distance=km, minutes=travel_time)
 
         Other keywords are matrices that become pair columns; they align by label.
-        `locations`, `own`, `own_distance` and `missing` are as in `read_flows`.
+        `locations`, `own`, `own_distance`, `missing` and `margins` are as in `read_flows`.
         """
         if isinstance(own, pd.DataFrame | PairMatrix):
             # A matrix is a pair column, under this name as under any other.
             columns["own"] = own
             own = None
+        if isinstance(margins, pd.DataFrame | PairMatrix):
+            columns["margins"] = margins
+            margins = "auto"
         rules = Rules(absent="unobserved", missing=missing, own=own, own_distance=own_distance)
-        listed = list_wide(counts, "origin", missing, {})
+        listed = list_wide(counts, missing, margins)
         ends = [listed.pairs[end].array for end in ENDS]
         for name, matrix in columns.items():
             require_free(name, None)

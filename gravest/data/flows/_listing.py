@@ -1,7 +1,7 @@
 """The pairs that one source lists, checked cell by cell."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,11 @@ from gravest._base._errors import DataError, collecting, counted, unknown_column
 from gravest._base._errors import listing as quoted
 from gravest._base._messages import Keyword, Message, Remedy
 from gravest._base._settings import require_pairs
+from gravest.data.layouts._arrange import KNOWN_LAYOUT, Layout, margins_among
+from gravest.data.layouts._margins import Margins, layer_codes, margin_rows, named_margins
+from gravest.data.layouts._marks import Marked, MissingValue, read_marked
 from gravest.data.parse._ids import IdColumns, id_column_names, relabel
-from gravest.data.parse._numbers import Numbers
 from gravest.data.parse._tables import FileOptions, Source, Table, load_table
-from gravest.data.parse._tidy import are_totals
 from gravest.data.parse._value_labels import ValueLabels
 from gravest.data.places._matrices import load_matrix
 from gravest.numerics._types import Floats
@@ -33,6 +34,7 @@ FEWER_PAIRS = Message(
     NEARBY,
 )
 _FIRST_ROWS = 150_000
+_MOST_CODES = 3
 
 
 @dataclass
@@ -71,6 +73,7 @@ def list_long(
     options: FileOptions,
     every_pair: bool = False,
     where: str | None = None,
+    layout: Layout = KNOWN_LAYOUT,
 ) -> Listing:
     """`named` maps columns of the result to required columns of the source. With `every_pair`,
     all origins will be paired with all destinations. Without a `flow`, each row counts as one.
@@ -83,27 +86,35 @@ def list_long(
     _require_flow(table, flow)
     layers = {name: column for name, column in named.items() if name != "distance"}
     rejected = None
+    whole = table
     if where is not None:
         table, rejected = select_rows(table, where, ids, list(layers.values()), flow)
     if every_pair and len(table.frame) > 5 * _FIRST_ROWS:
         _require_few_ids(table, origin, destination)
-    values, unreadable = _flows_in(table, flow)
-    origins, destinations = table.pair_ids(origin, destination)
-    pairs = pd.DataFrame(
-        {"origin": origins, "destination": destinations, "flow": values},
-        table.frame.index.rename("line" if table.delimiter else "row"),
-    )
+    marked = _flows_in(table, flow, layout.missing_value)
+    ends = table.pair_ids(origin, destination)
+    strata = {name: _layer(table, name, column) for name, column in layers.items()}
+    known = []
+    if rejected and flow and layout.by_sums:
+        # Once some pairs are rejected, the others no longer add up to their total.
+        known = _margins_in(whole, origin, destination, flow, layers, layout)
+    is_margin = margins_among(table, ends, marked.values, list(strata.values()), layout, known)
+    if is_margin.any():
+        table = table.taken(~is_margin)
+        marked = Marked(*(each[~is_margin] for each in marked))
+        ends = [end[~is_margin].remove_unused_categories() for end in ends]
+        strata = {name: _layer(table, name, column) for name, column in layers.items()}
+    pairs = {"origin": ends[0], "destination": ends[1], "flow": marked.values}
     for name in table.other_columns([*keys, *named.values()]) if columns is None else columns:
         clashes = name in (*OWN_COLUMNS, *named)
         pairs[f"{name}_source" if clashes else name] = table.typed(name).array
     for name, column in named.items():
-        pairs[name] = (
-            table.complete_numbers(column) if name == "distance" else _layer(table, name, column)
-        )
-    listing = Listing(table.name, pairs, table.notes, list(layers), condition=where)
-    _refuse_totals(listing)
+        pairs[name] = table.complete_numbers(column) if name == "distance" else strata[name]
+    lines = table.frame.index.rename("line" if table.delimiter else "row")
+    frame = pd.DataFrame(pairs, lines, copy=False)
+    listing = Listing(table.name, frame, table.notes, list(layers), condition=where)
     cells = None if flow is None else table.frame[table.column(flow)]
-    _check_flows(listing, np.where(unreadable, np.nan, values), missing, cells)
+    _check_marked(listing, marked, missing, cells)
     if columns is not None:
         _add_spare(listing, table, [*keys, *named.values(), *columns])
     if table.labelled is not None:
@@ -116,12 +127,29 @@ def list_long(
     return listing
 
 
-def _flows_in(table: Table, flow: str | None) -> Numbers:
+def _margins_in(
+    table: Table,
+    origin: IdColumns,
+    destination: IdColumns,
+    flow: str,
+    layers: dict[str, str],
+    layout: Layout,
+) -> list[str]:
+    table = replace(table, notes=[])
+    with collecting():
+        values = _flows_in(table, flow, layout.missing_value).values
+        strata = layer_codes([_layer(table, name, column) for name, column in layers.items()])
+        ends = table.pair_ids(origin, destination)
+        return margin_rows(table.name, ends, values, strata, layout.margins, [])[1]
+
+
+def _flows_in(table: Table, flow: str | None, missing_value: MissingValue) -> Marked:
     if flow is None:
         rows = len(table.frame)
         table.notes.append(f"{table.name}: each of its {counted(rows, 'row')} counts as one.")
-        return Numbers(np.ones(rows), np.zeros(rows, dtype=bool))
-    return table.numbers(flow)
+        return Marked(np.ones(rows), *np.zeros((2, rows), dtype=bool))
+    name = table.column(flow)
+    return read_marked(table, table.frame[name], f"column {name!r}", missing_value)
 
 
 def _require_flow(table: Table, flow: str | None) -> None:
@@ -168,34 +196,20 @@ def _require_few_ids(table: Table, *ends: IdColumns) -> None:
     require_pairs(origins * destinations, f"{table.name}: the ids imply at least", FEWER_PAIRS)
 
 
-def list_wide(source: Source, rows: str, missing: str, options: FileOptions) -> Listing:
-    matrix, unreadable, table = load_matrix(source, rows, options)
-    return list_matrix(matrix.mask(unreadable | np.isinf(matrix)), table, missing)
-
-
-def list_matrix(matrix: pd.DataFrame, table: Table, missing: str) -> Listing:
+def list_wide(counts: pd.DataFrame, missing: str, margins: Margins) -> Listing:
+    matrix, _, table = load_matrix(counts, "origin", {}, margins)
     origins, destinations = np.indices(matrix.shape).reshape(2, -1)
-    values = matrix.to_numpy().ravel()
-    ends = {
-        "origin": relabel(origins, matrix.index),
-        "destination": relabel(destinations, matrix.columns),
-    }
-    listing = Listing(table.name, pd.DataFrame({**ends, "flow": values}), table.notes)
+    ends = [relabel(origins, matrix.index), relabel(destinations, matrix.columns)]
+    values = matrix.mask(np.isinf(matrix)).to_numpy().ravel()
+    if named_margins(margins) is None:
+        is_margin, _ = margin_rows(table.name, ends, values, None, margins, table.notes)
+        if is_margin.any():
+            ends = [end[~is_margin].remove_unused_categories() for end in ends]
+            values = values[~is_margin]
+    pairs = pd.DataFrame({"origin": ends[0], "destination": ends[1], "flow": values})
+    listing = Listing(table.name, pairs, table.notes)
     _check_flows(listing, values, missing, None)
     return listing
-
-
-def _refuse_totals(listing: Listing) -> None:
-    for end in ("origin", "destination"):
-        ids = listing.pairs[end]
-        codes, flows = ids.array.codes + 1, np.nan_to_num(listing.pairs["flow"].to_numpy())
-        sums = np.bincount(codes, flows, len(ids.cat.categories) + 1)[1:]
-        totals = list(ids.cat.categories[are_totals(ids.cat.categories, sums.view)])
-        if totals:
-            raise DataError(
-                f"{listing.where(int(ids.isin(totals).argmax()))}: the {end} {totals[0]!r} looks "
-                "like a sum of other rows, not a location. Remove such rows."
-            )
 
 
 def _with_blank_own_pairs(listing: Listing, values: Floats) -> Floats:
@@ -207,6 +221,20 @@ def _with_blank_own_pairs(listing: Listing, values: Floats) -> Floats:
     return values
 
 
+def _check_marked(listing: Listing, marked: Marked, missing: str, cells: pd.Series | None) -> None:
+    """A flow that the user's mark shows as suppressed is unobserved, whatever `missing` says."""
+    values = np.where(marked.unreadable, np.nan, marked.values)
+    if not marked.suppressed.any():
+        _check_flows(listing, values, missing, cells)
+        return
+    if np.isnan(values).all():
+        raise DataError(f"{listing.name}: every flow is suppressed or empty.")
+    _check_flows(listing, np.where(marked.suppressed, 0.0, values), missing, cells)
+    listing.pairs["flow"] = np.where(marked.suppressed, np.nan, listing.pairs["flow"])
+    count = counted(int(marked.suppressed.sum()), "suppressed flow")
+    listing.notes.append(f"{listing.name}: took {count} as unobserved.")
+
+
 def _check_flows(listing: Listing, values: Floats, missing: str, cells: pd.Series | None) -> None:
     def first(rows: np.ndarray) -> tuple[int, str]:
         position = int(rows.argmax())
@@ -216,11 +244,14 @@ def _check_flows(listing: Listing, values: Floats, missing: str, cells: pd.Serie
 
     if (negative := values < 0).any():
         position, subject = first(negative)
-        raise DataError(
-            f"{subject} is negative ({values[position]:g}; "
-            f"{counted(int(negative.sum()), 'such row')}). If this is a code for a missing value, "
-            "empty those cells."
-        )
+        count = counted(int(negative.sum()), "such row")
+        problem = f"{subject} is negative ({values[position]:g}; {count})."
+        remedy = Message("If these are net flows, list their label in {}.", Keyword("margins"))
+        if len(codes := np.unique(values[negative])) <= _MOST_CODES:
+            marks = tuple(int(code) if code.is_integer() else float(code) for code in codes)
+            marked = Keyword("missing_value", marks if marks[1:] else marks[0])
+            remedy = Message("If this is a code for a suppressed flow, pass {}.", marked)
+        raise DataError(Message("{} {}", problem, remedy))
     if missing == "error" and np.isnan(values).any():
         values = _with_blank_own_pairs(listing, values)
     if not (absent := np.isnan(values)).any():

@@ -11,7 +11,16 @@ from gravest._base._errors import DataError, OptionError, collecting, listing, w
 from gravest._base._keywords import shows_keywords
 from gravest._base._messages import Keyword, Message, joined
 from gravest._base._settings import memory_budget, require_pairs
-from gravest.data.parse._ids import IdColumns, as_ids, id_column_names
+from gravest.data.layouts._arrange import Columns, Layout, arrange_list, arrange_matrix
+from gravest.data.layouts._margins import Margins
+from gravest.data.layouts._marks import MissingValue
+from gravest.data.parse._ids import (
+    IdColumns,
+    as_ids,
+    id_column_names,
+    position_as_text,
+    positions_as_text,
+)
 from gravest.data.parse._tables import FileOptions, Source, Sources
 from gravest.data.places._distance import (
     OwnDistance,
@@ -35,7 +44,7 @@ from ._assemble import (
 )
 from ._flows import Flows, table_of
 from ._gather import Listed, Rules, gather
-from ._listing import FEWER_PAIRS, OWN_COLUMNS, SECTOR, Listing, list_long, list_wide
+from ._listing import FEWER_PAIRS, OWN_COLUMNS, SECTOR, Listing, list_long
 from ._table import ENDS, FlowTable
 from ._tiled_table import TiledTable, limited, with_own
 
@@ -44,9 +53,9 @@ from ._tiled_table import TiledTable, limited, with_own
 def read_flows(
     source: Sources,
     *,
-    origin: IdColumns = "origin",
-    destination: IdColumns = "destination",
-    flow: str | None = "flow",
+    origin: IdColumns | int = "origin",
+    destination: IdColumns | int = "destination",
+    flow: str | int | None = "flow",
     locations: Source | None = None,
     distance: str | None = None,
     period: str | None = None,
@@ -59,6 +68,8 @@ def read_flows(
     max_distance: float | None = None,
     absent: str = "zero",
     missing: str = "error",
+    missing_value: MissingValue = None,
+    margins: Margins = "auto",
     duplicates: str = "error",
     unlocated: str = "error",
     **options: Unpack[FileOptions],
@@ -74,7 +85,9 @@ def read_flows(
         source: A CSV, Excel, Stata or Parquet file, or a data frame; a list of them; or
             `{period: source}` for a panel.
         origin, destination: A column, a list of columns to join, or `{column: width}`.
-        flow: The column of flows, or None to count the rows, as in a list of trips.
+            A column is given by its name, or by its position from zero, as 2 or "#2".
+        flow: The column of flows, or None to count the rows, as in a list of trips. With a
+            column for each year, leave it out or give what their names share.
         locations: From `read_locations`: coordinates, from which distances are computed.
         distance: A column to take distances from instead.
         period: A panel's column of periods. For `{period: source}`, the name to give it
@@ -91,6 +104,10 @@ def read_flows(
         max_distance: Keep only pairs this close, without ever forming the others.
         absent: What a pair that is not listed is: "zero" or "unobserved" (left out).
         missing: What an empty or suppressed flow is: "error", "unobserved" or "zero".
+        missing_value: A mark for suppressed flows, such as -1 or ":", or a list of marks. Their
+            pairs are unobserved.
+        margins: The labels that are totals, subtotals or net flows, and are left out. "auto"
+            finds them by their sums, and "none" takes every label for a place.
         duplicates: What to do with a pair that is listed twice: "error" or "sum".
         unlocated: What to do with flows to places without coordinates: "error" or "drop".
         options: `encoding`, `decimal` and `sheet`, for a file that leaves them unclear; and
@@ -104,31 +121,50 @@ def read_flows(
     _require_layers(period, sector)
     if sector:
         named[SECTOR] = sector
-    if period and not by_file:
-        named[period] = period
-    if rows and named:
-        raise OptionError(
-            Message(
-                "A matrix holds flows only: {}, {} and {} name columns of a list.",
-                *(DISTANCE, PERIOD, Keyword(SECTOR)),
-            )
-        )
-    if rows and where is not None:
-        problem = Message("{} chooses rows of a list, and this is a matrix.", Keyword("where"))
-        raise OptionError(Message("{} Read it whole, and then use filter(where=...).", problem))
-    kept = None if columns is None else id_column_names(columns)
+    if rows and distance:
+        raise OptionError(Message("A matrix holds flows only: {} names a list's column.", DISTANCE))
+    kept = None if columns is None else id_column_names(positions_as_text(columns))
+    asked = Columns(
+        positions_as_text(origin),
+        positions_as_text(destination),
+        None if flow is None else position_as_text(flow),
+        None if by_file else period,
+        list(named.values()),
+    )
+    found_periods: set[str | None] = set()
 
     def list_one(one: Source) -> Listing:
-        if rows is not None:
-            return list_wide(one, rows, missing, options)
+        if rows is None:
+            arranged = arrange_list(one, asked, options)
+        else:
+            known = None if places is None else places.index
+            arranged = arrange_matrix(one, rows, asked, known, options)
+        found = arranged.columns
+        found_periods.add(found.period)
         listed = list_long(
-            one, origin, destination, flow, named, kept, missing, options, rules.every_pair, where
+            arranged.table,
+            found.origin,
+            found.destination,
+            found.flow,
+            named | ({found.period: found.period} if found.period else {}),
+            kept,
+            missing,
+            options,
+            rules.every_pair,
+            where,
+            Layout(margins, missing_value, arranged.wide, by_sums=not rules.counts_rows),
         )
         if not distance and "distance" in listed.pairs:
             _settle_distance(listed, places is not None)
         return listed
 
     listings, period = list_sources(source, period, list_one)
+    if len(found_periods) > 1 or (by_file and any(found_periods)):
+        raise DataError(
+            "Some sources have years of their own, in a column or across the columns. Give those "
+            "as a plain list, without any source that has none."
+        )
+    period = found_periods.pop() or period
     flows = make_flows(listings, places, period, rules, SECTOR if sector else None)
     if sector:
         return Flows(FlowTable(table_of(flows).parts._replace(sector_source=sector)))
@@ -207,7 +243,7 @@ def no_flows(origins: pd.Index, destinations: pd.Index, locations: Source | None
     """Zero flows from some locations to others."""
     if len(origins) * len(destinations) * BYTES_PER_PAIR <= memory_budget():
         return Flows.from_matrix(
-            pd.DataFrame(0.0, origins, destinations), locations=locations, own=True
+            pd.DataFrame(0.0, origins, destinations), locations=locations, own=True, margins="none"
         )
     # One row for each location names them all.
     rows = np.arange(max(len(origins), len(destinations)))

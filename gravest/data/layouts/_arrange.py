@@ -5,14 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from gravest._base._errors import DataError, require_choice
+from gravest._base._messages import Keyword, Message
 from gravest.data.parse._headers import YEAR
 from gravest.data.parse._ids import IdColumns, id_column_names
 from gravest.data.parse._tables import FileOptions, Source, Table, load_table
+from gravest.data.parse._tidy import are_totals
+from gravest.numerics._types import Floats, Mask
 
 from ._lists import fill_merged, stack_years
-from ._wide import Wide, find_wide, frame_as_wide
+from ._margins import Margins, layer_codes, margin_rows, named_margins
+from ._marks import MissingValue
+from ._wide import Wide, load_wide
 
 
 @dataclass(frozen=True)
@@ -21,7 +27,7 @@ class Columns:
 
     origin: IdColumns
     destination: IdColumns
-    flow: str
+    flow: str | None
     period: str | None = None
     keys: Sequence[str] = ()
 
@@ -35,6 +41,23 @@ class Columns:
 
 
 @dataclass(frozen=True)
+class Layout:
+    """What in a table is no flow between places. `wide` is the matrix that it was made from.
+
+    Without `by_sums`, only their names give margins away.
+    """
+
+    margins: Margins = "auto"
+    missing_value: MissingValue = None
+    wide: Wide | None = None
+    by_sums: bool = True
+
+
+# For the readers of particular publishers, which know their files' totals.
+KNOWN_LAYOUT = Layout(by_sums=False)
+
+
+@dataclass(frozen=True)
 class Arranged:
     table: Table
     columns: Columns
@@ -42,14 +65,18 @@ class Arranged:
 
 
 def arrange_list(source: Source, asked: Columns, options: FileOptions) -> Arranged:
-    table = load_table(source, [*asked.ids, asked.flow, *asked.layers], options)
+    table = load_table(source, [*asked.ids, *filter(None, [asked.flow]), *asked.layers], options)
     ids = [table.find(name) or name for name in asked.ids]
     fill_merged(table, [*ids, *asked.layers])
     lacks_period = asked.period is None or table.find(asked.period) is None
-    if lacks_period and not table.has(asked.flow):
+    if lacks_period and asked.flow and not table.has(asked.flow):
         if stacked := stack_years(table, asked.flow, asked.period, ids):
-            origin, destination = (_by_name(table, end) for end in (asked.origin, asked.destination))
-            return Arranged(stacked[0], Columns(origin, destination, asked.flow, stacked[1], asked.keys))
+            origin, destination = (
+                _by_name(table, end) for end in (asked.origin, asked.destination)
+            )
+            return Arranged(
+                stacked[0], Columns(origin, destination, asked.flow, stacked[1], asked.keys)
+            )
     return Arranged(table, asked)
 
 
@@ -66,15 +93,8 @@ def arrange_matrix(
 ) -> Arranged:
     """One matrix, or several above or beside one another."""
     require_choice("rows", rows, ["origin", "destination"])
-    if isinstance(source, pd.DataFrame) and not asked.layers:
-        wide = frame_as_wide(source)
-    elif isinstance(source, np.ndarray):
-        raise DataError("A matrix must be a labelled DataFrame: inputs align by label.")
-    else:
-        if isinstance(source, pd.DataFrame) and not isinstance(source.index, pd.RangeIndex):
-            source = source.reset_index()
-        label = id_column_names(asked.origin if rows == "origin" else asked.destination)[0]
-        wide = find_wide(load_table(source, [], options, is_matrix=True), asked.layers, label, known)
+    label = id_column_names(asked.origin if rows == "origin" else asked.destination)[0]
+    wide = load_wide(source, options, asked.layers, label, known)
     height, width = wide.cells.shape
     ends = wide.stacked_ids()[:: 1 if rows == "origin" else -1]
     down = np.tile(np.arange(height), width)
@@ -91,3 +111,49 @@ def arrange_matrix(
     frame = pd.DataFrame(cells, lines.take(down))
     table = replace(wide.table, frame=frame, labelled=None, headings={})
     return Arranged(table, Columns("origin", "destination", "flow", period, asked.keys), wide)
+
+
+def margins_among(
+    table: Table,
+    ends: Sequence[pd.Categorical],
+    flows: Floats,
+    strata: Sequence[ExtensionArray],
+    layout: Layout,
+    known: Sequence[str],
+) -> Mask:
+    """The rows that are margins: by their sums, as the user names them, or else by their names."""
+    is_margin = np.zeros(len(flows), dtype=bool)
+    labels: list[str] = []
+    is_automatic = named_margins(layout.margins) is None
+    if layout.by_sums or not is_automatic:
+        layers = layer_codes(strata)
+        is_margin, labels = margin_rows(
+            table.name, ends, flows, layers, layout.margins, table.notes, known
+        )
+    for side, ids in zip(("origin", "destination"), ends, strict=True) if is_automatic else ():
+
+        def sums(ids: pd.Categorical = ids, rest: Mask = ~is_margin) -> Floats:
+            counted = np.where(rest & np.isfinite(flows), flows, 0)
+            return np.bincount(ids.codes + np.intp(1), counted, len(ids.categories) + 1)[1:]
+
+        worded = ids.categories[are_totals(ids.categories, sums)]
+        if not (totals := [label for label in worded if label not in labels]):
+            continue
+        if layout.wide is None:
+            raise DataError(
+                Message(
+                    "{}: the {} {} looks like a sum of other rows, not a location. To leave it out, "
+                    "pass {}; if it is a place, pass {}.",
+                    *(table.where(int(ids.isin(totals).argmax())), side, repr(totals[0])),
+                    Keyword("margins", (*labels, *totals)),
+                    Keyword("margins", tuple(labels) or "none"),
+                )
+            )
+        is_margin = is_margin | ends[0].isin(totals) | ends[1].isin(totals)
+        labels = labels + totals
+        table.notes.append(f"{table.name}: skipped the totals of the matrix.")
+    if is_margin.all():
+        raise DataError(f"{table.name} has no flow that is not a margin.")
+    if layout.wide:
+        layout.wide.check_sides(labels, table)
+    return is_margin

@@ -84,7 +84,10 @@ class Lines:
         """That a label is the sum of others, with or without the line's own flow."""
         lines, parts = self.telling[:, label], self.cells[:, members]
         parts = (parts if own else np.where(self.is_own[:, members], 0, parts))[lines]
-        stated, suppressed = self.cells[lines, label], self.suppressed[:, members].any(axis=1)[lines]
+        stated, suppressed = (
+            self.cells[lines, label],
+            self.suppressed[:, members].any(axis=1)[lines],
+        )
         # Nearly every place fails this, which is far quicker than the evidence itself.
         summed = parts.sum(axis=1)
         gap = stated - summed

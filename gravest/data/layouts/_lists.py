@@ -15,7 +15,9 @@ from gravest.data.parse._headers import YEAR, full_name
 from gravest.data.parse._tables import Table
 
 # 2019, 2019Q1, 2019-03, 2015-2019 or 2019/20.
-_PERIOD = re.compile(rf"(?<!\d){YEAR.pattern}(?:[-_ ]?[QMqm]\d\d?|(?:[-/–]\d{{2,4}}){{1,2}})?(?!\d)")
+_PERIOD = re.compile(
+    rf"(?<!\d){YEAR.pattern}(?:[-_ ]?[QMqm]\d\d?|(?:[-/–]\d{{2,4}}){{1,2}})?(?!\d)"
+)
 _FIRST_ROWS = 2_000
 
 
@@ -76,7 +78,9 @@ def stack_years(
     rest = [n for n in table.frame.columns if n not in others or not _PERIOD.search(str(n))]
     frame = table.frame[[name for name in rest if name not in years and name != ""]]
     frame = frame.iloc[np.tile(np.arange(len(frame)), len(years))]
-    labels = [int(each) if each.isdigit() and not table.is_text else each for each in years.values()]
+    labels = [
+        int(each) if each.isdigit() and not table.is_text else each for each in years.values()
+    ]
     frame[period] = pd.Index(labels).repeat(len(table.frame))
     frame[flow] = pd.concat([table.frame[name] for name in years]).array
     table.notes.append(

@@ -5,8 +5,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
-from gravest._base._errors import DataError, counted, listing, warn
+from gravest._base._errors import OptionError, counted, listing, warn
 from gravest._base._messages import Keyword, Message
 from gravest.data.parse._ids import id_text
 from gravest.data.parse._tidy import may_name_a_total
@@ -30,7 +31,7 @@ class Found(NamedTuple):
     doubtful: list[str]
 
 
-def layer_codes(columns: Sequence[pd.Series]) -> Codes | None:
+def layer_codes(columns: Sequence[ExtensionArray]) -> Codes | None:
     """One number for each combination of period and sector."""
     layers = None
     for column in columns:
@@ -46,18 +47,28 @@ def margin_rows(
     layers: Codes | None,
     margins: Margins,
     notes: list[str],
-) -> tuple[Mask | None, list[str]]:
-    """Which rows are margins, if any are, and their labels. Adds to `notes`, and warns."""
+    known: Sequence[str] = (),
+) -> tuple[Mask, list[str]]:
+    """Which rows are margins, and their labels. Adds to `notes`, and warns.
+
+    `known` are margins that a larger table has shown, of which these rows are a part.
+    """
     named = named_margins(margins)
     if named == [] or not len(flows):
-        return None, []
+        return np.zeros(len(flows), dtype=bool), []
     rows = Rows(Side.of(ends[0]), Side.of(ends[1]), layers, flows)
     if named is None:
-        left_out, doubtful = find_margins(rows)
+        known = [label for label in known if label in rows.along.used or label in rows.across.used]
+        found = find_margins(rows.without(known))
+        left_out, doubtful = known + found.certain, found.doubtful
     else:
         if unknown := set(named) - {*rows.along.labels, *rows.across.labels}:
-            problem = Message("{} names {}", Keyword("margins", bare=True), listing(sorted(unknown)))
-            raise DataError(Message("{}, which is no origin or destination in {}.", problem, name))
+            problem = Message(
+                "{} names {}", Keyword("margins", bare=True), listing(sorted(unknown))
+            )
+            notes.append(Message("{}, which is no origin or destination in {}.", problem, name))
+            warn(notes[-1])
+        named = [label for label in named if label not in unknown]
         found = find_margins(rows.without(named))
         left_out, doubtful = named, found.certain + found.doubtful
     if doubtful:
@@ -67,7 +78,7 @@ def margin_rows(
         notes.append(Message("{} If so, pass {}.{}", doubt, drop, keep))
         warn(notes[-1])
     if not left_out:
-        return None, []
+        return np.zeros(len(flows), dtype=bool), []
     is_margin = rows.naming(left_out)
     shown = listing(label or "(empty)" for label in left_out)
     said = f"{name}: left out {shown} ({counted(int(is_margin.sum()), 'number')}) as margins"
@@ -83,13 +94,17 @@ def margin_rows(
 
 def named_margins(margins: Margins) -> list[str] | None:
     """The labels that the user has given, or None if they are to be found."""
-    given = list(margins) if pd.api.types.is_list_like(margins) else [margins]
+    given = [margins] if isinstance(margins, str | int | float) else list(margins)
+    if any(isinstance(label, bool) for label in given):
+        raise OptionError(f"margins must be 'auto', 'none' or the margins' labels, not {margins}.")
     labels = [id_text(label) for label in given]
     return None if labels == ["auto"] else [] if labels == ["none"] else labels
 
 
 def find_margins(rows: Rows) -> Found:
     """Peel margins off from the inside: without its subtotals, a total is the sum of the rest."""
+    if not len(rows.flows):
+        return Found([], [])
     signed = _signed_labels(rows)
     certain: list[str] = []
     doubtful: list[str] = []
@@ -113,7 +128,10 @@ def _weigh(rows: Rows) -> dict[str, float]:
     samples = [sample_lines(view) for view in views]
     # Only a label that fits loosely can fit closely.
     loose = [_by_label(lines, line_totals(lines, LARGE)) for lines in samples]
-    sides = [_sums(lines, bool(fits)) for lines, fits in zip(samples, loose, strict=True)]
+    sides = [_sums(samples[0], bool(loose[0]))]
+    # In a square table, what is a sum on one side is so on the other.
+    is_settled = not (sides[0] or loose[1]) and samples[1].is_shared.all()
+    sides.append({} if is_settled else _sums(samples[1], bool(loose[1])))
     odds = _both_sides(sides, rows)
     if max(odds.values(), default=NO_FIT) >= _CONVINCING:
         return odds

@@ -55,7 +55,9 @@ def balance_evidence(lines: Lines, label: str, places: Rows) -> float:
     is_own = across.labels.get_indexer(along.labels)[along.codes] == across.codes
     layers = np.zeros(len(is_own), np.intp) if places.layers is None else places.layers
     size = len(along.labels) + 1
-    wanted = pd.Index(lines.layers[telling] * size + along.labels.get_indexer(lines.places[telling]))
+    wanted = pd.Index(
+        lines.layers[telling] * size + along.labels.get_indexer(lines.places[telling])
+    )
 
     def by_line(rows: Rows, values: Floats) -> Floats:
         codes = along.labels.get_indexer(rows.along.labels)[rows.along.codes]
@@ -70,7 +72,13 @@ def balance_evidence(lines: Lines, label: str, places: Rows) -> float:
     staying = by_line(places, places.flows) - leaving
     parts, suppressed = both_ways(1.0 * (between > 0)), both_ways(1.0 * np.isnan(between)) > 0
     stated = lines.cells[telling, column]
-    sums = (arriving, arriving + staying, arriving + leaving, arriving - leaving, leaving - arriving)
+    sums = (
+        arriving,
+        arriving + staying,
+        arriving + leaving,
+        arriving - leaving,
+        leaving - arriving,
+    )
     return max(
         Comparison(stated, summed, parts, np.abs(stated), suppressed, lines.unit).evidence(SLIGHT)
         for summed in sums

@@ -11,7 +11,7 @@ from gravest._base._errors import DataError, listing, warn
 from gravest.data.parse._headers import YEAR, label_key
 from gravest.data.parse._ids import are_row_numbers, as_ids, id_text, match_ids, one_spelling
 from gravest.data.parse._numbers import looks_numeric
-from gravest.data.parse._tables import Table
+from gravest.data.parse._tables import FileOptions, Source, Table, load_table
 
 from ._lists import filled_down
 
@@ -43,7 +43,9 @@ class Wide:
     def _distinct(self, labels: pd.Index, side: str, keys: list[Sequence[object]]) -> pd.Index:
         ids = pd.Index(as_ids(pd.Series(labels)).astype("str"))
         if ids.hasnans:
-            raise DataError(f"{self.table.name}: {side} {int(ids.isna().argmax()) + 1} has no label.")
+            raise DataError(
+                f"{self.table.name}: {side} {int(ids.isna().argmax()) + 1} has no label."
+            )
         if not ids.has_duplicates:
             return ids
         seen = Counter[tuple[object, ...]]()
@@ -80,11 +82,14 @@ class Wide:
             as_ids(self.columns).take(np.repeat(np.arange(width), height)),
         ]
 
-    def check_sides(self, margins: Sequence[str]) -> None:
+    def check_sides(self, margins: Sequence[str], table: Table) -> None:
         """Labels that differ between the sides may mean that a row of data became the header."""
-        table = self.table
-        rows, columns = (side.unique().difference(margins, False) for side in (self.rows, self.columns))
-        if repeated := [self.repeats[label] for label in (*rows, *columns) if label in self.repeats]:
+        rows, columns = (
+            side.unique().difference(margins, False) for side in (self.rows, self.columns)
+        )
+        if repeated := [
+            self.repeats[label] for label in (*rows, *columns) if label in self.repeats
+        ]:
             raise DataError(
                 f"{table.name} has more than one {repeated[0]}. If it is a list of pairs and not "
                 "a matrix, name its origin, destination and flow."
@@ -97,7 +102,9 @@ class Wide:
                 "rows. Check that the header has a label for every column, and remove the lines "
                 "above it."
             )
-        table.notes.append(f"{table.name}: {listing(others)} is among the columns but not the rows.")
+        table.notes.append(
+            f"{table.name}: {listing(others)} is among the columns but not the rows."
+        )
         warn(table.notes[-1])
 
     def _header_may_be_data(self, labels: pd.Index) -> bool:
@@ -105,7 +112,26 @@ class Wide:
         return has_title and any(map(looks_numeric, labels))
 
 
-def frame_as_wide(matrix: pd.DataFrame) -> Wide:
+def load_wide(
+    source: Source,
+    options: FileOptions,
+    keys: Sequence[str] = (),
+    label: str | None = None,
+    known: pd.Index | None = None,
+) -> Wide:
+    """`keys` are columns that hold no flows. Of a code and a name, the ids are the column `label`,
+    or else the one that the `known` locations use, or else the first.
+    """
+    if isinstance(source, np.ndarray):
+        raise DataError("A matrix must be a labelled DataFrame: inputs align by label.")
+    if isinstance(source, pd.DataFrame):
+        if not keys:
+            return _frame_as_wide(source)
+        source = source if are_row_numbers(source.index) else source.reset_index()
+    return _find_wide(load_table(source, [], options, is_matrix=True), keys, label, known)
+
+
+def _frame_as_wide(matrix: pd.DataFrame) -> Wide:
     """A frame whose index and columns are the labels."""
     if matrix.columns.nlevels == 2 and matrix.columns.get_level_values(0).nunique() == 1:
         matrix = matrix.droplevel(0, axis=1)  # As `pivot` leaves it.
@@ -116,12 +142,9 @@ def frame_as_wide(matrix: pd.DataFrame) -> Wide:
     return Wide(Table("The matrix", matrix), matrix.index, matrix.columns, matrix)
 
 
-def find_wide(
-    table: Table, keys: Sequence[str] = (), label: str | None = None, known: pd.Index | None = None
+def _find_wide(
+    table: Table, keys: Sequence[str], label: str | None, known: pd.Index | None
 ) -> Wide:
-    """`keys` are columns that hold no flows. Of a code and a name, the ids are the column `label`,
-    or else the one that the `known` locations use, or else the first.
-    """
     frame, names = table.frame, list(table.frame.columns)
     depth = max(map(len, table.headings.values()), default=1)
     headings = [table.headings.get(name, (id_text(name),) * depth) for name in names]
@@ -152,7 +175,9 @@ def find_wide(
     key_cells = {names[n]: filled_down(frame.iloc[:, n]) for n in kept if n not in aliases}
     chosen = _chosen(table, {n: texts[n] for n in (column, *aliases)}, label, known)
     if chosen != column:
-        meanings = {label_key(old): new for old, new in zip(rows, texts[chosen], strict=True) if new}
+        meanings = {
+            label_key(old): new for old, new in zip(rows, texts[chosen], strict=True) if new
+        }
         rows, columns = ([meanings.get(label_key(x), x) for x in side] for side in (rows, columns))
     if aliases:
         table.notes.append(

@@ -177,8 +177,12 @@ def _continues(levels: list[Row], body: pd.DataFrame) -> bool:
         "" if any(level[n : n + 1] == [cell] for level in levels) else cell
         for n, cell in enumerate(row)
     ]
-    over_text = [cell for cell, is_number in zip(new, numeric, strict=True) if cell and not is_number]
-    words = [cell for cell, is_number in zip(new, numeric, strict=True) if is_number and _is_word(cell)]
+    over_text = [
+        cell for cell, is_number in zip(new, numeric, strict=True) if cell and not is_number
+    ]
+    words = [
+        cell for cell, is_number in zip(new, numeric, strict=True) if is_number and _is_word(cell)
+    ]
     if numbers or any(map(YEAR.search, new)):
         if not new[0] and not over_text:
             return len(numbers) > 1 or bool(words) or sum(map(bool, new)) > 1
@@ -235,7 +239,9 @@ def _matrix_header(grid: Grid) -> Grid:
         repeats &= not any(map(looks_numeric, values)) or len(set(values)) == len(values)
         is_words = bool(values) and all(map(_is_word, values))
         # pandas writes the name of the index in a row of its own.
-        is_corner = not any(row[1:]) and any(column_repeated_by(each) is not None for each in levels)
+        is_corner = not any(row[1:]) and any(
+            column_repeated_by(each) is not None for each in levels
+        )
         if not (repeats or is_words or is_corner):
             break
         levels.append(row)

@@ -26,15 +26,17 @@ def id_column_names(columns: IdColumns) -> list[str]:
     return [columns] if isinstance(columns, str) else list(columns)
 
 
-def positions_as_text(columns: IdColumns | int) -> IdColumns:
+def position_as_text(column: str | int) -> str:
     """Write the column at position 2 as `#2`, as a flag or a study file would."""
+    return f"#{column}" if isinstance(column, int | np.integer) else column
 
-    def text(column: str | int) -> str:
-        return f"#{column}" if isinstance(column, int | np.integer) else column
 
+def positions_as_text(columns: IdColumns | int) -> IdColumns:
     if isinstance(columns, Mapping):
-        return {text(name): width for name, width in columns.items()}
-    return text(columns) if isinstance(columns, str | int | np.integer) else list(map(text, columns))
+        return {position_as_text(name): width for name, width in columns.items()}
+    if isinstance(columns, str | int | np.integer):
+        return position_as_text(columns)
+    return list(map(position_as_text, columns))
 
 
 def id_text(value: Any) -> str:

@@ -11,9 +11,9 @@ from gravest._base._errors import DataError, require_choice
 from gravest._base._keywords import shows_keywords
 from gravest.data.layouts._margins import Margins, margin_rows, named_margins
 from gravest.data.layouts._marks import MissingValue, read_marked
-from gravest.data.layouts._wide import find_wide, frame_as_wide
+from gravest.data.layouts._wide import load_wide
 from gravest.data.parse._ids import positions_of
-from gravest.data.parse._tables import FileOptions, Source, Table, load_table
+from gravest.data.parse._tables import FileOptions, Source, Table
 from gravest.data.parse._tidy import are_totals
 from gravest.numerics._types import Floats, Mask
 
@@ -37,14 +37,8 @@ def load_matrix(
     Only a file is searched for margins that their names do not give away.
     """
     require_choice("rows", rows, ["origin", "destination"])
-    if isinstance(source, np.ndarray):
-        raise DataError("A matrix must be a labelled DataFrame: inputs align by label.")
-    if isinstance(source, LazyMatrix):
-        source = source.to_frame()
-    if isinstance(source, pd.DataFrame):
-        wide = frame_as_wide(source)
-    else:
-        wide = find_wide(load_table(source, [], options, is_matrix=True))
+    source = source.to_frame() if isinstance(source, LazyMatrix) else source
+    wide = load_wide(source, options)
     table, sides = wide.table, [wide.rows, wide.columns]
     if wide.rows.has_duplicates or wide.columns.has_duplicates:
         raise DataError(
@@ -55,7 +49,9 @@ def load_matrix(
     marked = read_marked(table, cells, "the matrix", missing_value)
     # Infinity is a number here: the cost, or the time, of an impassable pair.
     is_text = marked.unreadable & (not pd.api.types.is_numeric_dtype(cells))
-    values, unreadable = (each.reshape(wide.cells.shape[::-1]).T for each in (marked.values, is_text))
+    values, unreadable = (
+        each.reshape(wide.cells.shape[::-1]).T for each in (marked.values, is_text)
+    )
     left_out = named_margins(margins) or []
     if not isinstance(source, pd.DataFrame):
         ends = wide.stacked_ids()
@@ -69,7 +65,7 @@ def load_matrix(
         if totals := [label for side in worded for label in side if label not in left_out]:
             table.notes.append(f"{table.name}: skipped the totals of the matrix.")
             left_out = left_out + totals
-    wide.check_sides(left_out)
+    wide.check_sides(left_out, table)
     kept = [~side.isin(left_out) for side in sides]
     if left_out:
         values, unreadable = values[np.ix_(*kept)], unreadable[np.ix_(*kept)]

@@ -19,4 +19,6 @@ def load_flights() -> Flows:
     The data is the US Bureau of Transportation Statistics', from the vega-datasets package.
     """
     airports = read_locations(_FOLDER / "airports.csv", id="iata")
-    return read_flows(_FOLDER / "flights.csv", flow="count", locations=airports, own=False)
+    return read_flows(
+        _FOLDER / "flights.csv", flow="count", locations=airports, own=False, margins="none"
+    )

@@ -57,6 +57,8 @@ def simulate_city(
         name: pd.DataFrame(each, ids, ids)
         for name, each in (("minutes", minutes), ("commuting_cost", cost))
     }
-    flows = Flows.from_matrix(pd.DataFrame(counts, ids, ids), locations=places, own=True, **frames)
+    flows = Flows.from_matrix(
+        pd.DataFrame(counts, ids, ids), locations=places, own=True, margins="none", **frames
+    )
     table = table_of(flows)
     return Flows(table.with_rows(table.frame, SIMULATED, distance_unit="km"))

@@ -55,7 +55,7 @@ def _read_choices(source: Fit | Flows | pd.Series, ids: pd.Index, group: str) ->
     if isinstance(source, pd.Series):
         find_ids(source.index, ids, f"The {group} population")
         people = _positive(source, ids, f"The {group} population")
-        flows = Flows.from_matrix(pd.DataFrame([people], ["all"], ids), own=True)
+        flows = Flows.from_matrix(pd.DataFrame([people], ["all"], ids), own=True, margins="none")
         return Choices(flows, people[None], np.log(people))
     baseline = baseline_of(source)
     born, living = baseline.totals

@@ -73,7 +73,7 @@ def estimate_location_choice(
     for key, rows in with_progress(list(groups.items()), "Estimating"):
         counts = np.bincount(cells[rows], frame["count"].to_numpy()[rows], matrix.size)
         flows = Flows.from_matrix(
-            pd.DataFrame(counts.reshape(matrix.shape), *matrix.axes), own=True
+            pd.DataFrame(counts.reshape(matrix.shape), *matrix.axes), own=True, margins="none"
         )
         fit = ppml(formula, flows.assign(**terms), vcov="iid", ssc="none")
         utility = fit.fixef()["destination"].rename("utility").rename_axis("city")

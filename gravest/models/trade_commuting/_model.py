@@ -161,7 +161,7 @@ class TradeCommuting(RegionalModel):
         """
         ease = ease.to_matrix("ease").fillna(0) if isinstance(ease, Flows) else ease
         options |= {"trade_cost": trade_cost, "epsilon": epsilon, "land": land}
-        pairs = Flows.from_matrix(ease, locations=locations, own=True)
+        pairs = Flows.from_matrix(ease, locations=locations, own=True, margins="none")
 
         def invert(flows: Flows, **inputs: Any) -> Economy:
             return economy_of(cls(flows, **inputs))
