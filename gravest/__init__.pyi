@@ -14,11 +14,12 @@ from .data.places._matrices import read_matrix as read_matrix
 from .data.places._matrix_files import open_matrix as open_matrix
 from .data.places._network import Network as Network
 from .data.places._pair_matrix import PairMatrix as PairMatrix
+from .data.sources._acs_migration import read_acs_migration as read_acs_migration
 from .data.sources._bundled import load_flights as load_flights
 from .data.sources._census import read_acs_commuting as read_acs_commuting
-from .data.sources._census import read_acs_migration as read_acs_migration
 from .data.sources._census import read_gazetteer as read_gazetteer
 from .data.sources._download import get_data as get_data
+from .data.sources._irs import read_irs_migration as read_irs_migration
 from .data.sources._lodes import read_lodes as read_lodes
 from .data.sources._simulated import simulate_city as simulate_city
 from .equilibrium._bands import Bands as Bands

@@ -13,6 +13,7 @@ from gravest._base._messages import Keyword, Message
 from gravest.data.parse._ids import IdColumns, id_column_names, match_ids
 from gravest.data.parse._tables import load_table
 from gravest.data.places._distance import has_coordinates, is_spherical, points_of
+from gravest.data.places._polygons import GEOMETRY, merged_polygons
 from gravest.numerics._types import Floats
 
 from ._assemble import BYTES_PER_PAIR, add_distances
@@ -164,4 +165,6 @@ def _zone_table(old: pd.DataFrame, shares: Any, size: Floats, zones: pd.Index) -
             places["x"], places["y"] = x, y
     if "area" in old:
         places["area"] = shares.T @ old["area"].to_numpy(np.float64)
+    if (polygons := merged_polygons(old, shares)) is not None:
+        places[GEOMETRY] = polygons
     return places

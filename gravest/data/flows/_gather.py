@@ -142,6 +142,15 @@ def _resolve_ids(
         warn(note)
     notes += remarks + loose
     ids = pd.Index(sorted(set(matches.values())), dtype="str")
+    # One of several files may be wholly outside, as a LODES aux file is.
+    has_rest = (
+        rules.unlocated == "drop"
+        and len(listings) > 1
+        and any(
+            each.pairs[list(OWN_COLUMNS[:2])].isin(list(matches)).all(axis=1).any()
+            for each in listings
+        )
+    )
     for each in listings:
         recoded = {}
         for end in OWN_COLUMNS[:2]:
@@ -149,7 +158,7 @@ def _resolve_ids(
             recoded[end] = np.append(ids.get_indexer(labels), -1)[each.pairs[end].array.codes]
         lost = (recoded["origin"] < 0) | (recoded["destination"] < 0)
         if lost.any():
-            notes.append(_unlocated(each, lost, matches, locations, rules))
+            notes.append(_unlocated(each, lost, matches, locations, rules, has_rest))
         for end, codes in recoded.items():
             each.pairs[end] = pd.Categorical.from_codes(codes, ids, validate=False)
         each.pairs = each.pairs[~lost] if lost.any() else each.pairs
@@ -164,6 +173,7 @@ def _unlocated(
     matches: dict[str, str],
     locations: pd.DataFrame,
     rules: Rules,
+    has_rest: bool,
 ) -> str:
     ends = pd.concat([source.pairs[end][lost].astype("str") for end in OWN_COLUMNS[:2]])
     unknown = [label for label in ends.fillna("(empty)").unique() if label not in matches]
@@ -173,7 +183,7 @@ def _unlocated(
         f"{counted(int(lost.sum()), 'row')} ({share:.2%} of the flow) with "
         f"{counted(len(unknown), 'unknown location')}: {listing(unknown)}"
     )
-    if rules.unlocated == "drop" and not lost.all():
+    if rules.unlocated == "drop" and (has_rest or not lost.all()):
         return f"{source.name}: dropped {summary}."
     drop = Keyword("unlocated", "drop")
     remedy = Message("Add them, with coordinates, to the locations, or pass {}.", drop)

@@ -140,10 +140,12 @@ def list_sources(
     """List one source, several, or `{period: source}`; also gives the period's column."""
     if isinstance(source, Mapping):
         period = period or "year"
-        listings = [list_one(one) for one in source.values()]
-        for label, listed in zip(source, listings, strict=True):
-            listed.pairs = listed.pairs.rename(columns={period: f"{period}_source"})
-            listed.pairs[period] = label
+        listings = []
+        for label, sources in source.items():
+            for listed in list_sources(sources, None, list_one)[0]:
+                listed.pairs = listed.pairs.rename(columns={period: f"{period}_source"})
+                listed.pairs[period] = label
+                listings.append(listed)
     else:
         listings = [
             list_one(one) for one in (source if isinstance(source, list | tuple) else [source])
@@ -169,13 +171,21 @@ def make_flows(
     period: str | None,
     rules: Rules,
     sector: str | None = None,
+    can_receive: Callable[[pd.Index], np.ndarray] | None = None,
 ) -> Flows:
-    """Choose the form from the number of pairs and the memory budget."""
+    """Choose the form from the number of pairs and the memory budget.
+
+    `can_receive` marks the locations that the sources cover as destinations, if not all.
+    """
     if rules.every_pair:
         # Matching millions of ids takes long, and can only confirm this.
         for each in listings:
             _require_few_pairs(*(len(each.pairs[end].cat.categories) for end in ENDS))
     listed = gather(listings, locations, period, rules, sector)
+    if can_receive is not None:
+        origins, destinations = listed.sides
+        covered = destinations[can_receive(listed.places.index[destinations])]
+        listed = listed._replace(sides=(origins, covered))
     can_tile = rules.absent == "zero" and not (period or sector or "distance" in listed.pairs)
     if can_tile and listed.count(rules) * BYTES_PER_PAIR > memory_budget():
         return Flows(_tile(listed, rules))

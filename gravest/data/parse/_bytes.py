@@ -22,6 +22,7 @@ from gravest._base._messages import Keyword, Message
 from ._sizes import CheckedStream, require_expansion
 
 _COMPRESSED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+GEOJSON = re.compile(rb'(?s)(\xef\xbb\xbf)?\s*\{.*"(features"|Feature(Collection)?")')
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 _MARKED = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -83,7 +84,7 @@ def _only_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, path: Path) 
 
 
 def _is_text(start: bytes) -> bool:
-    if start.startswith((b"PAR1", b"PK\x03\x04", b"<stata_dta>")):
+    if start.startswith((b"PAR1", b"PK\x03\x04", b"<stata_dta>")) or GEOJSON.match(start):
         return False
     return b"\x00" not in start or _declared_encoding(start) is not None
 

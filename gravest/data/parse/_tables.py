@@ -40,6 +40,8 @@ from ._numbers import (
 )
 from ._tidy import tidy
 from ._typed_files import codes_disagree, read_typed
+from .formats._recognise import reader_of
+from .formats._stored import Request, Stored
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _EVIDENCE_ROWS = 2_000
@@ -231,6 +233,9 @@ def load_table(source: Source | Table, wanted: Sequence[str], options: FileOptio
 
 
 def _load_file(path: Path, wanted: Sequence[str], options: FileOptions) -> Table:
+    if reader := reader_of(path):
+        stored = reader(path, Request(wanted, False, options.get("sheet"), options.get("encoding")))
+        return stored_table(stored, path.name)
     content, name = read_bytes(path), path.name
     if content.startswith((b"PAR1", b"<stata_dta>")) or ".dta" in name.lower():
         frame, labelled = read_typed(content, name)
@@ -252,6 +257,14 @@ def _load_file(path: Path, wanted: Sequence[str], options: FileOptions) -> Table
     announce(f"Reading the {width:,} columns of {name}", width / _COLUMNS_A_SECOND)
     frame, skipped = tidy(grid, name)
     return Table(name, frame, is_text=True, delimiter=grid.delimiter, notes=notes + skipped)
+
+
+def stored_table(stored: Stored, name: str) -> Table:
+    frame, is_text = stored.frame, stored.is_text
+    if frame.index.name != "line":
+        frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+    delimiter = " " if frame.index.name == "line" else None
+    return Table(name, frame, is_text, None, delimiter, stored.notes, stored.labelled)
 
 
 def _require_any(wanted: Sequence[str], header: list[str], name: str) -> None:

@@ -1,16 +1,32 @@
 """Read the table of locations: ids, coordinates and areas."""
 
-from typing import Any, Unpack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import DataError, OptionError, listing, require_choice, warn
+from gravest._base._errors import (
+    DataError,
+    OptionError,
+    listing,
+    require_choice,
+    require_keywords,
+    warn,
+)
 from gravest._base._keywords import shows_keywords
 from gravest._base._messages import Keyword, Message, joined
 from gravest.data.parse._grids import header_key
 from gravest.data.parse._ids import IdColumns, id_column_names
 from gravest.data.parse._tables import FileOptions, Source, Table, is_path, load_table
+from gravest.data.parse.formats._layers import read_layer
+from gravest.data.parse.formats._recognise import holds_shapes
+from gravest.data.parse.formats._stored import Request
+
+from ._shapes import add_shapes, attributes_of, is_layer, likely_id
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
 
 KM_PER_UNIT = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "ft": 0.0003048}
 _KM2_PER_UNIT = {"km2": 1.0, "m2": 1e-6, "ha": 0.01, "mi2": 1.609344**2}
@@ -46,6 +62,9 @@ def read_locations(
     `y`, `area` if there is one, and the source's other columns. Columns with usual names
     (`id`, `latitude`, `lon`, `x`, `area`, ...) need not be named; the id defaults to the first.
 
+    GeoJSON, a GeoPackage, a shapefile (also zipped) or a GeoDataFrame gives `lat`, `lon` and
+    `area` (km²) from its shapes, and keeps polygons in the column `geometry`, for maps.
+
     Args:
         id: The id's column, a list of columns to join, or `{column: width}` to pad and join.
         lat, lon: Columns in degrees. Distances will be great-circle kilometres.
@@ -60,11 +79,21 @@ def read_locations(
         raise OptionError("Give both lat and lon, or both x and y.")
     given = {"lat": lat, "lon": lon, "x": x, "y": y, "area": area}
     id_names = id_column_names(id) if id else []
-    table = load_table(source, [*id_names, *filter(None, given.values())], options)
+    wanted = [*id_names, *filter(None, given.values())]
+    if (shaped := _layer_of(source, wanted, options)) is None:
+        table = load_table(source, wanted, options)
+    else:
+        table = attributes_of(shaped, Path(source).name if is_path(source) else "The data frame")
+        if not is_path(source) and (lat or x or _usual_axes(table)):
+            given |= _choose_columns(table, given)
+            id = id or _default_id(table, [name for name in given.values() if name])
+        elif area_unit and not area:
+            raise OptionError("area_unit goes with area; the shapes' own areas need no unit.")
+        id_names = id_column_names(id := id or likely_id(table))
+        given = add_shapes(table, shaped, id, given, KM_PER_UNIT.get(unit or "km", 1.0))
     names = _choose_columns(table, given)
     if id is None:
-        others = table.other_columns(list(names.values())) or [table.frame.columns[0]]
-        id_names = [id := _usual(table, "id") or others[0]]
+        id_names = [id := _default_id(table, list(names.values()))]
     ids = table.ids(id)
     if ids.isna().any():
         raise DataError(f"{table.where(int(ids.isna().argmax()))}: the id is empty.")
@@ -78,6 +107,15 @@ def read_locations(
     frame = _without_repeats(pd.DataFrame(columns, pd.Index(ids.astype("str"), name="id")), table)
     frame.attrs["notes"] = table.notes
     return frame
+
+
+def _layer_of(source: Source, wanted: list[str], options: FileOptions) -> "GeoDataFrame | None":
+    require_keywords(options, FileOptions)
+    if not is_path(source):
+        return source if is_layer(source) else None
+    if not holds_shapes(path := Path(source).expanduser()):
+        return None
+    return read_layer(path, Request(wanted, False, options.get("sheet"), options.get("encoding")))
 
 
 def as_locations(locations: Source) -> pd.DataFrame:
@@ -102,13 +140,22 @@ def _usual(table: Table, role: str) -> str | None:
     return next(filter(None, map(table.find, _USUAL_NAMES[role])), None)
 
 
-def _choose_columns(table: Table, given: dict[str, str | None]) -> dict[str, str]:
-    names = {role: table.column(name) for role, name in given.items() if name}
-    for pair in () if "lat" in names or "x" in names else (("lat", "lon"), ("x", "y")):
+def _default_id(table: Table, used: list[str]) -> str:
+    return _usual(table, "id") or (table.other_columns(used) or [table.frame.columns[0]])[0]
+
+
+def _usual_axes(table: Table) -> dict[str, str]:
+    for pair in (("lat", "lon"), ("x", "y")):
         found = {role: name for role in pair if (name := _usual(table, role))}
         if len(found) == 2:
-            names = found | names
-            break
+            return found
+    return {}
+
+
+def _choose_columns(table: Table, given: dict[str, str | None]) -> dict[str, str]:
+    names = {role: table.column(name) for role, name in given.items() if name}
+    if "lat" not in names and "x" not in names:
+        names = _usual_axes(table) | names
     if "lat" not in names and "x" not in names:
         raise DataError(
             f"{table.name} has no coordinates under a usual name. Give lat and lon, or x and y, "

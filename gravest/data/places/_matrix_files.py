@@ -16,17 +16,16 @@ from gravest._base._errors import (
     listing,
     require_choice,
     unknown_column,
-    warn,
 )
 from gravest._base._memory import require_memory
 from gravest._base._output import PathLike
 from gravest._base._progress import Pace, with_progress
 from gravest._base._settings import require_pairs
-from gravest.data.parse._bytes import read_bytes, to_utf8
 from gravest.data.parse._ids import as_ids, id_text
 from gravest.data.parse._sizes import require_columns
 from gravest.data.parse._tables import is_path
 from gravest.data.parse._typed_files import holds_labels
+from gravest.data.parse.formats._npy import ids_in
 from gravest.numerics.tiles._on_disk import WINDOW_BYTES, OnDisk, identity_of
 
 from ._pair_matrix import PairMatrix
@@ -106,10 +105,7 @@ def _numpy(path: Path, ids: Any) -> Opened:
             f"{beside.name}."
         )
     if is_path(ids):
-        text, notes = to_utf8(read_bytes(Path(ids).expanduser()), Path(ids).name, None)
-        for note in notes:
-            warn(note)
-        ids = [line for line in text.decode().splitlines() if line.strip()]
+        ids = ids_in(Path(ids).expanduser())
     if not pd.api.types.is_list_like(ids, allow_sets=False):
         raise OptionError(
             f"ids must be in the order of the rows: a list, not {type(ids).__name__}."

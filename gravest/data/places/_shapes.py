@@ -20,7 +20,11 @@ if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
 # Names of columns, from the likeliest to hold ids. Programs add FID and OBJECTID as row numbers.
-_ID_NAMES = (r"geoid\d*", r"id|location|code|fips|iata|iso3?", r"(?!fid$|objectid).*(id|code|cd)\d*")
+_ID_NAMES = (
+    r"geoid\d*",
+    r"id|location|code|fips|iata|iso3?",
+    r"(?!fid$|objectid).*(id|code|cd)\d*",
+)
 
 
 def is_layer(source: object) -> bool:
@@ -58,11 +62,11 @@ def likely_id(table: Table) -> str:
 
 
 def add_shapes(
-    table: Table, layer: "GeoDataFrame", id: IdColumns, given: dict[str, str | None]
+    table: Table, layer: "GeoDataFrame", id: IdColumns, given: dict[str, str | None], scale: float
 ) -> dict[str, str | None]:
     """Add the polygons, and the coordinates and areas that are not `given`, to the table.
 
-    Gives the column for each of those.
+    Gives the column for each of those. `scale` turns planar lengths into kilometres.
     """
     import shapely
 
@@ -73,6 +77,8 @@ def add_shapes(
     if not (given["lat"] or given["x"]):
         centres = centres_on_globe(shapes) if on_globe else centres_on_plane(shapes)
         columns |= dict(zip(("lon", "lat") if on_globe else ("x", "y"), centres.T, strict=True))
+    if not on_globe:
+        shapes = shapely.transform(shapes, lambda points: scale * points)
     are_polygons = bool((shapely.area(shapes) > 0).any())
     if are_polygons and not given["area"] and (on_globe or columns):
         areas = areas_on_globe(shapes) if on_globe else shapely.area(shapes)
@@ -97,7 +103,9 @@ def _is_on_globe(layer: "GeoDataFrame", table: Table, has_latitudes: bool) -> bo
         return True
     are_degrees = could_be_degrees(layer)
     if not has_latitudes:
-        taken = "degrees" if are_degrees else Message("planar; {} names their unit", Keyword("unit"))
+        taken = (
+            "degrees" if are_degrees else Message("planar; {} names their unit", Keyword("unit"))
+        )
         problem = f"{table.name} names no reference system (as a shapefile's .prj does)"
         table.notes.append(Message("{}, so its coordinates are taken as {}.", problem, taken))
         warn(table.notes[-1])

@@ -101,7 +101,11 @@ def _estimates(cells: pd.DataFrame) -> _Estimates | None:
     # A list's row stays whatever its count reads, unless it is the header again.
     is_pair = (labels != "").sum(axis=1).to_numpy() > 1
     is_pair &= (body.iloc[:, columns[0] :] != "").any(axis=1).to_numpy()
-    is_pair &= ~body[columns[0]].isin(text[: top + 1, columns[0]][text[: top + 1, columns[0]] != ""]).to_numpy()
+    is_pair &= (
+        ~body[columns[0]]
+        .isin(text[: top + 1, columns[0]][text[: top + 1, columns[0]] != ""])
+        .to_numpy()
+    )
     rows = is_label & (is_count.reshape(counts.shape).any(axis=1) | is_pair)
     used = [number for number in labels if (labels[number][rows] != "").any()]
     if not used:
@@ -168,11 +172,15 @@ def _own_flows(
     within = next((each for each in found if each is not None), None)
     if within is None:
         if np.isnan(counts_in(own["flow"])).all():
-            notes.append(f"{name} does not count those who stayed in a state: own flows are unobserved.")
+            notes.append(
+                f"{name} does not count those who stayed in a state: own flows are unobserved."
+            )
             return own[:0]
         if stayers:
             problem = f"{name} counts only movers, so own flows lack those in the same house."
-            notes.append(Message("{} Other years match it with {}.", problem, Keyword("stayers", False)))
+            notes.append(
+                Message("{} Other years match it with {}.", problem, Keyword("stayers", False))
+            )
             warn(notes[-1])
         return own
     if not stayers:

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import DataError, OptionError, counted
-from gravest._base._errors import warn
+from gravest._base._errors import DataError, OptionError, counted, warn
 from gravest._base._messages import Keyword, Message
 from gravest.data.flows._gather import Rules
 from gravest.data.flows._listing import Listing
@@ -33,7 +32,9 @@ class Suppressing(Rules):
     missing: str = "unobserved"
 
 
-def read_cells(source: Source, sheet: str | int | None = None) -> tuple[str, dict[str, pd.DataFrame]]:
+def read_cells(
+    source: Source, sheet: str | int | None = None
+) -> tuple[str, dict[str, pd.DataFrame]]:
     """The file's name, and each sheet's text by row number, without empty rows and columns."""
     if not is_path(source):
         raise OptionError(f"Expected the path of the published file, not {type(source).__name__}.")

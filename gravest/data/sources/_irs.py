@@ -101,10 +101,14 @@ def read_irs_migration(
         )
         if len(places[0]) > 2:
             warn(listings[-1].notes[-1])
-    return make_flows(listings, None if locations is None else as_locations(locations), period, settled)
+    return make_flows(
+        listings, None if locations is None else as_locations(locations), period, settled
+    )
 
 
-def _read(source: Source, sheet: str | int | None, direction: str | None, missing: str | None) -> _File:
+def _read(
+    source: Source, sheet: str | int | None, direction: str | None, missing: str | None
+) -> _File:
     name, sheets = read_cells(source, sheet)
     parsed = {t: found for t, cells in sheets.items() if (found := parse_sheet(cells, t, name))}
     title = _choose(parsed, direction, name)
@@ -114,13 +118,17 @@ def _read(source: Source, sheet: str | int | None, direction: str | None, missin
     if rows.empty:
         raise DataError(f"{name} has no flows between counties or states, only totals.")
     if skipped := len(chosen.rows) - len(rows):
-        notes.append(f"{name}: left out {counted(skipped, 'row')} of totals, other flows and moves abroad.")
+        notes.append(
+            f"{name}: left out {counted(skipped, 'row')} of totals, other flows and moves abroad."
+        )
     subject, other = _ENDS if (chosen.direction or direction) == "outflow" else _ENDS[::-1]
     digits = 5 if chosen.of_counties else 2
     pairs = pd.DataFrame(index=rows.index)
     for end, side in ((subject, ""), (other, "other_")):
         state, county = rows[f"{side}state"], rows[f"{side}county"]
-        pairs[end] = (1000 * state + county if chosen.of_counties else state).astype("str").str.zfill(digits)
+        pairs[end] = (
+            (1000 * state + county if chosen.of_counties else state).astype("str").str.zfill(digits)
+        )
     pairs = pairs[_ENDS].assign(flow=rows["returns"])
     is_withheld = rows["returns"].str.fullmatch(WITHHELD, case=False)
     for measure in ("exemptions", "agi"):
@@ -138,7 +146,9 @@ def _choose(sheets: dict[str, Sheet], direction: str | None, name: str) -> str:
             f"{name} is not a table of IRS migration data: its rows do not have FIPS codes, names "
             "and counts, as the IRS's workbooks and CSV files do."
         )
-    fitting = [t for t, each in sheets.items() if direction is None or each.direction in (direction, None)]
+    fitting = [
+        t for t, each in sheets.items() if direction is None or each.direction in (direction, None)
+    ]
     if not fitting:
         problem = f"{name} has no {direction}s."
         raise OptionError(Message("{} Leave out {}.", problem, Keyword("direction", bare=True)))
@@ -161,7 +171,9 @@ def _choose(sheets: dict[str, Sheet], direction: str | None, name: str) -> str:
 def _between_places(sheet: Sheet) -> pd.DataFrame:
     rows = sheet.rows.copy()
     stayed = (rows[["other_state", "other_county"]] == _OLD_NON_MIGRANTS).all(axis=1)
-    rows.loc[stayed, ["other_state", "other_county"]] = rows.loc[stayed, ["state", "county"]].to_numpy()
+    rows.loc[stayed, ["other_state", "other_county"]] = rows.loc[
+        stayed, ["state", "county"]
+    ].to_numpy()
     are_places = rows["state"].between(1, _LAST_STATE) & rows["other_state"].between(1, _LAST_STATE)
     if sheet.of_counties:
         are_places &= (rows["county"] > 0) & (rows["other_county"] > 0)
@@ -172,19 +184,25 @@ def _between_places(sheet: Sheet) -> pd.DataFrame:
 
 def _add_moves_within(listed: Listing, rows: pd.DataFrame) -> None:
     """From 2011, a state's non-migrants are only those who stayed in their county."""
-    within = rows[(rows["other_state"] > _LAST_STATE) & rows["label"].str.contains(r"(?i)tot.*same st")]
+    within = rows[
+        (rows["other_state"] > _LAST_STATE) & rows["label"].str.contains(r"(?i)tot.*same st")
+    ]
     within = within.drop_duplicates("state")
     if within.empty:
         return
     pairs = listed.pairs
     states = pairs["origin"].astype("str").astype(np.int64)
-    own = (pairs["origin"].astype("str") == pairs["destination"].astype("str")) & states.isin(within["state"])
+    own = (pairs["origin"].astype("str") == pairs["destination"].astype("str")) & states.isin(
+        within["state"]
+    )
     is_withheld = within["returns"].str.fullmatch(WITHHELD, case=False)
     for column, measure in (("flow", "returns"), ("exemptions", "exemptions"), ("agi", "agi")):
         if column in pairs:
             moved = np.where(is_withheld, 0.0, counts_in(within[measure]))
             pairs.loc[own, column] += states[own].map(pd.Series(moved, within["state"]))
-    listed.notes.append(f"{listed.name}: a state's own flow includes the moves between its counties.")
+    listed.notes.append(
+        f"{listed.name}: a state's own flow includes the moves between its counties."
+    )
 
 
 def _drop_copies(listings: list[Listing]) -> None:
@@ -199,7 +217,9 @@ def _drop_copies(listings: list[Listing]) -> None:
     for each, own in zip(listings, np.split(copies, ends[:-1]), strict=True):
         if own.any():
             each.pairs = each.pairs[~own]
-            each.notes.append(f"{each.name}: skipped {counted(int(own.sum()), 'row')} listed before.")
+            each.notes.append(
+                f"{each.name}: skipped {counted(int(own.sum()), 'row')} listed before."
+            )
 
 
 def _uncovered(files: list[_File], places: list[str]) -> Listing:

@@ -64,10 +64,14 @@ def _by_headings(cells: pd.DataFrame, name: str) -> Sheet | None:
         return None
     # The file names only the other end; failing that, its subject comes first.
     named = {key[:2] for key in keys if re.fullmatch(r"y[12]state(name)?", key)}
-    is_outflow = named == {"y2"} or (named != {"y1"} and found["origin_state"] < found["destination_state"])
+    is_outflow = named == {"y2"} or (
+        named != {"y1"} and found["origin_state"] < found["destination_state"]
+    )
     subject, other = ("origin", "destination") if is_outflow else ("destination", "origin")
     sources = [f"{end}_{part}" for end in (subject, other) for part in ("state", "county")]
-    columns = {code: found[source] for code, source in zip(_CODES, sources, strict=True) if source in found}
+    columns = {
+        code: found[source] for code, source in zip(_CODES, sources, strict=True) if source in found
+    }
     columns |= {measure: found[measure] for measure in _MEASURES if measure in found}
     labels = [number for key, number in keys.items() if key.endswith("name")]
     rows = _rows(cells.iloc[position + 1 :], columns, labels, name)
@@ -80,7 +84,9 @@ def _by_position(cells: pd.DataFrame, title: str, name: str) -> Sheet | None:
     if not in_table.any():
         return None
     body = cells[in_table]
-    numeric = body.apply(lambda c: np.isfinite(counts_in(c)) | c.str.fullmatch(WITHHELD)).mean() > 0.5
+    numeric = (
+        body.apply(lambda c: np.isfinite(counts_in(c)) | c.str.fullmatch(WITHHELD)).mean() > 0.5
+    )
     used = [number for number in body if (body[number] != "").mean() > 0.5]
     labels = [number for number in used if not numeric[number]]
     codes = [number for number in used if labels and number < labels[0]]
@@ -100,7 +106,9 @@ def _by_position(cells: pd.DataFrame, title: str, name: str) -> Sheet | None:
     return Sheet(rows, _direction(heading, title, first_heading, name))
 
 
-def _rows(body: pd.DataFrame, columns: dict[str, int], labels: list[int], name: str) -> pd.DataFrame:
+def _rows(
+    body: pd.DataFrame, columns: dict[str, int], labels: list[int], name: str
+) -> pd.DataFrame:
     """The rows of data. Titles, repeated headers and footnotes have no codes."""
     text = pd.DataFrame({role: body[number] for role, number in columns.items()})
     codes = [role for role in _CODES if role in text]

@@ -1,7 +1,7 @@
 """LODES origin-destination files, summed to larger places as they are read."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Unpack
 
@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from gravest._base._errors import DataError, OptionError, counted, require_choice
+from gravest._base._errors import DataError, OptionError, counted, listing, require_choice, warn
 from gravest._base._keywords import shows_keywords
 from gravest.data.flows._flows import Flows
 from gravest.data.flows._gather import RuleOptions, Rules
@@ -35,7 +35,7 @@ _MERGE_ABOVE = 1_000_000
 @shows_keywords(Rules)
 def read_lodes(
     source: Sources,
-    crosswalk: Source | None = None,
+    crosswalk: Source | Sequence[Source] | None = None,
     *,
     level: str | None = None,
     jobs: str = "S000",
@@ -49,9 +49,10 @@ def read_lodes(
     Blocks are summed while the file streams by, so memory follows the result and not the file.
 
     Args:
-        source: A file, a list of them (such as main and aux), or `{year: file}`.
-        crosswalk: The state's geography file. It assigns blocks to larger places, which lie
-            at the mean of their blocks' coordinates. Without it, the block codes do.
+        source: A file, a list of them (such as main and aux), or `{year: file or list}`.
+        crosswalk: The state's geography file, or a list of several states'. It assigns blocks to
+            larger places, which lie at the mean of their blocks' coordinates. Without it, the
+            block codes do.
         level: "block", "block_group", "tract" or "county". The default is tracts, or the
             file's own units if the crosswalk shows that those are not census blocks.
         jobs: The column to count, such as "SE03" for high earners.
@@ -59,7 +60,7 @@ def read_lodes(
         rules: As in `read_flows`: `own`, `own_distance`, `max_distance`, `unlocated`, ...
     """
     settled = Rules.of(rules)
-    places, parents, level = _geography(crosswalk, level)
+    places, parents, level = _geographies(crosswalk, level)
     places = places if locations is None else as_locations(locations)
 
     def list_one(one: Source) -> Listing:
@@ -68,7 +69,60 @@ def read_lodes(
         return _list_summed(one, jobs, settled, parents, _LEVELS[level][1])
 
     listings, period = list_sources(source, None, list_one)
-    return make_flows(listings, places, period, settled)
+    states = _states_of_work(listings, settled)
+    if not states:
+        return make_flows(listings, places, period, settled)
+    return make_flows(
+        listings, places, period, settled, can_receive=lambda ids: _states_of(ids).isin(states)
+    )
+
+
+def _states_of(ids: pd.Index) -> pd.Index:
+    """Census codes have 5, 11, 12 or 15 digits, and may have lost a leading zero."""
+    return ids.str[:2].where(~ids.str.len().isin([4, 10, 14]), "0" + ids.str[:1])
+
+
+def _states_of_work(listings: list[Listing], rules: Rules) -> set[str]:
+    """A state's files have all its jobs and no others. Empty if the ids are not census codes."""
+    states: set[str] = set()
+    with_aux: set[str] = set()
+    for each in listings:
+        homes, works = (each.pairs[end].cat.categories for end in ("origin", "destination"))
+        if not homes.union(works).str.fullmatch(r"\d{5}|\d{11,12}|\d{14,15}").all():
+            return set()
+        own = set(_states_of(works))
+        states |= own
+        with_aux |= own if set(_states_of(homes)) - own or len(own) > 1 else set()
+    if len(states) > 1 and rules.absent == "zero" and (lacking := states - with_aux):
+        listings[-1].notes.append(
+            f"No job in state {listing(sorted(lacking))} is held from another state, so those "
+            "flows count as zero. They are in the aux files: list those too."
+        )
+        warn(listings[-1].notes[-1])
+    return states
+
+
+def _geographies(
+    crosswalks: Source | Sequence[Source] | None, level: str | None
+) -> tuple[pd.DataFrame | None, pd.Series, str]:
+    """`_geography` of one state's crosswalk or of several."""
+    if not isinstance(crosswalks, list | tuple):
+        return _geography(crosswalks, level)
+    if not crosswalks:
+        return _geography(None, level)
+    tables, parents, levels = zip(*(_geography(each, level) for each in crosswalks), strict=True)
+    if len(set(levels)) > 1:
+        raise DataError("Some of the crosswalks are of census blocks, and some of other units.")
+    places = pd.concat(tables)
+    places = places[~places.reset_index().duplicated().to_numpy()]
+    if places.index.has_duplicates:
+        raise DataError(
+            f"The crosswalks disagree on {listing(places.index[places.index.duplicated()])}. Give "
+            "one for each state, all of the same version of LODES."
+        )
+    places.attrs = {"notes": [note for each in tables for note in each.attrs["notes"]]}
+    blocks = pd.concat(parents)
+    return places, blocks[~blocks.index.duplicated()], levels[0]
 
 
 def _geography(
@@ -163,6 +217,7 @@ class _Totals:
     def __init__(self, parents: pd.Series, digits: int, duplicates: str) -> None:
         self.rows = 0
         self._parents, self._digits, self._duplicates = parents, digits, duplicates
+        self._states = parents.index.str[:2].unique() if len(parents) else []
         self._numbers: dict[str | None, int] = {None: 0}
         self._keys: list[Codes] = []
         self._sums: list[np.ndarray] = []
@@ -195,12 +250,12 @@ class _Totals:
         if not codes.str.fullmatch(r"\d{15}").all():
             codes = pd.Index(as_ids(codes).astype("str"))
             codes = codes.where(~codes.str.fullmatch(r"\d{14}"), codes.str.zfill(_BLOCK_DIGITS))
+        places = codes.where(~codes.str.fullmatch(r"\d{15}"), codes.str[: self._digits])
         if len(self._parents):
-            # A block outside the crosswalk keeps its own code, and is reported as unknown.
+            # A block that its state's crosswalk lacks keeps its code, and is reported as unknown.
             parents = pd.Index(self._parents.reindex(codes))
-            places = parents.where(parents.notna(), codes)
-        else:
-            places = codes.where(~codes.str.fullmatch(r"\d{15}"), codes.str[: self._digits])
+            unknown = places.where(~codes.str[:2].isin(self._states), codes)
+            places = parents.where(parents.notna(), unknown)
         positions, labels = pd.factorize(places)
         numbers = [self._numbers.setdefault(label, len(self._numbers)) for label in labels.tolist()]
         return np.append(np.append(numbers, 0).astype(np.int64)[positions], 0)[blocks.codes]

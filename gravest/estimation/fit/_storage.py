@@ -17,6 +17,7 @@ from gravest.data.expressions._signatures import UnlistedFunctionError
 from gravest.data.flows._assemble import Assembled
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._table import FlowTable
+from gravest.data.places._polygons import with_binary_polygons, with_polygons_restored
 from gravest.estimation._error_types import Correction, parse_vcov
 from gravest.estimation._pipeline import Results
 from gravest.estimation._specification import Specification
@@ -54,7 +55,7 @@ def save_fit(state: FitState, path: PathLike) -> Path:
     tables = {
         "rows": pd.DataFrame({"status": results.status}),
         **{f"effect_{axis}": table for axis, table in enumerate(results.effects.values())},
-        **({"locations": flows.locations} if flows else {}),
+        **({"locations": with_binary_polygons(flows.locations)} if flows else {}),
     }
     manifest: dict[str, Any] = {
         "format": FORMAT,
@@ -134,7 +135,8 @@ def _read_state(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> FitState:
     if flows := manifest["flows"]:
         described = as_fields(flows | {"notes": tuple(flows["notes"])}, FLOWS)
         described["sector"] = flows.get("sector")
-        parts = Assembled(frame, read_table(archive, "locations"), **described)
+        places = with_polygons_restored(read_table(archive, "locations"))
+        parts = Assembled(frame, places, **described)
         data = Flows(
             read_tiles(archive, manifest["tiles"], parts) if is_tiled else FlowTable(parts)
         )

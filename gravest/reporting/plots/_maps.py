@@ -1,26 +1,30 @@
 """Maps of flows, and of values by location."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 from matplotlib.lines import Line2D
+from matplotlib.path import Path
 
 from gravest._base._errors import DataError, OptionError, counted, warn
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.parse._ids import id_text, match_ids
-from gravest.data.places._distance import is_spherical, neighbor_tree, points_of
+from gravest.data.places._distance import is_spherical, neighbor_tree, points_of, unit_vectors
 from gravest.data.places._locations import as_locations
+from gravest.data.places._polygons import polygons_of
 from gravest.numerics._types import Floats
 from gravest.reporting._escape import for_figure
 from gravest.reporting.tables._frame_table import LABELS
 
 from ._axes import COLOURS, GREY, add_legend, axes_or_new
 from ._fonts import make_readable
+from ._outlines import outlines
 
 _NO_VALUE = "#dddddd"
 _WIDEST = 2.0
@@ -32,7 +36,7 @@ def flow_map(flows: Flows, *, top: int = 1000, ax: Axes | None = None) -> Axes:
     """The `top` largest flows between distinct locations as lines, both directions summed."""
     table = table_of(flows)
     table.require_one_period("A map")
-    points = _project(table.locations)
+    points, paths = _project(table.locations), _outlines_of(table.locations)
     active = table.active()
     low, high = np.sort(active.codes(), axis=0)
     flow = active.numbers("flow")
@@ -41,7 +45,9 @@ def flow_map(flows: Flows, *, top: int = 1000, ax: Axes | None = None) -> Axes:
     if links.empty:
         raise DataError("There is no flow between distinct locations to draw.")
     ends = np.stack([points[links.index.get_level_values(end)] for end in (0, 1)], axis=1)
-    ax = axes_or_new(ax, map_size(points))
+    ax = axes_or_new(ax, map_size(_extent(points, paths)))
+    if paths:
+        _fill(ax, paths, facecolors="#f2f2f2", edgecolors="#c8c8c8")
     ax.scatter(
         points[:, 0], points[:, 1], s=float(np.clip(2000 / len(points), 1, 12)), c=GREY, lw=0
     )
@@ -94,7 +100,7 @@ def choropleth(
 
     Args:
         values: A Series by location.
-        places: `Flows` or locations, drawn as points; or a GeoDataFrame, drawn as polygons.
+        places: `Flows`, locations or a GeoDataFrame: drawn as polygons if they have any.
         id: The GeoDataFrame's column of ids; by default its index.
         center: A value to show as white between blue and red, such as 1 for ratios.
         log: Whether the colours follow the logarithm.
@@ -116,7 +122,7 @@ def choropleth(
 
 
 class Canvas:
-    """Places to colour: points, or the polygons of a GeoDataFrame."""
+    """Places to colour: points, the locations' polygons, or those of a GeoDataFrame."""
 
     def __init__(self, places: Flows | pd.DataFrame, id: str | None) -> None:
         self.is_polygons = type(places).__name__ == "GeoDataFrame"
@@ -129,7 +135,8 @@ class Canvas:
         self.places = places
         self.ids = [id_text(label) for label in (places.index if id is None else places[id])]
         self.points = places.total_bounds.reshape(2, 2) if self.is_polygons else _project(places)
-        self.size = map_size(self.points)
+        self.paths = [] if self.is_polygons else _outlines_of(places)
+        self.size = map_size(_extent(self.points, self.paths))
 
     def values_at(self, values: pd.Series, says_if_absent: bool = True) -> Floats:
         own = pd.Index(map(id_text, values.index))
@@ -155,6 +162,13 @@ class Canvas:
             ax.set_axis_off()
             return
         sizes, blank = scale**2 * self._marker_areas(), np.isnan(shown)
+        if self.paths:
+            style["cmap"] = colours.cmap.with_extremes(bad=_NO_VALUE)
+            _fill(ax, self.paths, array=shown, edgecolors="#bbbbbb", scale=scale, **style)
+            if (lone := np.array([len(path) == 0 for path in self.paths]) & ~blank).any():
+                ax.scatter(*self.points[lone].T, s=20 * scale**2, c=shown[lone], **style)
+            _as_map(ax)
+            return
         # White is a value, so sparse points get an outline.
         edge: dict[str, Any] = {
             "edgecolors": "#bbbbbb",
@@ -191,19 +205,45 @@ def add_colour_bar(ax: Axes, colours: ScalarMappable, label: Any, inside: Any = 
 
 
 def _project(places: pd.DataFrame) -> Floats:
+    project = _projection(places)
+    axes = ["lon", "lat"] if is_spherical(places) else ["x", "y"]
+    return project(places[axes].to_numpy(np.float64))
+
+
+def _projection(places: pd.DataFrame) -> Callable[[Floats], Floats]:
     """Lambert's equal-area projection about the places' centre; for the world, plain degrees."""
     points = points_of(places)
     if not is_spherical(places):
-        return points
-    points = points / np.linalg.norm(points, axis=1, keepdims=True)
-    centre = np.nanmean(points, axis=0)
+        return np.asarray
+    centre = np.nanmean(points / np.linalg.norm(points, axis=1, keepdims=True), axis=0)
     if np.linalg.norm(centre) < 0.75:
-        return places[["lon", "lat"]].to_numpy(np.float64)
+        return np.asarray
     centre /= np.linalg.norm(centre)
     longitude = np.arctan2(centre[1], centre[0])
     east = np.array([-np.sin(longitude), np.cos(longitude), 0])
-    scale = np.sqrt(2 / np.maximum(1 + points @ centre, 1e-6))
-    return scale[:, None] * np.column_stack([points @ east, points @ np.cross(centre, east)])
+
+    def project(degrees: Floats) -> Floats:
+        points = unit_vectors(degrees[:, 1].clip(-90, 90), degrees[:, 0])
+        scale = np.sqrt(2 / np.maximum(1 + points @ centre, 1e-6))
+        return scale[:, None] * np.column_stack([points @ east, points @ np.cross(centre, east)])
+
+    return project
+
+
+def _outlines_of(places: pd.DataFrame) -> list[Path]:
+    shapes = polygons_of(places)
+    return [] if shapes is None else outlines(shapes, _projection(places))
+
+
+def _extent(points: Floats, paths: list[Path]) -> Floats:
+    return np.concatenate([points, *(np.asarray(path.vertices) for path in paths)])
+
+
+def _fill(ax: Axes, paths: list[Path], scale: float = 1, **style: Any) -> None:
+    """Borders get thinner as polygons get smaller, so that they never hide the colours."""
+    width = min(0.4, 4 * scale / np.sqrt(len(paths))) if len(paths) < 5000 else 0
+    is_heavy = sum(map(len, paths)) > 100_000
+    ax.add_collection(PathCollection(paths, linewidths=width, rasterized=is_heavy, **style))
 
 
 def map_size(points: Floats) -> tuple[float, float]:

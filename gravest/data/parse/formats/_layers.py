@@ -7,6 +7,7 @@ import tempfile
 import warnings
 import zipfile
 import zlib
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
@@ -31,22 +32,24 @@ _WORKING_BYTES = 5
 
 def read_attributes(path: Path, request: Request) -> Stored:
     layer = read_layer(path, request)
-    return Stored(pd.DataFrame(layer.drop(columns=layer.geometry.name, errors="ignore"))) if hasattr(layer, "crs") else Stored(layer)
+    return Stored(pd.DataFrame(layer).drop(columns="geometry", errors="ignore"))
 
 
 def read_layer(path: Path, request: Request) -> "GeoDataFrame":
     optional_library("geopandas", "maps", path.name)
     with path.open("rb") as file:
         start = file.read(len(SQLITE))
-    if start.startswith(SHAPEFILE):
+    if start.startswith(SHAPEFILE) and path.suffix.lower() == ".shp":
         return _shapefile(path, path.name, request)
     if start == SQLITE:
         return _with_gdal(path, path.name, request)
     with tempfile.TemporaryDirectory() as folder:
         if zipped_layers(path):
             inner = _unpacked(path, Path(folder), request)
+            if zipped_layers(inner):
+                raise DataError(f"{path} holds another archive: unpack the file to read.")
             is_chosen = len(zipped_layers(path)) > 1 or inner.suffix == ".shp"
-            return read_layer(inner, Request(request.wanted, False, None if is_chosen else request.sheet, request.encoding))
+            return read_layer(inner, replace(request, sheet=None) if is_chosen else request)
         content = read_bytes(path)
         if not content.startswith(SQLITE):
             return _geojson(content, path.name, request)
@@ -57,8 +60,10 @@ def read_layer(path: Path, request: Request) -> "GeoDataFrame":
 def zipped_layers(path: Path) -> list[str]:
     """The files of shapes in a zip archive; none if it is something else."""
     try:
-        with zipfile.ZipFile(path) as archive:
-            names = archive.namelist()
+        with path.open("rb") as file:
+            if file.read(2) != b"PK":
+                return []
+            names = zipfile.ZipFile(file).namelist()
     except (OSError, zipfile.BadZipFile):
         return []
     return [n for n in names if re.search(r"(?i)\.(shp|gpkg|geojson)$", n) and "__MACOSX" not in n]
@@ -150,11 +155,21 @@ def _geojson(content: bytes, name: str, request: Request) -> "GeoDataFrame":
         table = pd.DataFrame(rows, range(len(rows))).drop(columns="geometry", errors="ignore")
         for column, cells in table.items():
             if cells.dtype == object:
-                table[column] = cells.map(lambda v: json.dumps(v) if isinstance(v, list | dict) else v)
+                table[column] = cells.map(
+                    lambda v: json.dumps(v) if isinstance(v, list | dict) else v
+                )
         layer = geopandas.GeoDataFrame(table, geometry=shapes, crs=system)
     except DataError:
         raise
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError, CRSError, ShapelyError) as error:
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        RecursionError,
+        CRSError,
+        ShapelyError,
+    ) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise DataError(f"{name} is not readable GeoJSON: {reason}.") from None
     # The standard says degrees, but some programs write other coordinates without saying so.

@@ -16,7 +16,11 @@ from ._stored import Request, Stored, labelled_matrix, needs_rows, require_modes
 
 def read_npy(path: Path, request: Request) -> Stored:
     values = _array(read_bytes(path), path.name)
-    if values.dtype.names and values.ndim == 1 and not any(values[n].ndim > 1 for n in values.dtype.names):
+    if (
+        values.dtype.names
+        and values.ndim == 1
+        and not any(values[n].ndim > 1 for n in values.dtype.names)
+    ):
         native = values.astype(values.dtype.newbyteorder("="))
         columns = {name: native[name] for name in values.dtype.names}
         return Stored(pd.DataFrame({name: decoded(cells) for name, cells in columns.items()}))

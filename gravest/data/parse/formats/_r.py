@@ -108,7 +108,9 @@ def _floats(values: np.ndarray) -> np.ndarray:
 
 def _factor(codes: np.ndarray, attributes: Attributes) -> pd.Categorical:
     numbers, levels = pd.factorize(np.asarray(attributes["levels"], dtype=object))
-    return pd.Categorical.from_codes(np.append(-1, numbers)[np.ma.filled(np.ma.asarray(codes), 0)], levels)
+    return pd.Categorical.from_codes(
+        np.append(-1, numbers)[np.ma.filled(np.ma.asarray(codes), 0)], levels
+    )
 
 
 def _long_integers(values: np.ndarray, _: Attributes) -> pd.arrays.IntegerArray:
@@ -138,7 +140,10 @@ def _tables_in(value: object, title: str) -> Iterator[tuple[str, "pd.DataFrame |
         yield title, value
     elif isinstance(value, np.ndarray | xarray.DataArray):
         if value.ndim >= 2 and value.dtype.kind in "biuf":
-            yield title, xarray.DataArray(_floats(value)) if isinstance(value, np.ndarray) else value
+            yield (
+                title,
+                xarray.DataArray(_floats(value)) if isinstance(value, np.ndarray) else value,
+            )
     elif isinstance(value, dict | list):
         for key, each in value.items() if isinstance(value, dict) else enumerate(value, 1):
             yield from _tables_in(each, f"{title}${key}" if title else str(key))
@@ -155,9 +160,9 @@ def _names_in(value: "pd.DataFrame | DataArray") -> list[str]:
 
 def _with_text(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     """Row names become the first column, unless they are row numbers."""
-    if frame.index.dtype.kind not in "iu" and not frame.index.astype("str").str.isdigit().all():
-        frame = frame.reset_index(names="row_names")
-    elif set(frame.index.astype("str")) == set(frame.columns):
+    if (
+        frame.index.dtype.kind not in "iu" and not frame.index.astype("str").str.isdigit().all()
+    ) or set(frame.index.astype("str")) == set(frame.columns):
         frame = frame.reset_index(names="row_names")
     for column, cells in frame.items():
         is_factor = isinstance(cells.dtype, pd.CategoricalDtype)

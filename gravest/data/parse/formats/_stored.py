@@ -85,7 +85,9 @@ def require_modest_matrix(rows: int, columns: int, name: str) -> None:
     require_memory(_CELL_BYTES * rows * columns, f"Reading {name}", way_out)
 
 
-def labelled_matrix(values: np.ndarray, rows: Sequence[object], columns: Sequence[object]) -> pd.DataFrame:
+def labelled_matrix(
+    values: np.ndarray, rows: Sequence[object], columns: Sequence[object]
+) -> pd.DataFrame:
     index, header = (pd.Index(as_ids(pd.Series(side)).astype("str")) for side in (rows, columns))
     return pd.DataFrame(values.astype(np.float64, copy=False), index, header, copy=False)
 

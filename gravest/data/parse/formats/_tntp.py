@@ -70,7 +70,7 @@ def _trips(lines: dict[int, str], name: str) -> pd.DataFrame:
     if flows.hasnans:
         line, cell = next(iter(trips["flow"][flows.isna().to_numpy()].items()))
         raise DataError(f"{name}, line {line}: {cell!r} is not a number.")
-    return trips.assign(flow=flows.to_numpy(np.float64)).rename_axis(None)
+    return trips.assign(flow=flows.to_numpy(np.float64))
 
 
 def _check_total(total: float, stated: str, name: str, notes: list[str]) -> None:
@@ -107,4 +107,4 @@ def _columns(lines: dict[int, str], name: str) -> pd.DataFrame:
                 f"{name}, line {number}: there are {len(cells)} cells, and {len(header)} names in "
                 "the header."
             )
-    return pd.DataFrame(list(rows.values()), list(rows), header, dtype="str")
+    return pd.DataFrame(list(rows.values()), list(rows), header, dtype="str").rename_axis("line")
