@@ -16,6 +16,8 @@ from gravest.data.parse._tidy import are_totals
 from gravest.data.places._matrices import load_matrix
 from gravest.numerics._types import Floats
 
+from ._groups import drop_groups
+
 OWN_COLUMNS = ("origin", "destination", "flow")
 SECTOR = "sector"
 ONLY_LISTED = Keyword("absent", "unobserved")
@@ -65,6 +67,7 @@ def list_long(
     if len(set(keys)) < len(keys) and origin == destination:
         raise DataError(f"The origin and the destination are the same column, {origin!r}.")
     table = load_table(source, [*keys, *named.values()], options)
+    drop_groups(table, origin, destination)
     if every_pair and len(table.frame) > 5 * _FIRST_ROWS:
         _require_few_ids(table, origin, destination)
     values, unreadable = table.numbers(flow)

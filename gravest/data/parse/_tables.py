@@ -40,6 +40,7 @@ from ._numbers import (
 )
 from ._tidy import tidy
 from ._typed_files import codes_disagree, read_typed
+from .formats._eurostat import key_heading, unpacked
 from .formats._recognise import reader_of
 from .formats._stored import Request, Stored
 
@@ -83,6 +84,7 @@ class Table:
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
     labelled: pd.DataFrame | None = None
+    is_eurostat: bool = False
 
     def where(self, position: int) -> str:
         unit = "line" if self.delimiter else "row"
@@ -234,8 +236,7 @@ def load_table(source: Source | Table, wanted: Sequence[str], options: FileOptio
 
 def _load_file(path: Path, wanted: Sequence[str], options: FileOptions) -> Table:
     if reader := reader_of(path):
-        stored = reader(path, Request(wanted, False, options.get("sheet"), options.get("encoding")))
-        return stored_table(stored, path.name)
+        return _stored_table(reader(path, request_of(options, wanted)), path.name)
     content, name = read_bytes(path), path.name
     if content.startswith((b"PAR1", b"<stata_dta>")) or ".dta" in name.lower():
         frame, labelled = read_typed(content, name)
@@ -247,7 +248,7 @@ def _load_file(path: Path, wanted: Sequence[str], options: FileOptions) -> Table
     else:
         announce(f"Reading {name}", len(content) / _BYTES_A_SECOND)
         content, notes = to_utf8(content, name, options.get("encoding"))
-        grid = split_text(content, name, wanted)
+        grid = split_text(content, name, [key] if (key := key_heading(content)) else wanted)
     del content
     for note in notes:
         warn(note)
@@ -256,10 +257,32 @@ def _load_file(path: Path, wanted: Sequence[str], options: FileOptions) -> Table
         _require_any(wanted, grid.header, name)
     announce(f"Reading the {width:,} columns of {name}", width / _COLUMNS_A_SECOND)
     frame, skipped = tidy(grid, name)
-    return Table(name, frame, is_text=True, delimiter=grid.delimiter, notes=notes + skipped)
+    table = Table(name, frame, is_text=True, delimiter=grid.delimiter, notes=notes + skipped)
+    if (eurostat := unpacked(frame, name, wanted)) is not None:
+        table.frame = eurostat
+        table.is_eurostat = True
+    return table
 
 
-def stored_table(stored: Stored, name: str) -> Table:
+def request_of(
+    options: FileOptions, wanted: Sequence[str] = (), as_matrix: bool = False
+) -> Request:
+    require_keywords(options, FileOptions)
+    return Request(wanted, as_matrix, options.get("sheet"), options.get("encoding"))
+
+
+def stored_matrix(source: object, options: FileOptions) -> Table | None:
+    """A file in a format that holds matrices, as a table whose index labels the rows."""
+    if not is_path(source) or not (reader := reader_of(path := Path(source).expanduser())):
+        return None
+    stored = reader(path, request_of(options, as_matrix=True))
+    frame = stored.frame
+    if not stored.is_matrix:
+        frame = frame.set_index(frame.columns[0])
+    return Table(path.name, frame, notes=stored.notes)
+
+
+def _stored_table(stored: Stored, name: str) -> Table:
     frame, is_text = stored.frame, stored.is_text
     if frame.index.name != "line":
         frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))

@@ -11,17 +11,15 @@ from gravest._base._errors import (
     OptionError,
     listing,
     require_choice,
-    require_keywords,
     warn,
 )
 from gravest._base._keywords import shows_keywords
 from gravest._base._messages import Keyword, Message, joined
 from gravest.data.parse._grids import header_key
 from gravest.data.parse._ids import IdColumns, id_column_names
-from gravest.data.parse._tables import FileOptions, Source, Table, is_path, load_table
+from gravest.data.parse._tables import FileOptions, Source, Table, is_path, load_table, request_of
 from gravest.data.parse.formats._layers import read_layer
 from gravest.data.parse.formats._recognise import holds_shapes
-from gravest.data.parse.formats._stored import Request
 
 from ._shapes import add_shapes, attributes_of, is_layer, likely_id
 
@@ -110,12 +108,12 @@ def read_locations(
 
 
 def _layer_of(source: Source, wanted: list[str], options: FileOptions) -> "GeoDataFrame | None":
-    require_keywords(options, FileOptions)
+    request = request_of(options, wanted)
     if not is_path(source):
         return source if is_layer(source) else None
     if not holds_shapes(path := Path(source).expanduser()):
         return None
-    return read_layer(path, Request(wanted, False, options.get("sheet"), options.get("encoding")))
+    return read_layer(path, request)
 
 
 def as_locations(locations: Source) -> pd.DataFrame:

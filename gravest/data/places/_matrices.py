@@ -16,7 +16,7 @@ from gravest.data.parse._ids import (
     one_spelling,
     positions_of,
 )
-from gravest.data.parse._tables import FileOptions, Source, Table, load_table
+from gravest.data.parse._tables import FileOptions, Source, Table, load_table, stored_matrix
 from gravest.data.parse._tidy import are_totals
 from gravest.numerics._types import Floats, Mask
 
@@ -40,6 +40,9 @@ def load_matrix(
     if isinstance(source, pd.DataFrame):
         table = Table("The matrix", source)
         labels, cells = source.index, _with_plain_labels(source)
+    elif stored := stored_matrix(source, options):
+        table = stored
+        labels, cells = table.frame.index, table.frame
     else:
         table = load_table(source, [], options)
         labels, cells = table.frame.iloc[:, 0], table.frame.iloc[:, 1:]

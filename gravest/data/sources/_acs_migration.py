@@ -1,9 +1,9 @@
 """The ACS state-to-state migration workbooks, whose layout is told from their structure.
 
 All have a row that says "Estimate" above each column of counts, with its margin of error beside it.
-To 2023 they are matrices with the current residence in rows, and from 2024 lists of pairs. Those who
-stayed in their state are on the diagonal (movers only, to 2009), in leading columns, or in a sheet
-of their own.
+To 2023 they are matrices with the current residence in rows, and from 2024 lists of pairs. Those
+who stayed in their state are on the diagonal (movers only, to 2009), in leading columns, or in a
+sheet of their own.
 """
 
 from dataclasses import dataclass
@@ -44,7 +44,9 @@ def read_acs_migration(
     `stayers=False`, those in the same house, whom the workbooks before 2010 lack. Arrivals from
     abroad are left out, and suppressed flows are unobserved. `moe` is the margin of error.
     """
-    settled = Rules.of(rules)
+    # A workbook has every pair, so one that is not listed is unknown.
+    settled = Rules.of({"absent": "unobserved", **rules})
+    wants_own = rules.get("own") is not False
 
     def list_one(one: Source) -> Listing:
         name, sheets = read_cells(one)
@@ -54,18 +56,14 @@ def read_acs_migration(
         pairs, notes = _pairs(tables, name)
         is_own = (pairs["origin"] == pairs["destination"]).to_numpy()
         own = pairs[is_own]
-        if settled.own is False:
-            own = own[:0]
-        else:
-            own = _own_flows(own, tables, stayers, name, notes)
+        own = _own_flows(own, tables, stayers, name, notes) if wants_own else own[:0]
         pairs = pd.concat([pairs[~is_own], own])
         pairs["moe"] = counts_in(pairs["moe"].str.replace(r"^(\+/-|±) ?", "", regex=True))
         return list_counts(name, pairs, _WITHHELD, rules.get("missing"), notes)
 
     listings, period = list_sources(source, None, list_one)
     places = None if locations is None else as_locations(locations)
-    # A workbook has every pair, so one that is not listed is unknown.
-    return make_flows(listings, places, period, Rules.of({"absent": "unobserved", **rules}))
+    return make_flows(listings, places, period, settled)
 
 
 @dataclass

@@ -29,6 +29,7 @@ _SAMPLE = 100_000
 class Suppressing(Rules):
     """The defaults for a publisher that withholds small flows."""
 
+    absent: str = "unobserved"
     missing: str = "unobserved"
 
 

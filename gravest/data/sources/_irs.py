@@ -28,11 +28,6 @@ _OLD_NON_MIGRANTS = (63, 50)
 _ENDS = ["origin", "destination"]
 
 
-@dataclass(frozen=True)
-class _Defaults(Suppressing):
-    absent: str = "unobserved"
-
-
 @dataclass
 class _File:
     """The pairs that a file lists, and the places whose moves out, or in, it covers."""
@@ -42,7 +37,7 @@ class _File:
     subjects: set[str]
 
 
-@shows_keywords(_Defaults)
+@shows_keywords(Suppressing)
 def read_irs_migration(
     source: Sources,
     locations: Source | None = None,
@@ -170,7 +165,7 @@ def _choose(sheets: dict[str, Sheet], direction: str | None, name: str) -> str:
 
 def _between_places(sheet: Sheet) -> pd.DataFrame:
     rows = sheet.rows.copy()
-    stayed = (rows[["other_state", "other_county"]] == _OLD_NON_MIGRANTS).all(axis=1)
+    stayed = (rows[["other_state", "other_county"]] == list(_OLD_NON_MIGRANTS)).all(axis=1)
     rows.loc[stayed, ["other_state", "other_county"]] = rows.loc[
         stayed, ["state", "county"]
     ].to_numpy()

@@ -15,6 +15,8 @@ from ._tntp import read_tntp
 
 Reader = Callable[[Path, Request], Stored]
 _START = 4096
+# The metadata of trips and links, or the header of nodes.
+_TNTP = rb"(?i)(\xef\xbb\xbf)?(\s|~.*\n)*+(<(number of|total od|end of meta)|node\s+x\s+y\s+;)"
 _SIGNATURES: dict[bytes, Reader] = {
     rb"\x93NUMPY": read_npy,
     re.escape(HDF5): read_omx,
@@ -23,8 +25,7 @@ _SIGNATURES: dict[bytes, Reader] = {
     re.escape(SHAPEFILE): read_attributes,
     re.escape(SQLITE): read_attributes,
     GEOJSON.pattern: read_attributes,
-    # The metadata of trips and links, or the header of nodes.
-    rb"(?i)(\xef\xbb\xbf)?(\s|~.*\n)*+(<(number of|total od|end of meta)|node\s+x\s+y\s+;)": read_tntp,
+    _TNTP: read_tntp,
 }
 # For when the first bytes do not show it, as in UTF-16.
 _SUFFIXES: dict[str, Reader] = {".geojson": read_attributes, ".tntp": read_tntp}
