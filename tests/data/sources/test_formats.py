@@ -76,7 +76,7 @@ def test_omx_matrices_become_columns_and_lookups_are_chosen(tmp_path):
     assert_array_equal(gv.read_flows(path, sheet="trips", rows="destination").to_matrix(), COUNTS.T)
     with openmatrix.open_file(path, "a") as file:
         file.lookup["name"] = np.array(IDS, "S")
-    with pytest.raises(gv.DataError, match="several ways.*sheet=':name'"):
+    with pytest.raises(gv.DataError, match=r"several ways.*sheet=':name'"):
         gv.read_flows(path, flow="trips")
     assert list(gv.read_flows(path, flow="trips", sheet=":name").locations.index) == IDS
     assert list(gv.read_matrix(path, sheet="km:zone").index) == ["10", "20", "30"]

@@ -141,8 +141,14 @@ IRS_PAIRS = {
     ("01001", "35013"): 25,
     ("01003", "01003"): 7000,
 }
-NEW = "y{0}_statefips y{0}_countyfips y{1}_statefips y{1}_countyfips y{1}_state y{1}_countyname n1 n2 agi"
-OLD = "State_Code_{0} County_Code_{0} State_Code_{1} County_Code_{1} State_Abbrv County_Name Return_Num Exmpt_Num Aggr_AGI"
+NEW = (
+    "y{0}_statefips y{0}_countyfips y{1}_statefips y{1}_countyfips "
+    "y{1}_state y{1}_countyname n1 n2 agi"
+)
+OLD = (
+    "State_Code_{0} County_Code_{0} State_Code_{1} County_Code_{1} "
+    "State_Abbrv County_Name Return_Num Exmpt_Num Aggr_AGI"
+)
 
 
 @pytest.mark.parametrize(
@@ -196,7 +202,7 @@ def test_old_irs_state_tables(tmp_path):
     wide = [[16, "000", row[0], "000", *row[1:]] for row in rows]
     path = text_file(tmp_path / "old.csv", [OLD.format("Dest", "Origin").split(), *wide])
     assert pairs_of(gv.read_irs_migration(path)) == expected
-    with pytest.raises(gv.DataError, match="which way.*direction='outflow'"):
+    with pytest.raises(gv.DataError, match=r"which way.*direction='outflow'"):
         gv.read_irs_migration(text_file(path, wide))
     assert pairs_of(gv.read_irs_migration(path, direction="inflow")) == expected
 

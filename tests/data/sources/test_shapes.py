@@ -113,7 +113,7 @@ def test_islands_across_the_date_line_are_one_place(tmp_path):
 def test_layers_missing_parts_and_missing_systems(tmp_path, monkeypatch):
     LAYER.to_file(path := tmp_path / "two.gpkg", layer="zones")
     LAYER.set_geometry(LAYER.centroid).drop(columns="AREA").to_file(path, layer="centres")
-    with pytest.raises(gv.DataError, match="several layers.*sheet="):
+    with pytest.raises(gv.DataError, match=r"several layers.*sheet="):
         gv.read_locations(path)
     assert list(gv.read_locations(path, sheet="centres")) == ["lat", "lon", "STATE"]
     assert gv.read_table(path, sheet="zones").ZONE_ID.tolist() == IDS
@@ -121,7 +121,7 @@ def test_layers_missing_parts_and_missing_systems(tmp_path, monkeypatch):
     with gv.resources(limits={"columns": 2}), pytest.raises(gv.DataError, match="'columns'"):
         gv.read_locations(zipped(tmp_path))
     path.with_suffix(".prj").unlink()
-    with pytest.warns(gv.GravestWarning, match="no reference system.*planar"):
+    with pytest.warns(gv.GravestWarning, match=r"no reference system.*planar"):
         flows = flows_among(gv.read_locations(path, unit="m"))
     assert flows.to_matrix("distance").loc["02", "04"] == pytest.approx(20)
     assert_allclose(flows.locations["area"], shapely.area(flows.locations["geometry"]))
