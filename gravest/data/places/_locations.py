@@ -18,6 +18,7 @@ from gravest._base._messages import Keyword, Message, joined
 from gravest.data.parse._grids import header_key
 from gravest.data.parse._ids import IdColumns, id_column_names
 from gravest.data.parse._tables import FileOptions, Source, Table, is_path, load_table, request_of
+from gravest.data.parse._value_labels import ID_CODE, ID_LABEL
 from gravest.data.parse.formats._layers import read_layer
 from gravest.data.parse.formats._recognise import holds_shapes
 
@@ -102,6 +103,7 @@ def read_locations(
     _convert_units(columns, unit, area_unit)
     for name in table.other_columns([*names.values(), *id_names[: len(id_names) == 1]]):
         columns[f"{name}_source" if name in _USUAL_NAMES else name] = table.typed(name).array
+    columns |= _other_spelling(table, id)
     frame = _without_repeats(pd.DataFrame(columns, pd.Index(ids.astype("str"), name="id")), table)
     frame.attrs["notes"] = table.notes
     return frame
@@ -114,6 +116,16 @@ def _layer_of(source: Source, wanted: list[str], options: FileOptions) -> "GeoDa
     if not holds_shapes(path := Path(source).expanduser()):
         return None
     return read_layer(path, request)
+
+
+def _other_spelling(table: Table, id: IdColumns) -> dict[str, pd.Index]:
+    """Files of flows may go by either the codes or the value labels of an id."""
+    if (labels := table.value_labels(id)) is None or labels.wanted is not None:
+        return {}
+    codes = table.codes(id)
+    if labels.are_numbers:
+        return {ID_CODE: pd.Index(codes.astype("str"))}
+    return {ID_LABEL: pd.Index(labels.applied(codes).astype("str"))}
 
 
 def as_locations(locations: Source) -> pd.DataFrame:
