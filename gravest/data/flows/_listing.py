@@ -20,6 +20,7 @@ from gravest.data.parse._value_labels import ValueLabels
 from gravest.data.places._matrices import load_matrix
 from gravest.numerics._types import Floats
 
+from .meaning._groups import drop_groups
 from .meaning._own_pairs import blank_own_pairs
 from .meaning._selection import select_rows
 
@@ -83,6 +84,7 @@ def list_long(
     if len(set(keys)) < len(keys) and origin == destination:
         raise DataError(f"The origin and the destination are the same column, {origin!r}.")
     table = load_table(source, [*keys, *named.values()], options)
+    drop_groups(table, origin, destination)
     _require_flow(table, flow)
     layers = {name: column for name, column in named.items() if name != "distance"}
     rejected = None

@@ -116,6 +116,12 @@ def read_flows(
     rules = Rules(absent, duplicates, missing, unlocated, own, own_distance, max_distance)
     rules = replace(rules, counts_rows=flow is None and rows is None)
     places = None if locations is None else as_locations(locations)
+    if made := _made_flows(source):
+        # They have their zeros and distances already, and a pair that they lack is unobserved.
+        rules = replace(rules, absent="unobserved", own=own is not False)
+        if places is None and all("distance" in each.columns for each in made):
+            distance = distance or "distance"
+        places = _shared_locations(made) if places is None else places
     by_file = isinstance(source, Mapping)
     named = {"distance": distance} if distance else {}
     _require_layers(period, sector)
@@ -134,6 +140,7 @@ def read_flows(
     found_periods: set[str | None] = set()
 
     def list_one(one: Source) -> Listing:
+        one = one.to_frame() if isinstance(one, Flows) else one
         if rows is None:
             arranged = arrange_list(one, asked, options)
         else:
@@ -171,6 +178,23 @@ def read_flows(
     return flows
 
 
+def _made_flows(source: Sources) -> list[Flows]:
+    """The sources, if all of them are `Flows`."""
+    given = list(source.values()) if isinstance(source, Mapping) else source
+    sources = given if isinstance(given, list | tuple) else [given]
+    made = [each for each in sources if isinstance(each, Flows)]
+    if made and len(made) < len(sources):
+        raise OptionError("Some sources are Flows and some are not. Read each of them first.")
+    return made
+
+
+def _shared_locations(made: list[Flows]) -> pd.DataFrame | None:
+    places = pd.concat([each.locations for each in made])
+    if all(has_coordinates(each.locations) for each in made):
+        return places[~places.index.duplicated()]
+    return None
+
+
 def _require_layers(period: str | None, sector: str | None) -> None:
     if not all(name is None or pd.api.types.is_scalar(name) for name in (period, sector)):
         problem = Message("{} and {} each name one column", PERIOD, Keyword(SECTOR))
@@ -188,14 +212,16 @@ def list_sources(
     """List one source, several, or `{period: source}`; also gives the period's column."""
     if isinstance(source, Mapping):
         period = period or "year"
-        listings = [list_one(one) for one in source.values()]
-        for label, listed in zip(source, listings, strict=True):
-            listed.pairs = listed.pairs.rename(columns={period: f"{period}_source"})
-            listed.pairs[period] = label
-            if period in listed.spare:
-                listed.spare.append(f"{period}_source")
-            if listed.rejected is not None:
-                listed.rejected[period] = label
+        listings = []
+        for label, sources in source.items():
+            for listed in list_sources(sources, None, list_one)[0]:
+                listed.pairs = listed.pairs.rename(columns={period: f"{period}_source"})
+                listed.pairs[period] = label
+                if period in listed.spare:
+                    listed.spare.append(f"{period}_source")
+                if listed.rejected is not None:
+                    listed.rejected[period] = label
+                listings.append(listed)
     else:
         listings = [
             list_one(one) for one in (source if isinstance(source, list | tuple) else [source])
@@ -221,13 +247,21 @@ def make_flows(
     period: str | None,
     rules: Rules,
     sector: str | None = None,
+    can_receive: Callable[[pd.Index], np.ndarray] | None = None,
 ) -> Flows:
-    """Choose the form from the number of pairs and the memory budget."""
+    """Choose the form from the number of pairs and the memory budget.
+
+    `can_receive` marks the locations that the sources cover as destinations, if not all.
+    """
     if rules.every_pair:
         # Matching millions of ids takes long, and can only confirm this.
         for each in listings:
             _require_few_pairs(*(len(each.pairs[end].cat.categories) for end in ENDS))
     listed = gather(listings, locations, period, rules, sector)
+    if can_receive is not None:
+        origins, destinations = listed.sides
+        covered = destinations[can_receive(listed.places.index[destinations])]
+        listed = listed._replace(sides=(origins, covered))
     can_tile = rules.absent == "zero" and not (period or sector or "distance" in listed.pairs)
     if can_tile and listed.count(rules) * BYTES_PER_PAIR > memory_budget():
         return Flows(_tile(listed, rules))

@@ -69,15 +69,13 @@ def arrange_list(source: Source, asked: Columns, options: FileOptions) -> Arrang
     ids = [table.find(name) or name for name in asked.ids]
     fill_merged(table, [*ids, *asked.layers])
     lacks_period = asked.period is None or table.find(asked.period) is None
-    if lacks_period and asked.flow and not table.has(asked.flow):
-        if stacked := stack_years(table, asked.flow, asked.period, ids):
-            origin, destination = (
-                _by_name(table, end) for end in (asked.origin, asked.destination)
-            )
-            return Arranged(
-                stacked[0], Columns(origin, destination, asked.flow, stacked[1], asked.keys)
-            )
-    return Arranged(table, asked)
+    if not (lacks_period and asked.flow) or table.has(asked.flow):
+        return Arranged(table, asked)
+    if (stacked := stack_years(table, asked.flow, asked.period, ids)) is None:
+        return Arranged(table, asked)
+    long, period = stacked
+    origin, destination = (_by_name(table, end) for end in (asked.origin, asked.destination))
+    return Arranged(long, Columns(origin, destination, asked.flow, period, asked.keys))
 
 
 def _by_name(table: Table, columns: IdColumns) -> IdColumns:
@@ -142,8 +140,8 @@ def margins_among(
         if layout.wide is None:
             raise DataError(
                 Message(
-                    "{}: the {} {} looks like a sum of other rows, not a location. To leave it out, "
-                    "pass {}; if it is a place, pass {}.",
+                    "{}: the {} {} looks like a sum of other rows, not a location. To leave it "
+                    "out, pass {}; if it is a place, pass {}.",
                     *(table.where(int(ids.isin(totals).argmax())), side, repr(totals[0])),
                     Keyword("margins", (*labels, *totals)),
                     Keyword("margins", tuple(labels) or "none"),

@@ -68,9 +68,8 @@ def stack_years(
     ((stem, years),) = series.items()
     # Unasked, pop_2010 and pop_2020 beside other columns are not taken for the flows.
     is_bare = all(len(_PERIOD.sub("", str(name)).strip(" _-.")) < 2 for name in years)
-    if not (is_bare or period or header_key(flow) == header_key(stem) or flow != "flow"):
-        if len(others) > len(years):
-            return None
+    if not (is_bare or period or flow != "flow" or stem == flow or len(others) == len(years)):
+        return None
     if len(set(years.values())) < len(years):
         raise DataError(f"{table.name} has several columns for one year among {listing(years)}.")
     period = period or "year"

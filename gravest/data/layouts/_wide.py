@@ -11,7 +11,7 @@ from gravest._base._errors import DataError, listing, warn
 from gravest.data.parse._headers import YEAR, label_key
 from gravest.data.parse._ids import are_row_numbers, as_ids, id_text, match_ids, one_spelling
 from gravest.data.parse._numbers import looks_numeric
-from gravest.data.parse._tables import FileOptions, Source, Table, load_table
+from gravest.data.parse._tables import FileOptions, Source, Table, load_table, stored_matrix
 
 from ._lists import filled_down
 
@@ -128,6 +128,8 @@ def load_wide(
         if not keys:
             return _frame_as_wide(source)
         source = source if are_row_numbers(source.index) else source.reset_index()
+    elif not keys and (stored := stored_matrix(source, options)):
+        return Wide(stored, stored.frame.index, stored.frame.columns, stored.frame)
     return _find_wide(load_table(source, [], options, is_matrix=True), keys, label, known)
 
 
@@ -161,9 +163,9 @@ def _find_wide(
     for n, cells in texts.items():
         is_flow = label_key(levels[level][n]) in places and n > column
         adjoins = all(before in labelling for before in range(n))
-        if n not in labelling and not is_flow:
-            if n < column or _is_years(cells, texts[column]) or (adjoins and _is_labels(cells)):
-                labelling.append(n)
+        is_label = n < column or _is_years(cells, texts[column]) or (adjoins and _is_labels(cells))
+        if is_label and not is_flow and n not in labelling:
+            labelling.append(n)
     flows = [n for n in range(len(names)) if n not in labelling]
     others = [n for n in sorted(labelling) if n != column]
     rows = _first_filled([texts[n] for n in (column, *others[::-1]) if n in texts])

@@ -43,6 +43,9 @@ from ._numbers import (
 from ._tidy import tidy
 from ._typed_files import read_typed
 from ._value_labels import ValueLabels, tell
+from .formats._eurostat import key_heading, unpacked
+from .formats._recognise import reader_of
+from .formats._stored import Request, Stored
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _EVIDENCE_ROWS = 2_000
@@ -87,6 +90,7 @@ class Table:
     labelled: pd.DataFrame | None = None
     headings: Headings = field(default_factory=dict)
     wants_labels: bool | None = None
+    is_eurostat: bool = False
 
     def where(self, position: int) -> str:
         unit = "line" if self.delimiter else "row"
@@ -300,6 +304,8 @@ def load_table(
 
 
 def _load_file(path: Path, wanted: Sequence[str], options: FileOptions, is_matrix: bool) -> Table:
+    if reader := reader_of(path):
+        return _stored_table(reader(path, request_of(options, wanted)), path.name)
     content, name = read_bytes(path), path.name
     if content.startswith((b"PAR1", b"<stata_dta>")) or ".dta" in name.lower():
         frame, labelled = read_typed(content, name)
@@ -311,7 +317,7 @@ def _load_file(path: Path, wanted: Sequence[str], options: FileOptions, is_matri
     else:
         announce(f"Reading {name}", len(content) / _BYTES_A_SECOND)
         content, notes = to_utf8(content, name, options.get("encoding"))
-        grid = split_text(content, name, wanted)
+        grid = split_text(content, name, [key] if (key := key_heading(content)) else wanted)
     del content
     for note in notes:
         warn(note)
@@ -321,8 +327,38 @@ def _load_file(path: Path, wanted: Sequence[str], options: FileOptions, is_matri
     announce(f"Reading the {width:,} columns of {name}", width / _COLUMNS_A_SECOND)
     grid, headings = settle_header(grid, wanted, is_matrix)
     frame, skipped = tidy(grid, name)
-    notes += skipped
-    return Table(name, frame, True, delimiter=grid.delimiter, notes=notes, headings=headings)
+    table = Table(name, frame, is_text=True, delimiter=grid.delimiter, notes=notes + skipped)
+    table.headings = headings
+    if (eurostat := unpacked(frame, name, wanted)) is not None:
+        table.frame = eurostat
+        table.is_eurostat = True
+    return table
+
+
+def request_of(
+    options: FileOptions, wanted: Sequence[str] = (), as_matrix: bool = False
+) -> Request:
+    require_keywords(options, FileOptions)
+    return Request(wanted, as_matrix, options.get("sheet"), options.get("encoding"))
+
+
+def stored_matrix(source: object, options: FileOptions) -> Table | None:
+    """A file in a format that holds matrices, as a table whose index labels the rows."""
+    if not is_path(source) or not (reader := reader_of(path := Path(source).expanduser())):
+        return None
+    stored = reader(path, request_of(options, as_matrix=True))
+    frame = stored.frame
+    if not stored.is_matrix:
+        frame = frame.set_index(frame.columns[0])
+    return Table(path.name, frame, notes=stored.notes)
+
+
+def _stored_table(stored: Stored, name: str) -> Table:
+    frame, is_text = stored.frame, stored.is_text
+    if frame.index.name != "line":
+        frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+    delimiter = " " if frame.index.name == "line" else None
+    return Table(name, frame, is_text, None, delimiter, stored.notes, stored.labelled)
 
 
 def _require_any(wanted: Sequence[str], header: list[str], name: str) -> None:
