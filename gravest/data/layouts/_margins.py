@@ -1,6 +1,7 @@
 """Tell margins from places by their numbers: totals, subtotals and net flows, in any language."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -118,8 +119,9 @@ def find_margins(rows: Rows) -> Found:
             break
         certain += more
     # Negative flows are an error anyway, so a net column needs only to fit.
-    certain += [label for label in signed if _net_evidence(rows, label, rest) > NO_FIT]
-    return Found(certain, doubtful)
+    if all(_net_evidence(rows, label, rest) > NO_FIT for label in signed):
+        return Found(certain + signed, doubtful)
+    return find_margins(replace(rows, flows=np.where(rows.flows < 0, np.nan, rows.flows)))
 
 
 def _weigh(rows: Rows) -> dict[str, float]:

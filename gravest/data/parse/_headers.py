@@ -134,6 +134,8 @@ def _is_data(grid: Grid, wanted: Sequence[str]) -> bool:
     header = _clean(grid.header)
     if not set(map(header_key, wanted)).isdisjoint(map(header_key, header)):
         return False
+    if min(len(header), grid.body.shape[1]) < 2:
+        return False
     if not (_adjacent(grid.above) or any(POSITION.fullmatch(str(name)) for name in wanted)):
         return False
     rows = _first_rows(grid.body.iloc[:, :_SAMPLE_COLUMNS], _SAMPLE_ROWS)
@@ -141,7 +143,9 @@ def _is_data(grid: Grid, wanted: Sequence[str]) -> bool:
     if any(map(_is_word, over)):
         return False
     has_flow = any(looks_numeric(cell) and not YEAR.fullmatch(cell) for cell in over)
-    return has_flow or _occurs([cell for cell in header[:2] if cell], grid.body)
+    # A second row of the header may repeat its first names.
+    is_echo = (grid.body.iloc[:, :2] == header[:2]).all(axis=1)
+    return has_flow or _occurs([cell for cell in header[:2] if cell], grid.body[~is_echo])
 
 
 def _list_header(grid: Grid) -> Grid:
