@@ -179,7 +179,7 @@ def test_wide_matrices_with_either_side_in_the_rows(content, tmp_path):
 
 
 def test_a_matrix_whose_header_lacks_a_label_is_not_read_from_its_second_row(tmp_path):
-    with pytest.raises(gv.DataError, match="are not those of the rows"):
+    with pytest.raises(gv.DataError, match="column 3 has no label"):
         gv.read_matrix(saved(tmp_path, "id,a,b,\na,5,6,7\nb,0,8,1\nc,2,3,4\n"))
 
 

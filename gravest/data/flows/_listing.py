@@ -252,7 +252,7 @@ def _check_flows(listing: Listing, values: Floats, missing: str, cells: pd.Serie
         if len(codes := np.unique(values[negative])) <= _MOST_CODES:
             marks = tuple(int(code) if code.is_integer() else float(code) for code in codes)
             marked = Keyword("missing_value", marks if marks[1:] else marks[0])
-            remedy = Message("If this is a code for a suppressed flow, pass {}.", marked)
+            remedy = Message("If this is a code for a suppressed flow, pass {}. {}", marked, remedy)
         raise DataError(Message("{} {}", problem, remedy))
     if missing == "error" and np.isnan(values).any():
         values = _with_blank_own_pairs(listing, values)

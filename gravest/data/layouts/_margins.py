@@ -145,7 +145,7 @@ def _weigh(rows: Rows) -> dict[str, float]:
     labels, evidence = lone_total(rows)
     odds |= {label: max(odds.get(label, NO_FIT), evidence) for label in labels}
     # A total that also counts flows which the file omits cannot be told from a large place.
-    suspects = [label for label, each in _both_sides(loose, rows).items() if each >= _CONVINCING]
+    suspects = [label for label, each in _both_sides(loose, rows).items() if each >= _SUSPICIOUS]
     return odds | {label: max(odds.get(label, NO_FIT), _SUSPICIOUS) for label in suspects}
 
 
@@ -158,11 +158,12 @@ def _by_label(lines: Lines, found: Iterable[tuple[int, float]]) -> dict[str, flo
 
 
 def _sums(lines: Lines, may_have_total: bool) -> dict[str, float]:
-    # A name such as Total confirms what the numbers of a small table only suggest.
-    totals = [
-        (column, max(each, 2 * _CONVINCING) if may_name_a_total(lines.labels[column]) else each)
-        for column, each in (line_totals(lines, SLIGHT) if may_have_total else [])
-    ]
+    totals = []
+    for column, odds in line_totals(lines, SLIGHT) if may_have_total else []:
+        # A name such as Total confirms what the numbers of a small table only suggest.
+        is_large = lines.sums[column] > 0.45 * lines.sums.max()
+        is_confirmed = is_large and may_name_a_total(lines.labels[column])
+        totals.append((column, max(odds, 2 * _CONVINCING) if is_confirmed else odds))
     return _by_label(lines, [*totals, *subtotals(lines)])
 
 

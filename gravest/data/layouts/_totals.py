@@ -24,6 +24,9 @@ def line_totals(lines: Lines, lacking: float) -> Iterator[tuple[int, float]]:
     is_shared, staying = lines.is_shared, lines.cells[lines.is_own].sum()
     # Even among subtotals and with a blank corner, a total holds this much.
     large = lines.sums[ranking[:_CANDIDATES]] > 0.15 * (lines.sums.sum() - staying)
+    # In a list sorted by size, the largest place stands at the edge too.
+    steps = np.diff(lines.cells[0])
+    luck = 8 if (steps <= 0).all() or (steps >= 0).all() else 200
     for rank, label in enumerate(ranking[: large.sum()]):
         others = np.delete(ranking, rank)
         choices = (others, ranking[rank + 1 :], others[is_shared[others]])
@@ -34,7 +37,7 @@ def line_totals(lines: Lines, lacking: float) -> Iterator[tuple[int, float]]:
             for own in (True, False) if staying else (True,):
                 odds = max(odds, lines.evidence(label, members, own, lacking))
         # Margins stand at the edge, and are often the only labels on one side alone.
-        at_edge = np.log(np.clip(width / 2, 1, 8)) * (label == 0 or label >= width - 2)
+        at_edge = np.log(np.clip(width / 2, 1, luck)) * (label == 0 or label >= width - 2)
         stands_out = 1.0 * (not is_shared[label] and 2 * is_shared.sum() >= width)
         if odds > NO_FIT:
             yield label, odds + at_edge + stands_out

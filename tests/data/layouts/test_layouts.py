@@ -166,6 +166,8 @@ def test_published_berlin_commuters(data_folder):
     path = data_folder / "published" / "pendler.csv"
     flows = gv.read_flows(path, origin=1, destination="Regionalschlüssel_2", flow="Insgesamt")
     assert flows.to_frame().flow.sum() == 220_080
+    women = gv.read_flows(path, origin=1, destination=3, flow="Frauen", columns=[])
+    assert "0" not in women.locations.index
 
 
 def test_published_regional_migration(data_folder):
