@@ -192,6 +192,6 @@ def test_jobs_too_large_for_memory_are_refused_at_once(monkeypatch):
         gv.DataError, match=r"2,500,000,000 pairs needs about 400.0 GB.*max_distance"
     ):
         gv.read_flows({2020: ring})
-    assert len(gv.read_flows(ring)) == 2_500_000_000
+    assert len(gv.read_flows(ring, own=True)) == 2_500_000_000
     places = pd.DataFrame({"id": range(50_000), "x": range(50_000), "y": 0})
     assert len(gv.read_flows(ring, locations=places, max_distance=1, own=False)) == 2 * 49_999

@@ -185,10 +185,10 @@ def _without_rejected(listed: Listed, listings: list[Listing]) -> Listed:
     rejected = rejected_pairs(frames, listed.places.index, layers, listed.keys, listed.sides)
     if rejected.is_partial:
         said = (
-            "Pairs that the source does not list count as zero, and where cannot be tried on them. "
-            "To test every pair, read without it and use filter(where=...)"
+            "The condition rejects whole pairs, and cannot be tried on those that are added as "
+            "zeros. To test every pair, move that part of it to filter(where=...)"
         )
-        tell(Message("{}; or pass {}.", said, ONLY_LISTED), listed.notes)
+        tell(Message("{}; to add no zeros, pass {}.", said, ONLY_LISTED), listed.notes)
     return listed._replace(rejected=rejected.keys, sides=rejected.sides)
 
 

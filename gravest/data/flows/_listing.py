@@ -198,9 +198,12 @@ def _refuse_totals(listing: Listing) -> None:
             )
 
 
-def _with_blank_own_pairs(listing: Listing, values: Floats) -> Floats:
+def _with_blank_own_pairs(listing: Listing, values: Floats, cells: pd.Series | None) -> Floats:
     """A table of movers leaves its diagonal blank, which needs no decision by the user."""
-    if (blank := blank_own_pairs(listing.pairs, values, listing.layers)).any():
+    blank = blank_own_pairs(listing.pairs, values, listing.layers)
+    # A cell such as "<5" withholds a flow that was recorded.
+    is_withheld = cells is not None and cells[blank].astype("str").str.contains(r"\d").any()
+    if blank.any() and not is_withheld:
         listing.pairs["flow"] = values = np.where(blank, 0.0, values)
         count = counted(int(blank.sum()), "own pair")
         listing.notes.append(f"{listing.name}: took {count} without a number as having no flow.")
@@ -222,7 +225,7 @@ def _check_flows(listing: Listing, values: Floats, missing: str, cells: pd.Serie
             "empty those cells."
         )
     if missing == "error" and np.isnan(values).any():
-        values = _with_blank_own_pairs(listing, values)
+        values = _with_blank_own_pairs(listing, values, cells)
     if not (absent := np.isnan(values)).any():
         return
     count = counted(int(absent.sum()), "flow")

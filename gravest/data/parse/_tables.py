@@ -115,7 +115,7 @@ class Table:
         labels = self.labelled.get(name := self.column(column))
         if labels is None or not isinstance(labels.dtype, pd.CategoricalDtype):
             return None
-        return ValueLabels.of(f"{self.name}: {name}", self.frame[name], labels, self.wants_labels)
+        return ValueLabels.of(self.name, self.frame[name], labels, self.wants_labels)
 
     def ids(self, columns: IdColumns) -> pd.Categorical:
         parts = []
@@ -142,7 +142,7 @@ class Table:
         if labels.wanted is None and prefer_labels:
             self.notes.append(labels.taken("they name the sectors"))
         elif labels.wanted is None:
-            if not labels.look_encoded:
+            if not (labels.are_numbers or labels.look_encoded):
                 return cells
             tell(labels.taken("the codes only count them"), self.notes)
         return labels.as_values(cells)

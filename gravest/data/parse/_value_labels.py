@@ -26,13 +26,14 @@ _YEARS = 1_000
 class ValueLabels:
     """Each code's label, both as ids. `wanted` is the user's choice of labels over codes."""
 
-    subject: str
+    file: str
+    column: str
     by_code: dict[str, str]
     wanted: bool | None
 
     @classmethod
     def of(
-        cls, subject: str, codes: pd.Series, labels: pd.Series, wanted: bool | None
+        cls, file: str, codes: pd.Series, labels: pd.Series, wanted: bool | None
     ) -> "ValueLabels | None":
         """None unless some label differs from its code. A code without a label is its own."""
         first = (~codes.duplicated() & codes.notna()).to_numpy()
@@ -41,7 +42,11 @@ class ValueLabels:
             for code, label in zip(codes[first], labels[first], strict=True)
         }
         differs = any(_number(code) != _number(label) for code, label in by_code.items())
-        return cls(subject, by_code, wanted) if differs else None
+        return cls(file, str(codes.name), by_code, wanted) if differs else None
+
+    @property
+    def subject(self) -> str:
+        return f"{self.file}: {self.column}"
 
     @property
     def are_numbers(self) -> bool:
@@ -52,9 +57,15 @@ class ValueLabels:
 
     @property
     def look_encoded(self) -> bool:
-        codes = sorted(self.by_code, key=float)
-        labels = [self.by_code[code] for code in codes]
-        return self.are_numbers or (float(codes[-1]) < _YEARS and labels == sorted(labels))
+        """Whether the codes could be positions in the sorted labels, some of them unused."""
+        if not all(code.isdigit() and int(code) < _YEARS for code in self.by_code):
+            return False
+        labels = [self.by_code[code] for code in sorted(self.by_code, key=int)]
+        return labels == sorted(labels)
+
+    @property
+    def count_from_one(self) -> bool:
+        return all(str(code + 1) in self.by_code for code in range(len(self.by_code)))
 
     def applied(self, codes: pd.Categorical) -> pd.Categorical:
         return relabel(codes.codes, [self.by_code.get(code, code) for code in codes.categories])
@@ -95,13 +106,18 @@ def tell(note: str, notes: list[str]) -> None:
 
 
 def _disagree(columns: Sequence[ValueLabels]) -> bool:
-    """Whether columns number their labels differently, as after two `encode`s."""
-    label_of: dict[str, str] = {}
+    """Whether columns number their labels differently, as after two `encode`s.
+
+    Between files, an official code may also have a new name, which changes nothing.
+    """
+    label_of: dict[tuple[str | None, str], str] = {}
     codes_of: dict[str, set[str]] = {}
     for column in columns:
         own: dict[str, set[str]] = {}
+        is_encoded = column.count_from_one and column.look_encoded
+        scopes = [column.file, None] if is_encoded else [column.file]
         for code, label in column.by_code.items():
-            if label_of.setdefault(code, label) != label:
+            if any(label_of.setdefault((scope, code), label) != label for scope in scopes):
                 return True
             own.setdefault(label, set()).add(code)
         if any(codes.isdisjoint(codes_of.setdefault(name, codes)) for name, codes in own.items()):
@@ -125,7 +141,7 @@ def ids_to_match(places: pd.DataFrame, columns: Sequence[ValueLabels], plain: se
     if others.hasnans or others.has_duplicates:
         return places.index
     if columns and name == ID_LABEL:
-        theirs = ValueLabels("", dict(zip(places.index, others, strict=True)), None)
+        theirs = ValueLabels("", name, dict(zip(places.index, others, strict=True)), None)
         if not _disagree([*columns, theirs]):
             return places.index
     used = plain.union(*(column.by_code.values() for column in columns))

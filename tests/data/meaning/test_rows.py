@@ -125,7 +125,7 @@ def test_a_condition_on_groups_gives_zeros_and_one_on_pairs_does_not():
     rows = rows[(rows.sex == "M") | ~rows.km.isin([1, 22])]
     women = quietly(rows, where="sex == 'F'").to_matrix()
     assert women.loc["A", "B"] == women.loc["E", "C"] == 0
-    near = quietly(rows, where="(SEX == 'F') & (km < 18)").to_frame()
+    near = gv.read_flows(rows, where="(SEX == 'F') & (km < 18)").to_frame()
     assert len(near) == 18
     assert near.flow.sum() == rows.flow[(rows.sex == "F") & (rows.km < 18)].sum()
     large = quietly(rows, where="(sex == 'M') & (flow > 300)").to_frame()
@@ -136,7 +136,7 @@ def test_a_condition_on_groups_gives_zeros_and_one_on_pairs_does_not():
 
 def test_a_condition_comes_before_the_checks_and_takes_ids_either_way(tmp_path):
     path = tmp_path / "f.csv"
-    path.write_text("i;j;n\n1;1;1,234\n1;2;2\n2;1;3\n2;2;4\nTotal;1;x\nTotal;2;6,5\n")
+    path.write_text("i;j;n\n1;1;1,234\n1;2;2\n2;1;3\n2;2;4\nTotal;2;6,5\nTotal;1;x\n")
     options = {"origin": "i", "destination": "j", "flow": "n"}
     assert total(quietly(path, where="i != 'Total'", **options)) == pytest.approx(10.234)
     for where in ("(i != 'Total') & (j == 2)", "(i != 'Total') & (j == '2')"):
@@ -169,6 +169,7 @@ def test_rows_are_counted_only_when_asked():
         gv.read_flows(trips)
     counted = quietly(trips.assign(flow=7), flow=None, sector="mode").filter(sectors="a")
     expected = pd.crosstab(*(trips[trips["mode"] == "a"][end].array for end in PAIRS))
+    expected = expected.reindex(index=list("ABCDE"), columns=list("ABCDE"), fill_value=0)
     assert counted.to_matrix().to_numpy().tolist() == expected.to_numpy().tolist()
 
 

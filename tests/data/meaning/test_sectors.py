@@ -83,7 +83,9 @@ def test_descriptions_are_by_period_and_sector(flows, full):
         lambda flows: flows.decompose_employment(),
         lambda flows: gv.baseline(flows, "low_rank", rank=2),
         lambda flows: gv.UrbanCommuting(flows, epsilon=5),
-        lambda flows: gv.UrbanCommuting(gv.ppml(BY_SECTOR, flows), epsilon=5),
+        lambda flows: gv.UrbanCommuting(
+            gv.ppml("flow ~ rta | origin + destination", flows), epsilon=5
+        ),
         lambda flows: gv.plot.distribution(flows),
     ],
 )

@@ -60,6 +60,9 @@ def test_official_codes_stay_the_ids(tmp_path):
     rows.to_stata(path := tmp_path / "f.dta", write_index=False, value_labels=labels)
     assert_matched(gv.read_flows(path, locations=places))
     assert gv.read_flows(path).locations.id_label["1"] == NAMES[0]
+    renamed = dict.fromkeys(labels, names | {1: "new name"})
+    rows.to_stata(later := tmp_path / "later.dta", write_index=False, value_labels=renamed)
+    assert set(gv.read_flows({1: path, 2: later}).locations.index) == set(NUMBERS)
 
 
 @pytest.mark.parametrize("ids", [NUMBERS, NAMES])

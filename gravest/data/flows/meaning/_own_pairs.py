@@ -49,4 +49,6 @@ def blank_own_pairs(pairs: pd.DataFrame, flow: Floats, layer_columns: Sequence[s
     if layer_columns:
         layers = pairs.groupby(list(layer_columns), dropna=False).ngroup().to_numpy()
     unrecorded = without_own_flow(layers, is_own, flow, layers.max() + 1)
+    # One cell alone does not show that a diagonal is blank.
+    unrecorded &= np.bincount(layers[is_own], minlength=len(unrecorded)) > 1
     return is_own & np.isnan(flow) & unrecorded[layers]
