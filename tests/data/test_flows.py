@@ -126,9 +126,9 @@ def test_swapped_coordinates_are_caught():
 
 
 def test_several_files_make_a_panel():
-    by_file = gv.read_flows({2011: PAIRS.head(2), 2010: PAIRS})
+    by_file = gv.read_flows({2011: PAIRS.head(2), 2010: PAIRS}, own=True)
     long = pd.concat([PAIRS.assign(year=2010), PAIRS.head(2).assign(year=2011)])
-    assert by_file.to_frame().equals(gv.read_flows(long, period="year").to_frame())
+    assert by_file.to_frame().equals(gv.read_flows(long, period="year", own=True).to_frame())
     assert (by_file.periods, len(by_file), by_file.zeros_added) == ([2010, 2011], 18, 13)
     assert by_file.filter(periods=2011).to_matrix().to_numpy().sum() == 8
 

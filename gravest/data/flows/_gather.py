@@ -34,6 +34,7 @@ from .meaning._overlaps import find_overlaps
 from .meaning._own_pairs import own_pairs_note, without_own_flow
 from .meaning._rejected import rejected_pairs
 from .meaning._repeats import Repeats
+from .meaning._selection import doubt_spellings
 from .meaning._spelling import choose_spelling
 
 
@@ -160,6 +161,8 @@ def gather(
     starts, ends = (np.flatnonzero(np.bincount(end)) for end in (origins, destinations))
     sides = (np.arange(size), np.arange(size)) if np.isin(starts, ends).any() else (starts, ends)
     listed = Listed(pairs, keys, places, period, periods, sides, notes, sector, sectors, keys[:0])
+    if sector:
+        doubt_spellings(pd.Index(sectors.astype("str")), sector, notes)
     if sector and not rules.counts_rows:
         _doubt_sectors(listed)
     return _without_rejected(listed, listings) if rules.absent == "zero" else listed

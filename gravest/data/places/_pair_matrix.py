@@ -55,7 +55,7 @@ class PairMatrix(NDArrayOperatorsMixin, LazyMatrix):
         require_memory(24 * len(rows) * len(columns), job, "Choose fewer origins.")
         return pd.DataFrame(tiled_values(self, rows, columns, job).to_array(), rows, columns)
 
-    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return self.to_frame().to_numpy(dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:

@@ -162,6 +162,14 @@ def test_bad_conditions(where, message):
         gv.read_flows(rows, where=where)
 
 
+@pytest.mark.parametrize("options", [{"where": "sex == 'Male'"}, {"sector": "sex"}])
+def test_a_group_typed_in_two_ways_gets_a_warning(options):
+    rows = broken_down("sex", ["Female", "Male"], {})[0].reset_index(drop=True)
+    rows.loc[30, "sex"] = "MALE"
+    with pytest.warns(gv.GravestWarning, match="look alike.*MALE and Male"):
+        gv.read_flows(rows, **options)
+
+
 def test_rows_are_counted_only_when_asked():
     rng = np.random.default_rng(0)
     trips = PAIRS.sample(60, replace=True, random_state=0).assign(mode=rng.choice(["a", "b"], 60))

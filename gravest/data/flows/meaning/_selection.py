@@ -18,9 +18,10 @@ from gravest.data.expressions._parser import parse_expression
 from gravest.data.expressions._readers import numbers_from
 from gravest.data.expressions._tree import COMPARISONS, Node
 from gravest.data.expressions._values import Value, of_column
-from gravest.data.parse._ids import as_ids
+from gravest.data.parse._ids import as_ids, one_spelling
 from gravest.data.parse._numbers import decimal_evidence
 from gravest.data.parse._tables import Table
+from gravest.data.parse._value_labels import tell
 from gravest.numerics._types import Codes, Floats, Mask
 
 
@@ -64,6 +65,12 @@ def select_rows(
     return kept, table.taken(rejected) if rejected.any() else None
 
 
+def doubt_spellings(values: pd.Index, column: str, notes: list[str]) -> None:
+    """A group that is typed in two ways would lose some of its rows, or count as two."""
+    for note in one_spelling(values)[1]:
+        tell(note.replace("These ids", f"These values of {column!r}"), notes)
+
+
 def _parts(node: Node) -> Iterator[Node]:
     if node.kind == "operator" and node.value == "&":
         for part in node.parts:
@@ -90,6 +97,7 @@ def _rejected_pairs(pairs: Codes, parts: list[Mask]) -> Mask:
 
 def _reader(table: Table, root: Node, ids: Sequence[str]) -> Reader:
     """Columns as `read_table` gives them, but as text or value labels where text is sought."""
+    notes = table.notes
     table = replace(table, notes=[])
     as_text = _compared_with_text(root, table, ids)
 
@@ -99,6 +107,8 @@ def _reader(table: Table, root: Node, ids: Sequence[str]) -> Reader:
         labels = table.value_labels(name)
         if name in as_text and (table.is_text or labels or cells.dtype.kind in "iuf"):
             texts = labels.applied(as_ids(cells)) if labels else as_ids(cells)
+            if table.column(name) not in map(table.column, ids):
+                doubt_spellings(texts.categories, name, notes)
             return of_column(pd.Series(texts, name=name).astype("str"))
         if labels and labels.serve_alone(table.notes):
             return of_column(labels.as_values(cells).rename(name))
