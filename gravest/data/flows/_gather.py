@@ -34,6 +34,7 @@ from .meaning._overlaps import find_overlaps
 from .meaning._own_pairs import own_pairs_note, without_own_flow
 from .meaning._rejected import rejected_pairs
 from .meaning._repeats import Repeats
+from .meaning._selection import doubt_spellings
 from .meaning._spelling import choose_spelling
 
 
@@ -160,6 +161,8 @@ def gather(
     starts, ends = (np.flatnonzero(np.bincount(end)) for end in (origins, destinations))
     sides = (np.arange(size), np.arange(size)) if np.isin(starts, ends).any() else (starts, ends)
     listed = Listed(pairs, keys, places, period, periods, sides, notes, sector, sectors, keys[:0])
+    if sector:
+        doubt_spellings(pd.Index(sectors.astype("str")), sector, notes)
     if sector and not rules.counts_rows:
         _doubt_sectors(listed)
     return _without_rejected(listed, listings) if rules.absent == "zero" else listed
@@ -185,10 +188,10 @@ def _without_rejected(listed: Listed, listings: list[Listing]) -> Listed:
     rejected = rejected_pairs(frames, listed.places.index, layers, listed.keys, listed.sides)
     if rejected.is_partial:
         said = (
-            "Pairs that the source does not list count as zero, and where cannot be tried on them. "
-            "To test every pair, read without it and use filter(where=...)"
+            "The condition rejects whole pairs, and cannot be tried on those that are added as "
+            "zeros. To test every pair, move that part of it to filter(where=...)"
         )
-        tell(Message("{}; or pass {}.", said, ONLY_LISTED), listed.notes)
+        tell(Message("{}; to add no zeros, pass {}.", said, ONLY_LISTED), listed.notes)
     return listed._replace(rejected=rejected.keys, sides=rejected.sides)
 
 
