@@ -315,11 +315,12 @@ def stored_matrix(source: object, options: FileOptions) -> Table | None:
 
 
 def _stored_table(stored: Stored, name: str) -> Table:
-    frame, is_text = stored.frame, stored.is_text
-    if frame.index.name != "line":
-        frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-    delimiter = " " if frame.index.name == "line" else None
-    return Table(name, frame, is_text, None, delimiter, stored.notes, stored.labelled)
+    table = Table(name, stored.frame, stored.is_text, notes=stored.notes)
+    if stored.frame.index.name == "line":
+        return replace(table, delimiter=" ")
+    rows = pd.RangeIndex(1, len(stored.frame) + 1)
+    labelled = None if stored.labelled is None else stored.labelled.set_axis(rows)
+    return replace(table, frame=stored.frame.set_axis(rows), labelled=labelled)
 
 
 def _require_any(wanted: Sequence[str], header: list[str], name: str) -> None:

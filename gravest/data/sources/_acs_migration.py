@@ -6,6 +6,7 @@ who stayed in their state are on the diagonal (movers only, to 2009), in leading
 sheet of their own.
 """
 
+import re
 from dataclasses import dataclass
 from typing import Unpack
 
@@ -26,6 +27,7 @@ from ._cells import Suppressing, counts_in, list_counts, read_cells
 
 _FOOTNOTE = r"[\d*†¹²³⁴⁵⁶⁷⁸⁹, ]+$"
 _WITHHELD = r"\(?(N|X|N/A)\)?\d?"
+_NO_STATE = r"(?i)^$|total|united states|abroad|foreign|island area|outside|different|year"
 _NATION = r"(?i)united states.*|total.*"
 
 
@@ -130,8 +132,18 @@ def _pairs(tables: list[_Estimates], name: str) -> tuple[pd.DataFrame, list[str]
         if len(origins & destinations) < 2:
             continue
         if strangers := destinations - origins - {"Puerto Rico"}:
-            raise DataError(f"{name} has a row but no column for {listing(sorted(strangers))}.")
+            raise DataError(
+                f"{name} has moves to {listing(sorted(strangers))} but none from there."
+            )
         outside = sorted(origins - destinations - {"Puerto Rico"})
+        # The columns before the first state sum the population up.
+        after = pairs["origin"][pairs["origin"].isin(destinations).cummax().to_numpy()]
+        leading = set(pairs["origin"].iloc[: len(pairs) - len(after)])
+        if lost := [p for p in outside if p not in leading and not re.search(_NO_STATE, p)]:
+            raise DataError(
+                f"{name} has moves from {listing(lost)} but none to there. Is a row missing, or "
+                "a name misspelt?"
+            )
         notes = [f"{name}: left out totals and arrivals from abroad: {listing(outside, 8)}."]
         return pairs[~pairs["origin"].isin(outside)], notes if outside else []
     raise DataError(f"{name} is not the state-to-state table: no sheet has states on both sides.")
@@ -173,6 +185,7 @@ def _own_flows(
             notes.append(
                 f"{name} does not count those who stayed in a state: own flows are unobserved."
             )
+            warn(notes[-1])
             return own[:0]
         if stayers:
             problem = f"{name} counts only movers, so own flows lack those in the same house."
@@ -184,7 +197,8 @@ def _own_flows(
     if not stayers:
         return within.drop(columns="stayers")
     total = pd.Series(counts_in(within["flow"]) + counts_in(within["stayers"]), within.index)
-    flow = total.map("{:.0f}".format).where(total.notna(), "N")
+    unreadable = within["flow"].where(np.isnan(counts_in(within["flow"])), within["stayers"])
+    flow = total.map("{:.0f}".format).where(total.notna(), unreadable)
     # The Bureau gives no margin for the sum.
     return within.drop(columns="stayers").assign(flow=flow, moe="")
 
@@ -202,7 +216,7 @@ def _within_states(table: _Estimates, states: set[str]) -> pd.DataFrame | None:
     counts = table.counts[rows]
     people, stayed, moved = (counts_in(counts.iloc[:, number]) for number in range(3))
     fits = (stayed > moved) & (people >= stayed + moved) & (people < 2 * (stayed + moved))
-    if not fits.any() or not (fits | np.isnan(people + stayed + moved)).all():
+    if fits.sum() <= len(fits) / 2:
         return None
     return pd.DataFrame(
         {

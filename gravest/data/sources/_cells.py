@@ -79,7 +79,8 @@ def counts_in(text: pd.Series) -> Floats:
     """NaN for all that is not a number. Counts are whole, so 1.234 can only be in thousands."""
     text = text.astype("str").fillna("")
     is_european = text.str.fullmatch(r"-?\d{1,3}(\.\d{3})+(,\d+)?|-?\d+,\d{1,2}").any()
-    return parse_numbers(text, "," if is_european else ".").values
+    values, unreadable = parse_numbers(text, "," if is_european else ".")
+    return np.where(unreadable, np.nan, values)
 
 
 def list_counts(

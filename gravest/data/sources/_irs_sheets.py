@@ -16,7 +16,7 @@ from gravest.data.parse._grids import header_key
 
 from ._cells import counts_in
 
-WITHHELD = r"d|-1([.,]0*)?|\*+"
+WITHHELD = r"d|-1|\*+"
 _CODE = r"'?\d{1,3}([.,]0+)?"
 # The columns of the CSV files, from 2011 and before. Year 1 is the origin.
 _HEADINGS = {
@@ -112,8 +112,10 @@ def _rows(
     """The rows of data. Titles, repeated headers and footnotes have no codes."""
     text = pd.DataFrame({role: body[number] for role, number in columns.items()})
     codes = [role for role in _CODES if role in text]
-    valid = text[codes].apply(lambda column: column.str.fullmatch(_CODE))
+    valid = pd.DataFrame({role: text[role].str.fullmatch(_CODE) for role in codes})
     in_table = valid.any(axis=1) & ((body != "").sum(axis=1) > 1)
+    if not in_table.any():
+        raise DataError(f"{name} has no rows of data.")
     text, valid = text[in_table], valid[in_table]
     rows = text.reindex(columns=[*_CODES, *_MEASURES], fill_value="").astype("str")
     for role in _CODES:
@@ -124,6 +126,7 @@ def _rows(
     if broken.any():
         row = broken.idxmax()
         raise DataError(f"{name}, row {row}: {text.loc[row, codes].tolist()} are not FIPS codes.")
+    rows["returns"] = rows["returns"].mask(counts_in(rows["returns"]) == -1, "-1")
     rows["label"] = body.loc[in_table, labels[-1]] if labels else ""
     return rows
 

@@ -137,6 +137,9 @@ def _geography(
     first = next((name for name in table.frame if str(name).lower().startswith("tabblk")), None)
     if first is None:
         raise DataError(f"{table.name} has no column of blocks, such as tabblk2020.")
+    if table.is_text:
+        columns = [first, *filter(None, (table.find(column) for column, _ in _LEVELS.values()))]
+        table.frame = table.frame.assign(**{c: _undecorated(table.frame[c]) for c in columns})
     codes = {column: table.ids(column) for column, _ in _LEVELS.values() if table.find(column)}
     table.frame = table.frame[[first, table.column("blklatdd"), table.column("blklondd")]]
     blocks = read_locations(table, id=first)
@@ -157,6 +160,13 @@ def _geography(
     if lacking := int(blocks.isna().any(axis=1).sum()):
         places.attrs["notes"].append(f"{table.name}: {counted(lacking, 'block')} lack coordinates.")
     return places, parents.set_axis(parents.index.str.zfill(_BLOCK_DIGITS)), level
+
+
+def _undecorated(codes: pd.Index | pd.Series) -> pd.Index | pd.Series:
+    """A spreadsheet may write a code as a number: 260,010,001,001,000 or 26001.0."""
+    codes = codes.str.replace(r"^(\d{4,})[.,]0+$", r"\1", regex=True)
+    grouped = codes.str.fullmatch(r"\d{1,3}([., ]\d{3})+")
+    return codes.where(~grouped, codes.str.replace(r"\D", "", regex=True))
 
 
 def _list_whole(source: Source, jobs: str, missing: str) -> Listing:
@@ -248,7 +258,7 @@ class _Totals:
     def _places(self, blocks: pd.Categorical) -> Codes:
         codes = blocks.categories.astype("str")
         if not codes.str.fullmatch(r"\d{15}").all():
-            codes = pd.Index(as_ids(codes).astype("str"))
+            codes = _undecorated(pd.Index(as_ids(codes).astype("str")))
             codes = codes.where(~codes.str.fullmatch(r"\d{14}"), codes.str.zfill(_BLOCK_DIGITS))
         places = codes.where(~codes.str.fullmatch(r"\d{15}"), codes.str[: self._digits])
         if len(self._parents):

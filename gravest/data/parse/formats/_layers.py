@@ -140,7 +140,7 @@ def _geojson(content: bytes, name: str, request: Request) -> "GeoDataFrame":
     for note in notes:
         warn(note)
     try:
-        document = json.loads(content)
+        document = json.loads(content, parse_constant=lambda _: None)
         features = [document] if document["type"] == "Feature" else document["features"]
         rows = [
             ({"id": each["id"]} if "id" in each else {}) | (each.get("properties") or {})

@@ -30,5 +30,6 @@ def read_spss(path: Path, request: Request) -> Stored:
     labels = {
         column: pd.Categorical(frame[column].map(lambda code, n=names: n.get(code, code)))
         for column, names in about.variable_value_labels.items()
+        if frame[column].dtype.kind == "f"
     }
-    return Stored(frame, labelled=frame.assign(**labels) if labels else None)
+    return Stored(frame, labelled=pd.DataFrame(labels) if labels else None)

@@ -23,7 +23,10 @@ _CELL_BYTES = 32
 
 @dataclass
 class Stored:
-    """A table, or with `is_matrix` a labelled matrix. `labelled` has value labels for codes."""
+    """A table, or with `is_matrix` a labelled matrix. `labelled` has value labels for codes.
+
+    A text file's table has an index named "line".
+    """
 
     frame: pd.DataFrame
     notes: list[str] = field(default_factory=list)
