@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 GEOMETRY = "geometry"
+# Half the widest gap that is closed in a merged polygon, over the side of a square of its area.
+_CRACK = 0.003
 
 
 def centres_on_globe(shapes: np.ndarray) -> Floats:
@@ -101,7 +103,16 @@ def merged_polygons(locations: pd.DataFrame, shares: "csr_array") -> np.ndarray 
     by_zone = shares.tocsc()
     merged = np.empty(shares.shape[1], object)
     merged[:] = [union_of(shapes[rows]) for rows in np.split(by_zone.indices, by_zone.indptr[1:-1])]
-    return merged
+    return _without_cracks(merged)
+
+
+def _without_cracks(shapes: np.ndarray) -> np.ndarray:
+    """Neighbours that were simplified apart leave slivers, which a map would draw as borders."""
+    import shapely
+
+    reach = _CRACK * np.sqrt(shapely.area(shapes))
+    swollen = shapely.buffer(shapes, reach, join_style="mitre")
+    return shapely.buffer(swollen, -reach, join_style="mitre")
 
 
 def with_binary_polygons(locations: pd.DataFrame) -> pd.DataFrame:

@@ -78,6 +78,8 @@ def _as_frame(rows: list[list[str]], name: str) -> pd.DataFrame:
 def counts_in(text: pd.Series) -> Floats:
     """NaN for all that is not a number. Counts are whole, so 1.234 can only be in thousands."""
     text = text.astype("str").fillna("")
+    if text.str.fullmatch(r"-?[0-9]{1,15}").all():
+        return text.astype("int64[pyarrow]").to_numpy(np.float64)
     is_european = text.str.fullmatch(r"-?\d{1,3}(\.\d{3})+(,\d+)?|-?\d+,\d{1,2}").any()
     values, unreadable = parse_numbers(text, "," if is_european else ".")
     return np.where(unreadable, np.nan, values)

@@ -31,6 +31,7 @@ _HEADINGS = {
 _CODES = ("state", "county", "other_state", "other_county")
 _MEASURES = ("returns", "exemptions", "agi")
 _HEADER_WITHIN = 30
+_SAMPLE_ROWS = 200
 
 
 @dataclass
@@ -83,7 +84,7 @@ def _by_position(cells: pd.DataFrame, title: str, name: str) -> Sheet | None:
     in_table = is_code.iloc[:, :2].any(axis=1) & ((cells != "").sum(axis=1) > 3)
     if not in_table.any():
         return None
-    body = cells[in_table]
+    body = cells[in_table].iloc[:_SAMPLE_ROWS]
     numeric = (
         body.apply(lambda c: np.isfinite(counts_in(c)) | c.str.fullmatch(WITHHELD)).mean() > 0.5
     )
@@ -119,8 +120,9 @@ def _rows(
     text, valid = text[in_table], valid[in_table]
     rows = text.reindex(columns=[*_CODES, *_MEASURES], fill_value="").astype("str")
     for role in _CODES:
-        digits = rows[role].str.extract(r"(\d{1,3})", expand=False)
-        rows[role] = digits.fillna("0").astype(np.int64)
+        digits = rows[role].str.replace(r"^'|[.,]0+$", "", regex=True)
+        is_code = digits.str.fullmatch(r"[0-9]{1,3}")
+        rows[role] = digits.where(is_code, "0").astype("int64[pyarrow]").astype(np.int64)
     # The first line of some workbooks, a state's total, lacks a code.
     broken = ~valid.all(axis=1) & ~(valid["other_state"] & ~rows["other_state"].between(1, 56))
     if broken.any():

@@ -11,6 +11,7 @@ import pandas as pd
 from gravest._base._errors import DataError, GravestError, listing, warn
 from gravest._base._memory import require_memory
 from gravest._base._messages import Keyword, Message
+from gravest._base._progress import announce
 
 from .._bytes import read_bytes
 from .._sizes import require_columns, require_expansion
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
 Attributes: TypeAlias = Mapping[str, np.ndarray]
+# Roughly, for a file that is mostly text, which is the slowest.
+_BYTES_A_SECOND = 5e5
 _SEQUENCES = (b"compact_intseq", b"compact_realseq")
 
 
@@ -56,6 +59,7 @@ def load_r(path: Path, encoding: str | None = None) -> object:
     import rdata
 
     content = read_bytes(path)
+    announce(f"Reading {path.name}", len(content) / _BYTES_A_SECOND)
     classes = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
         "data.frame": _data_frame,
