@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 Attributes: TypeAlias = Mapping[str, np.ndarray]
 # Roughly, for a file that is mostly text, which is the slowest.
-_BYTES_A_SECOND = 5e5
+_BYTES_A_SECOND = 3e5
 _SEQUENCES = (b"compact_intseq", b"compact_realseq")
 
 
