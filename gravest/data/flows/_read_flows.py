@@ -47,6 +47,7 @@ from ._gather import Listed, Rules, gather
 from ._listing import FEWER_PAIRS, OWN_COLUMNS, SECTOR, Listing, list_long
 from ._table import ENDS, FlowTable
 from ._tiled_table import TiledTable, limited, with_own
+from .meaning._groups import warn_of_unreported
 
 
 @shows_keywords()
@@ -55,7 +56,7 @@ def read_flows(
     *,
     origin: IdColumns | int = "origin",
     destination: IdColumns | int = "destination",
-    flow: str | int | None = "flow",
+    flow: str | int | Sequence[str | int] | None = "flow",
     locations: Source | None = None,
     distance: str | None = None,
     period: str | None = None,
@@ -87,7 +88,7 @@ def read_flows(
         origin, destination: A column, a list of columns to join, or `{column: width}`.
             A column is given by its name, or by its position from zero, as 2 or "#2".
         flow: The column of flows, or None to count the rows, as in a list of trips. With a
-            column for each year, leave it out or give what their names share.
+            column for each year, leave it out, give what their names share, or list them.
         locations: From `read_locations`: coordinates, from which distances are computed.
         distance: A column to take distances from instead.
         period: A panel's column of periods. For `{period: source}`, the name to give it
@@ -130,14 +131,21 @@ def read_flows(
     if rows and distance:
         raise OptionError(Message("A matrix holds flows only: {} names a list's column.", DISTANCE))
     kept = None if columns is None else id_column_names(positions_as_text(columns))
+    years: list[str] = []
+    if not (flow is None or isinstance(flow, str | int | np.integer)):
+        if not (years := [position_as_text(column) for column in flow]):
+            raise OptionError("flow lists no column.")
+        flow = "flow"
     asked = Columns(
         positions_as_text(origin),
         positions_as_text(destination),
         None if flow is None else position_as_text(flow),
         None if by_file else period,
         list(named.values()),
+        years,
     )
     found_periods: set[str | None] = set()
+    from_eurostat: list[str] = []
 
     def list_one(one: Source) -> Listing:
         one = one.to_frame() if isinstance(one, Flows) else one
@@ -146,6 +154,8 @@ def read_flows(
         else:
             known = None if places is None else places.index
             arranged = arrange_matrix(one, rows, asked, known, options)
+        if arranged.table.is_eurostat:
+            from_eurostat.append(arranged.table.name)
         found = arranged.columns
         found_periods.add(found.period)
         listed = list_long(
@@ -173,6 +183,8 @@ def read_flows(
         )
     period = found_periods.pop() or period
     flows = make_flows(listings, places, period, rules, SECTOR if sector else None)
+    if from_eurostat and flows.zeros_added:
+        warn_of_unreported(from_eurostat[0], flows.zeros_added)
     if sector:
         return Flows(FlowTable(table_of(flows).parts._replace(sector_source=sector)))
     return flows

@@ -15,7 +15,7 @@ from gravest.data.parse._tables import FileOptions, Source, Table, load_table
 from gravest.data.parse._tidy import are_totals
 from gravest.numerics._types import Floats, Mask
 
-from ._lists import fill_merged, stack_years
+from ._lists import fill_merged, stack_named_years, stack_years
 from ._margins import Margins, layer_codes, margin_rows, named_margins
 from ._marks import MissingValue
 from ._wide import Wide, load_wide
@@ -23,13 +23,17 @@ from ._wide import Wide, load_wide
 
 @dataclass(frozen=True)
 class Columns:
-    """Where a table has the parts of a flow. `keys` are all other columns that are named."""
+    """Where a table has the parts of a flow. `keys` are all other columns that are named.
+
+    `years` are the columns of flows, if the user lists one for each year.
+    """
 
     origin: IdColumns
     destination: IdColumns
     flow: str | None
     period: str | None = None
     keys: Sequence[str] = ()
+    years: Sequence[str] = ()
 
     @property
     def ids(self) -> list[str]:
@@ -65,13 +69,17 @@ class Arranged:
 
 
 def arrange_list(source: Source, asked: Columns, options: FileOptions) -> Arranged:
-    table = load_table(source, [*asked.ids, *filter(None, [asked.flow]), *asked.layers], options)
+    flows = asked.years or filter(None, [asked.flow])
+    table = load_table(source, [*asked.ids, *flows, *asked.layers], options)
     ids = [table.find(name) or name for name in asked.ids]
     fill_merged(table, [*ids, *asked.layers])
     lacks_period = asked.period is None or table.find(asked.period) is None
-    if not (lacks_period and asked.flow) or table.has(asked.flow):
-        return Arranged(table, asked)
-    if (stacked := stack_years(table, asked.flow, asked.period, ids)) is None:
+    stacked = None
+    if asked.years:
+        stacked = stack_named_years(table, asked.years, asked.period, ids)
+    elif lacks_period and asked.flow and not table.has(asked.flow):
+        stacked = stack_years(table, asked.flow, asked.period, ids)
+    if stacked is None:
         return Arranged(table, asked)
     long, period = stacked
     origin, destination = (_by_name(table, end) for end in (asked.origin, asked.destination))

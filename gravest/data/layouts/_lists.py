@@ -70,6 +70,28 @@ def stack_years(
     is_bare = all(len(_PERIOD.sub("", str(name)).strip(" _-.")) < 2 for name in years)
     if not (is_bare or period or flow != "flow" or stem == flow or len(others) == len(years)):
         return None
+    return _stacked(table, years, flow, period, others)
+
+
+def stack_named_years(
+    table: Table, columns: Sequence[str], period: str | None, ids: Sequence[str]
+) -> tuple[Table, str]:
+    """`stack_years` for the columns that the user lists, which become the column `flow`."""
+    years = {}
+    for name in map(table.column, columns):
+        if not (found := _PERIOD.search(full_name(table.headings.get(name, (str(name),))))):
+            problem = f"{table.name}: the name {name!r} has no year in it."
+            remedy = Message("A list for {} names one column for each year.", Keyword("flow"))
+            raise DataError(Message("{} {}", problem, remedy))
+        years[name] = found[0]
+    if period is not None and table.find(period) is not None:
+        raise DataError(f"{table.name} has a column {period!r} as well as one for each year.")
+    return _stacked(table, years, "flow", period, table.other_columns(ids))
+
+
+def _stacked(
+    table: Table, years: dict[str, str], flow: str, period: str | None, others: Sequence[str]
+) -> tuple[Table, str]:
     if len(set(years.values())) < len(years):
         raise DataError(f"{table.name} has several columns for one year among {listing(years)}.")
     period = period or "year"

@@ -165,7 +165,7 @@ def _geography(
 def _undecorated(codes: pd.Index | pd.Series) -> pd.Index | pd.Series:
     """A spreadsheet may write a code as a number: 260,010,001,001,000 or 26001.0."""
     codes = codes.str.replace(r"^(\d{4,})[.,]0+$", r"\1", regex=True)
-    grouped = codes.str.fullmatch(r"\d{1,3}([., ]\d{3})+")
+    grouped = codes.str.fullmatch("[0-9]{1,3}([., \xa0\u202f][0-9]{3})+")
     return codes.where(~grouped, codes.str.replace(r"\D", "", regex=True))
 
 

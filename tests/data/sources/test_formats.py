@@ -248,6 +248,9 @@ def test_eurostat_tsv_with_years_across_the_columns(tmp_path):
     with pytest.warns(gv.GravestWarning, match="not places: 'AFR', 'EU27_2020_FOR', 'TOTAL'"):
         flows = gv.read_flows(path, flow=["2019", "2020"], where="sex == 'T'", **BY_YEAR)
     assert by_year(flows) == EUROSTAT_PAIRS
+    assert by_year(gv.read_flows(path, where="sex == 'T'", **BY_YEAR)) == EUROSTAT_PAIRS
+    with pytest.warns(gv.GravestWarning, match="did not report"):
+        gv.read_flows(path, flow="2020", where="sex == 'T'", origin="partner", destination="geo")
     women = gv.read_flows(path, flow="2020", where="sex == 'F'", **BY_YEAR)
     assert women.to_frame().flow.tolist() == [5, 9]
 

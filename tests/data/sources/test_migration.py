@@ -218,12 +218,12 @@ def test_lodes_main_and_aux_with_several_crosswalks(tmp_path):
     assert gv.read_lodes([main, aux], mi, unlocated="drop").to_frame().flow.sum() == 5
     with pytest.raises(gv.DataError, match=f"unknown location: '{far[:11]}'"):
         gv.read_lodes([main, aux], mi)
-    both = gv.read_lodes({2020: [main, aux]}, [mi, oh])
+    both = gv.read_lodes({2020: [main, aux]}, [mi, oh], own=True)
     # These files say nothing of jobs in the other state.
     np.testing.assert_array_equal(
         both.to_matrix(), [[0, 3, np.nan], [2, 0, np.nan], [7, 0, np.nan]]
     )
-    placed = gv.read_lodes([main, aux], mi, locations=both.locations)
+    placed = gv.read_lodes([main, aux], mi, locations=both.locations, own=True)
     assert pairs_of(placed) == pairs_of(both)
     other = text_file(tmp_path / "other.csv", [header, [far, far, 4]])
     with pytest.warns(gv.GravestWarning, match="No job in state '39'.*aux files"):

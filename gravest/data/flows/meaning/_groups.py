@@ -6,6 +6,7 @@ They overlap and hold countries that are not listed, so their sums do not give t
 import numpy as np
 
 from gravest._base._errors import DataError, counted, listing, warn
+from gravest._base._messages import Keyword, Message
 from gravest.data.parse._ids import IdColumns
 from gravest.data.parse._tables import Table
 from gravest.data.parse.formats._eurostat import are_groups, nested_regions
@@ -38,3 +39,11 @@ def drop_groups(table: Table, origin: IdColumns, destination: IdColumns) -> None
             )
             warn(table.notes[-1])
             break
+
+
+def warn_of_unreported(name: str, added: int) -> None:
+    said = (
+        f"{name} has no row for {counted(added, 'pair')}, taken as zero, but Eurostat leaves out "
+        "what a country did not report."
+    )
+    warn(Message("{} To leave them out, pass {}.", said, Keyword("absent", "unobserved")))

@@ -8,6 +8,8 @@ import pandas as pd
 
 from gravest._base._errors import DataError
 
+from .._grids import header_key
+
 # The first heading of a TSV file: its dimensions, and after a backslash the one across the columns.
 _KEY = r"\w+(?:,\w+)+\\\w+"
 _SDMX_ABOUT = ("DATAFLOW", "LAST UPDATE", "STRUCTURE", "STRUCTURE_ID", "STRUCTURE_NAME")
@@ -39,7 +41,11 @@ def unpacked(frame: pd.DataFrame, name: str, wanted: Sequence[str]) -> pd.DataFr
         codes = keys.str.split(",", expand=True).set_axis(dimensions, axis=1)
         return pd.concat([codes, frame.iloc[:, 1:]], axis=1)
     bare = [heading.partition(":")[0] for heading in headings]
-    if "OBS_VALUE" not in bare or not set(bare) & set(_SDMX_ABOUT):
+    standard = {header_key(name): name for name in (*_SDMX_ABOUT, "OBS_VALUE")}
+    bare = [standard.get(header_key(short), short) for short in bare]
+    about = [position for position, short in enumerate(bare) if short in _SDMX_ABOUT]
+    # Other agencies use the format too, with other codes for places.
+    if "OBS_VALUE" not in bare or "ESTAT" not in str(frame.iloc[:1, about].to_numpy()).upper():
         return None
     frame = frame.copy(deep=False)
     for position, (heading, short) in enumerate(zip(headings, bare, strict=True)):
@@ -58,12 +64,13 @@ def are_groups(codes: pd.Index) -> np.ndarray:
     """Among countries, which have two letters, any longer code is a group or a remainder."""
     groups = np.asarray(codes.str.fullmatch(_GROUP))
     countries = np.asarray(codes.str.fullmatch(_COUNTRY))
+    is_code = np.asarray(codes.str.fullmatch(r"[A-Z][A-Z0-9_-]+"))
     # NUTS regions begin with their country, and most have a digit.
     regions = codes.str.fullmatch(r"[A-Z]{2}[A-Z]?\d[0-9A-Z]?\d?") & ~codes.str.match(
         r"EU|EA|EEA|CC"
     )
     if countries.sum() >= 2 and not regions.any():
-        return ~countries
+        return groups | (is_code & ~countries)
     return groups
 
 
