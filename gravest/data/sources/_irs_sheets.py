@@ -16,7 +16,7 @@ from gravest.data.parse._grids import header_key
 
 from ._cells import counts_in
 
-WITHHELD = r"d|-1([.,]0*)?|\*+"
+WITHHELD = r"d|-1|\*+"
 _CODE = r"'?\d{1,3}([.,]0+)?"
 # The columns of the CSV files, from 2011 and before. Year 1 is the origin.
 _HEADINGS = {
@@ -31,6 +31,7 @@ _HEADINGS = {
 _CODES = ("state", "county", "other_state", "other_county")
 _MEASURES = ("returns", "exemptions", "agi")
 _HEADER_WITHIN = 30
+_SAMPLE_ROWS = 200
 
 
 @dataclass
@@ -83,7 +84,7 @@ def _by_position(cells: pd.DataFrame, title: str, name: str) -> Sheet | None:
     in_table = is_code.iloc[:, :2].any(axis=1) & ((cells != "").sum(axis=1) > 3)
     if not in_table.any():
         return None
-    body = cells[in_table]
+    body = cells[in_table].iloc[:_SAMPLE_ROWS]
     numeric = (
         body.apply(lambda c: np.isfinite(counts_in(c)) | c.str.fullmatch(WITHHELD)).mean() > 0.5
     )
@@ -112,18 +113,22 @@ def _rows(
     """The rows of data. Titles, repeated headers and footnotes have no codes."""
     text = pd.DataFrame({role: body[number] for role, number in columns.items()})
     codes = [role for role in _CODES if role in text]
-    valid = text[codes].apply(lambda column: column.str.fullmatch(_CODE))
+    valid = pd.DataFrame({role: text[role].str.fullmatch(_CODE) for role in codes})
     in_table = valid.any(axis=1) & ((body != "").sum(axis=1) > 1)
+    if not in_table.any():
+        raise DataError(f"{name} has no rows of data.")
     text, valid = text[in_table], valid[in_table]
     rows = text.reindex(columns=[*_CODES, *_MEASURES], fill_value="").astype("str")
     for role in _CODES:
-        digits = rows[role].str.extract(r"(\d{1,3})", expand=False)
-        rows[role] = digits.fillna("0").astype(np.int64)
+        digits = rows[role].str.replace(r"^'|[.,]0+$", "", regex=True)
+        is_code = digits.str.fullmatch(r"[0-9]{1,3}")
+        rows[role] = digits.where(is_code, "0").astype("int64[pyarrow]").astype(np.int64)
     # The first line of some workbooks, a state's total, lacks a code.
     broken = ~valid.all(axis=1) & ~(valid["other_state"] & ~rows["other_state"].between(1, 56))
     if broken.any():
         row = broken.idxmax()
         raise DataError(f"{name}, row {row}: {text.loc[row, codes].tolist()} are not FIPS codes.")
+    rows["returns"] = rows["returns"].mask(counts_in(rows["returns"]) == -1, "-1")
     rows["label"] = body.loc[in_table, labels[-1]] if labels else ""
     return rows
 
