@@ -99,6 +99,7 @@ def list_long(
     known = []
     if rejected and flow and layout.by_sums:
         # Once some pairs are rejected, the others no longer add up to their total.
+        whole = replace(whole, decimal=table.decimal)
         known = _margins_in(whole, origin, destination, flow, layers, layout)
     is_margin = margins_among(table, ends, marked.values, list(strata.values()), layout, known)
     if is_margin.any():
@@ -113,7 +114,7 @@ def list_long(
     for name, column in named.items():
         pairs[name] = table.complete_numbers(column) if name == "distance" else strata[name]
     lines = table.frame.index.rename("line" if table.delimiter else "row")
-    frame = pd.DataFrame(pairs, lines, copy=False)
+    frame = pd.DataFrame(pairs, lines)
     listing = Listing(table.name, frame, table.notes, list(layers), condition=where)
     cells = None if flow is None else table.frame[table.column(flow)]
     _check_marked(listing, marked, missing, cells)
