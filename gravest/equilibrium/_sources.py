@@ -32,6 +32,7 @@ def baseline_of(source: Flows | Fit, period: Hashable = None) -> Baseline:
         return TiledBaseline.fitted(source, state.mean())
     if not isinstance(source, Flows):
         raise OptionError(f"A model starts from Flows or a Fit, not {type(source).__name__}.")
+    table_of(source).require_one_sector("This model's baseline")
     flows = source if period is None else source.filter(periods=period)
     if len(flows.periods) > 1:
         periods = listing(flows.periods, 30)
@@ -102,7 +103,9 @@ def _as_flows(fit: Fit) -> Flows:
     if pairs.drop(columns=_ROW).duplicated().any():
         remedy = Message("For a panel, estimate on Flows read with {}.", Keyword("period"))
         raise DataError(Message("The fit has several rows for a pair. {}", remedy))
-    return read_flows(pairs, period=shared[0] if shared else None, absent="unobserved")
+    return read_flows(
+        pairs, period=shared[0] if shared else None, absent="unobserved", own=True, margins="none"
+    )
 
 
 def _in_direction(first: str, second: str) -> tuple[str, str]:

@@ -10,9 +10,11 @@ from gravest._base._errors import DataError, collecting, counted, listing
 from gravest._base._messages import Message, Remedy, Topic
 from gravest._base._progress import announce
 from gravest._base._threads import single_threaded
+from gravest.data.flows._flows import Flows
 from gravest.estimation.inference._covariance import Covariance, estimate_covariance
 from gravest.estimation.inference._jackknife import jackknife_covariance
 from gravest.estimation.sample._design import Data, Design, Status, build_design, missing_rows
+from gravest.estimation.sample._own_pairs import own_pair_notes
 from gravest.estimation.sample._partial import find_dependences
 from gravest.estimation.sample._perfect_prediction import drop_perfectly_predicted
 from gravest.estimation.sample._sample import Sample, count_dropped, drop_singletons, tally
@@ -79,6 +81,7 @@ def results_of(solution: Solution) -> Results:
     notes = [
         *_row_notes(sample),
         *sample.design.notes,
+        *([] if isinstance(data, Flows) else own_pair_notes(sample)),
         *omission_notes,
         *group_notes(sample, effects.groups),
     ]

@@ -179,7 +179,7 @@ def test_wide_matrices_with_either_side_in_the_rows(content, tmp_path):
 
 
 def test_a_matrix_whose_header_lacks_a_label_is_not_read_from_its_second_row(tmp_path):
-    with pytest.raises(gv.DataError, match="are not those of the rows"):
+    with pytest.raises(gv.DataError, match="column 3 has no label"):
         gv.read_matrix(saved(tmp_path, "id,a,b,\na,5,6,7\nb,0,8,1\nc,2,3,4\n"))
 
 
@@ -192,6 +192,6 @@ def test_jobs_too_large_for_memory_are_refused_at_once(monkeypatch):
         gv.DataError, match=r"2,500,000,000 pairs needs about 400.0 GB.*max_distance"
     ):
         gv.read_flows({2020: ring})
-    assert len(gv.read_flows(ring)) == 2_500_000_000
+    assert len(gv.read_flows(ring, own=True)) == 2_500_000_000
     places = pd.DataFrame({"id": range(50_000), "x": range(50_000), "y": 0})
     assert len(gv.read_flows(ring, locations=places, max_distance=1, own=False)) == 2 * 49_999

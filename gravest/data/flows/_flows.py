@@ -7,13 +7,14 @@ import pandas as pd
 
 from gravest._base._errors import OptionError, warn
 from gravest._base._keywords import shows_keywords
+from gravest.data.layouts._margins import Margins
 from gravest.data.parse._ids import IdColumns, Labels
 from gravest.data.parse._tables import FileOptions, Source
 from gravest.data.places._distance import OwnDistance
 from gravest.data.places._locations import as_locations
 from gravest.data.places._pair_matrix import PairMatrix, labelled, values_by_pair
 
-from . import _aggregation, _columns, _granularity, _openness
+from . import _aggregation, _columns, _granularity, _openness, _pooling
 from ._assemble import complete
 from ._gather import Rules, gather
 from ._listing import list_wide
@@ -21,7 +22,7 @@ from ._table import ENDS, FlowTable, OfRows, all_pairs_fit, require_free
 
 
 class Flows:
-    """Origin-destination flows, one row for each observed pair (and period), zeros included.
+    """Origin-destination flows, one row for each observed pair, period and sector, with zeros.
 
     Make one with `read_flows` or `Flows.from_matrix`. Methods return new `Flows`.
     """
@@ -39,6 +40,8 @@ class Flows:
         locations: Source | None = None,
         own_distance: OwnDistance = None,
         missing: str = "error",
+        own: bool | pd.DataFrame | None = None,
+        margins: Margins | pd.DataFrame = "auto",
         **columns: pd.DataFrame,
     ) -> "Flows":
         """Flows from a labelled matrix with origins in its rows.
@@ -46,10 +49,17 @@ class Flows:
             flows = gv.Flows.from_matrix(counts, distance=km, minutes=travel_time)
 
         Other keywords are matrices that become pair columns; they align by label.
-        `locations`, `own_distance` and `missing` are as in `read_flows`.
+        `locations`, `own`, `own_distance`, `missing` and `margins` are as in `read_flows`.
         """
-        rules = Rules(absent="unobserved", missing=missing, own_distance=own_distance)
-        listed = list_wide(counts, "origin", missing, {})
+        if isinstance(own, pd.DataFrame | PairMatrix):
+            # A matrix is a pair column, under this name as under any other.
+            columns["own"] = own
+            own = None
+        if isinstance(margins, pd.DataFrame | PairMatrix):
+            columns["margins"] = margins
+            margins = "auto"
+        rules = Rules(absent="unobserved", missing=missing, own=own, own_distance=own_distance)
+        listed = list_wide(counts, missing, margins)
         ends = [listed.pairs[end].array for end in ENDS]
         for name, matrix in columns.items():
             require_free(name, None)
@@ -72,6 +82,11 @@ class Flows:
     def periods(self) -> list[Any]:
         """A panel's periods, in order; empty for a cross-section."""
         return self._table.periods
+
+    @property
+    def sectors(self) -> list[Any]:
+        """The values of the column `sector`, in order; empty unless read with `sector=`."""
+        return self._table.sectors
 
     @property
     def columns(self) -> list[str]:
@@ -131,6 +146,7 @@ class Flows:
         origins: Labels = None,
         destinations: Labels = None,
         periods: Labels = None,
+        sectors: Labels = None,
         where: str | OfRows | None = None,
     ) -> "Flows":
         """Keep the pairs that meet every condition.
@@ -141,6 +157,7 @@ class Flows:
             positive: True drops the zero flows.
             locations, origins, destinations: Ids to keep, at both ends or at one.
             periods: One period of a panel, or several.
+            sectors: One sector, or several.
             where: A condition such as "(distance < 50) & (origin != 'JFK')", written as in
                 a formula, or a function from `to_frame()` to a boolean Series.
         """
@@ -153,6 +170,7 @@ class Flows:
             origins=origins,
             destinations=destinations,
             periods=periods,
+            sectors=sectors,
             where=where,
         )
         return Flows(kept)
@@ -177,16 +195,18 @@ class Flows:
         destination: IdColumns = "destination",
         columns: Sequence[str] | None = None,
         symmetric: bool = False,
+        sector: str | None = None,
         **options: Unpack[FileOptions],
     ) -> "Flows":
         """Add pair columns, such as travel times, from another list of pairs.
 
-        It matches on the period too if the source has that column. With `symmetric`, a row
-        serves both directions. For a wide table, use `assign(name=gv.read_matrix(...))`.
+        It matches on the period and the sector too if the source has those columns; `sector`
+        names the latter if its name is new. With `symmetric`, a row serves both directions. For
+        a wide table, use `assign(name=gv.read_matrix(...))`.
         """
         return Flows(
             _columns.join_pairs(
-                self._table, source, (origin, destination), columns, symmetric, options
+                self._table, source, (origin, destination), columns, symmetric, sector, options
             )
         )
 
@@ -224,8 +244,12 @@ class Flows:
         )
 
     def pool(self, periods: Labels = None, how: str = "sum") -> "Flows":
-        """One cross-section from the "sum" or "mean" of some periods, or of all."""
-        return Flows(_aggregation.pool(self._table, periods, how))
+        """One cross-section from the "sum" or "mean" of some periods, or of all. Sectors stay."""
+        return Flows(_pooling.pool(self._table, periods, how))
+
+    def sum_sectors(self, sectors: Labels = None) -> "Flows":
+        """Flows without sectors, from the sum of some sectors, or of all. Periods stay."""
+        return Flows(_pooling.sum_sectors(self._table, sectors))
 
     def with_commuting_cost(
         self, minutes: str, *, hours: float = 9, round_trip: bool = False
@@ -243,7 +267,7 @@ class Flows:
         return Flows(_columns.impute_times(self._table, column))
 
     def describe(self, *, sampling_rate: float = 1.0) -> pd.DataFrame:
-        """Zeros, small counts and asymmetric zeros, with a column for each period.
+        """Zeros, small counts and asymmetric zeros, with a column for each period and sector.
 
         It warns if the flows are too granular to be used as shares. For a weighted survey,
         `sampling_rate` (0.05 for five years of the ACS) turns flows into respondents.
