@@ -16,7 +16,8 @@ Vcov = str | Mapping[str, str | Sequence[str] | VcovKwargs] | None
 Ssc = str | Mapping[str, str | bool] | None
 
 _SPELLINGS = (
-    "'iid', 'hetero' (or 'HC1'), {'CRV1': 'a+b'}, {'dyadic': 'origin+destination'} or "
+    "'iid', 'hetero' (or 'HC1'), {'CRV1': 'a+b'}, {'dyadic': 'origin+destination'}, "
+    "{'weidner-zylkin': 'origin^destination'} or "
     "{'conley': {'lat': ..., 'lon': ..., 'cutoff': ...}}"
 )
 
@@ -79,6 +80,23 @@ class Clustered(CovarianceType):
 
     def spelling(self) -> dict[str, str]:
         return {self.kind: "+".join("^".join(f"`{c}`" for c in parts) for parts in self.ways)}
+
+
+@dataclass(frozen=True)
+class WeidnerZylkin(Clustered):
+    """Clustered in one way, and corrected for the noise in PPML's fixed effects."""
+
+    kind: ClassVar[str] = "weidner-zylkin"
+
+    def __post_init__(self) -> None:
+        if len(self.ways) != 1:
+            raise OptionError(
+                "Weidner and Zylkin's errors cluster in one way. For pairs, join the two columns "
+                "by ^, as in {'weidner-zylkin': 'exporter^importer'}."
+            )
+
+    def describe(self) -> str:
+        return f"{super().describe()}, with Weidner and Zylkin's correction"
 
 
 @dataclass(frozen=True)
@@ -166,6 +184,8 @@ def parse_vcov(vcov: Vcov, options: VcovKwargs, for_flows: bool) -> CovarianceTy
                 return Robust()
             case "crv1", str() | list() | tuple():
                 return Clustered(_ways(detail))
+            case "weidner-zylkin", None | str() | list() | tuple():
+                return WeidnerZylkin(_ways(detail or "origin^destination"))
             case "dyadic", None:
                 return Dyadic("origin", "destination")
             case "dyadic", str() | list() | tuple() if list(map(len, _ways(detail))) == [1, 1]:

@@ -68,8 +68,8 @@ def ppml(
         formula: `outcome ~ regressors | fixed effects`, in pyfixest's syntax. A further
             `| endogenous ~ instruments` replaces those `x` by the instruments.
         data: `Flows`, or a pandas or polars data frame.
-        vcov: "iid", "hetero", `{"CRV1": "a+b"}`, "dyadic" or "conley". The default clusters
-            `Flows` by origin and destination, and is "hetero" for data frames.
+        vcov: "iid", "hetero", `{"CRV1": "a+b"}`, "dyadic", "conley" or "weidner-zylkin". The
+            default clusters `Flows` by origin and destination, and is "hetero" for data frames.
         vcov_kwargs: For "conley": `lat`, `lon`, `cutoff` and `kernel`.
         weights: The column of weights.
         weights_type: "aweights", or "fweights" if a row stands for that many observations.

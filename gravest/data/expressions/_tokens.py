@@ -3,6 +3,7 @@
 import re
 import sys
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 from gravest._base._errors import FormulaError
@@ -65,11 +66,18 @@ def spelling_of(name: str) -> str:
     return re.sub(r"[\s`]|\bnp\.", "", name).replace('"', "'")
 
 
-def _scan(text: str, known: Sequence[str]) -> Iterator[Token]:
+@lru_cache(maxsize=8)
+def _known_names(known: tuple[str, ...]) -> tuple[re.Pattern[str] | None, dict[str, str]]:
+    """A pattern for any of them, and each by its spellings. Hundreds of texts may share them."""
     by_spelling = {spelling_of(name): name for name in known} | {name: name for name in known}
     longest_first = sorted(filter(None, known), key=len, reverse=True)
     names = "|".join(re.escape(name).replace(r"\ ", r"\s*+") for name in longest_first)
-    whole_name = names and re.compile(rf"`({names})`|({names})(?!\(|(?<=\w){_LETTER})")
+    pattern = re.compile(rf"`({names})`|({names})(?!\(|(?<=\w){_LETTER})") if names else None
+    return pattern, by_spelling
+
+
+def _scan(text: str, known: Sequence[str]) -> Iterator[Token]:
+    whole_name, by_spelling = _known_names(tuple(known))
     position = 0
     while (position := _SPACE.match(text, position).end()) < len(text):  # type: ignore[union-attr]
         if whole_name and (found := whole_name.match(text, position)):

@@ -31,7 +31,7 @@ _OFFSET = "_offset"
 
 def require_equivalent(state: FitState) -> None:
     specification, kind = state.specification, state.specification.covariance
-    clustered = isinstance(kind, Clustered) and len(kind.ways) <= 2
+    clustered = type(kind) is Clustered and len(kind.ways) <= 2
     obstacles = {
         f"{specification.estimator} estimator": specification.estimator
         not in ("ppml", "ols", "2sls"),

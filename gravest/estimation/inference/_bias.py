@@ -2,11 +2,13 @@
 
 With origin-time, destination-time and pair effects and few periods, PPML is consistent, but
 its bias is of the same order as its standard error. Both corrections are those of Weidner and
-Zylkin (2021), "Bias and consistency in three-way gravity models".
+Zylkin (2021), "Bias and consistency in three-way gravity models". With sectors, each
+origin-sector takes the place of an origin, and likewise for destinations and pairs.
 """
 
 from dataclasses import replace
-from itertools import product
+from itertools import permutations, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,18 +16,36 @@ from gravest._base._errors import DataError, OptionError, require_choice
 from gravest._base._progress import with_progress
 from gravest._base._settings import require_limited
 from gravest._base._threads import single_threaded
-from gravest.data.flows._flows import Flows
 from gravest.estimation._pipeline import estimate_coefficients
 from gravest.estimation.fit._fit import Fit, memory_state_of, state_of
 from gravest.estimation.sample._design import Status, missing_rows
+from gravest.estimation.sample._panel_columns import PanelColumns
+from gravest.estimation.sample._sample import Sample
 from gravest.estimation.solvers._effects import EffectTables
 from gravest.estimation.solvers._exponential import solve_ppml_effects
 from gravest.estimation.solvers._solution import Solution
-from gravest.numerics._graph import Grouping, cell_numbers, cross, is_nested
+from gravest.numerics._graph import Grouping, cell_numbers, cross, is_nested, linked_rows
+from gravest.numerics._leverage import places_within, pseudo_inverses
 from gravest.numerics._types import Floats
 
 from ._covariance import shared_locations
 from ._resampling import identified
+
+
+_NOT_THREE_WAY = (
+    "The fixed effects are not origin-time, destination-time and pair, with or without sectors."
+)
+_SYMMETRIC = (
+    "The analytical correction needs a pair effect for each direction (origin^destination). For "
+    "symmetric pairs, use method='jackknife'."
+)
+
+
+class Roles(NamedTuple):
+    """Which of the three effects is the pairs', and which two vary over time."""
+
+    pair: int
+    sides: tuple[int, int]
 
 
 def correct_bias(
@@ -40,11 +60,13 @@ def correct_bias(
 ) -> Fit:
     """A three-way PPML fit with its slopes corrected, and its effects solved again for them.
 
-    The standard errors stay those of the uncorrected fit.
+    The effects may be by sector too, in any order, and ready-made ids. The standard errors stay
+    those of the uncorrected fit, so estimate it with `vcov="weidner-zylkin"` to correct both.
 
     Args:
         method: "analytical", or "jackknife", which also allows symmetric pair effects.
-        origin, destination, period: The columns, if the data is not a panel of `Flows`.
+        origin, destination, period: The columns of a data frame, unless they have usual names
+            such as exporter, importer and year. The analytical form needs the first two or the last.
         splits, seed: The jackknife averages over this many random halvings of the locations.
     """
     require_choice("method", method, ["analytical", "jackknife"])
@@ -52,25 +74,24 @@ def correct_bias(
         require_limited("draws", "splits", splits, 1)
     state = state_of(fit)
     state.require_unadjusted("A bias correction")
-    period = period or (state.data.period if isinstance(state.data, Flows) else None)
-    if fit.estimator != "ppml" or len(state.results.effects) != 3 or not period:
+    if fit.estimator != "ppml" or len(state.results.effects) != 3:
         raise OptionError(
-            "The correction is for PPML with origin-time, destination-time and pair effects. For "
-            "a data frame, name its origin=, destination= and period= columns."
+            "The correction is for PPML with origin-time, destination-time and pair effects."
         )
     solution = memory_state_of(fit).solution()
     sample = solution.sample
-    if (missing_rows(sample.design.frame, [origin, destination, period]) & sample.kept).any():
-        raise DataError(
-            f"{origin}, {destination} or {period} is missing in some of the fit's rows."
-        )
-    ends = [*shared_locations(sample, origin, destination), sample.grouping((period,))]
-    _require_three_way(solution, ends, symmetric_allowed=method == "jackknife")
+    columns = PanelColumns(
+        None if origin == "origin" else origin,
+        None if destination == "destination" else destination,
+        period,
+    ).completed(state.data)
+    roles = _find_roles(sample, columns, symmetric_allowed=method == "jackknife")
     with single_threaded():
         if method == "analytical":
-            bias = _analytical_bias(solution, ends)
+            bias = _analytical_bias(solution, roles)
         else:
-            bias = _jackknife_bias(solution, ends, splits, seed)
+            names = [columns.required(end, "The jackknife") for end in ("origin", "destination")]
+            bias = _jackknife_bias(solution, shared_locations(sample, *names), splits, seed)
         start = solution.effects + bias @ solution.removed
         corrected = solve_ppml_effects(sample, solution.kept, solution.slopes - bias, start)
     results = replace(
@@ -82,60 +103,82 @@ def correct_bias(
     return Fit(replace(state, results=results))
 
 
-def _require_three_way(solution: Solution, ends: list[Grouping], symmetric_allowed: bool) -> None:
-    origin, destination, time = ends
-    unordered = np.sort([origin.codes, destination.codes], axis=0)
-    symmetric = cross(*(Grouping(codes, origin.size) for codes in unordered))
-
-    def is_effect(grouping: Grouping) -> bool:
-        return any(
-            is_nested(e, grouping) and is_nested(grouping, e) for e in solution.sample.effects
-        )
-
-    by_period = is_effect(cross(origin, time)) and is_effect(cross(destination, time))
-    if by_period and is_effect(cross(origin, destination)):
-        return
-    if not (by_period and is_effect(symmetric)):
-        raise OptionError("The fixed effects are not origin-time, destination-time and pair.")
-    if not symmetric_allowed:
+def _find_roles(sample: Sample, columns: PanelColumns, symmetric_allowed: bool) -> Roles:
+    """Go by which rows share a level, so that neither the effects' order nor their names matter."""
+    origin, destination, period, _ = columns
+    needed = [origin, destination] if origin and destination else [period] if period else []
+    if not needed:
         raise OptionError(
-            "The analytical correction needs a pair effect for each direction "
-            "(origin^destination). For symmetric pairs, use method='jackknife'."
+            "The correction must tell the pair effect from the others: name the data frame's "
+            "origin= and destination= columns, or its period=."
         )
+    if (missing_rows(sample.design.frame, needed) & sample.kept).any():
+        raise DataError(f"{' or '.join(needed)} is missing in some of the fit's rows.")
+    effects = sample.effects
+    if origin and destination:
+        ends = shared_locations(sample, origin, destination)
+        unordered = np.sort([end.codes for end in ends], axis=0)
+        pairs = cross(*(Grouping(codes, ends[0].size) for codes in unordered))
+        is_pair = [is_nested(effect, pairs) for effect in effects]
+    else:
+        ends = (sample.grouping((needed[0],)),) * 2
+        is_pair = [not is_nested(effect, ends[0]) for effect in effects]
+    for pair, first, second in permutations(range(3)):
+        sides = [effects[first], effects[second]]
+        is_three_way = is_pair[pair] and all(
+            is_nested(side, end) and not is_nested(effects[pair], side)
+            for side, end in zip(sides, ends, strict=True)
+        )
+        if not is_three_way:
+            continue
+        # An effect for both directions joins each origin's effects to all other origins'.
+        sets = linked_rows(effects).max() + 1
+        if not symmetric_allowed and sample.components(first, pair).total == sets:
+            raise OptionError(_SYMMETRIC)
+        return Roles(pair, (first, second))
+    raise OptionError(_NOT_THREE_WAY)
 
 
-def _analytical_bias(solution: Solution, ends: list[Grouping]) -> Floats:
+def _analytical_bias(solution: Solution, roles: Roles) -> Floats:
     """With the pair effects concentrated out, each pair's likelihood is multinomial over time.
 
     Let S, H and G be its score, negative Hessian and third derivative in the index, and x the
     regressor net of the effects. Each origin, and likewise each destination, adds
     `-tr(A sum(H x S')) + tr(sum(G x) A sum(S S') A) / 2` to the expected score, where sums run
-    over its partners and A is the pseudo-inverse of `sum(H)`.
+    over its partners and A is a generalised inverse of `sum(H)`. With N origins in the sector,
+    that is multiplied by `N / (N - 1)`, as in the authors' `ppml_fe_bias`.
     """
-    shape = tuple(end.size for end in ends)
-    cells = cell_numbers(ends)
+    pull = sum(_pull_of_side(solution, side, roles.pair) for side in roles.sides)
+    return solution.bread @ (solution.partialled @ (solution.working_weights * pull))
 
-    def as_cube(values: Floats) -> np.ndarray:
-        return np.bincount(cells, values, minlength=int(np.prod(shape))).reshape(shape)
 
-    assert solution.working_weights is not None
-    mean, score = as_cube(solution.working_weights), as_cube(solution.score_residuals)
+def _pull_of_side(solution: Solution, side: int, pair: int) -> Floats:
+    """Both traces are linear in `H x`, which is the mean times x. This is each row's factor."""
+    sample = solution.sample
+    places = sample.components(side, pair)
+    time_of_level = places_within(Grouping(places.first, places.total))
+    partner_of_pair = places_within(Grouping(places.second, places.total))
+    place = Grouping(places.first[sample.effects[side].codes], places.total)
+    partner = Grouping(partner_of_pair[sample.effects[pair].codes], partner_of_pair.max() + 1)
+    time = Grouping(time_of_level[sample.effects[side].codes], time_of_level.max() + 1)
+    shape = (place.size, partner.size, time.size)
+    cells = cell_numbers([place, partner, time])
+    mean, score = (
+        np.bincount(cells, values, minlength=int(np.prod(shape))).reshape(shape)
+        for values in (solution.working_weights, solution.score_residuals)
+    )
     shares = mean / np.maximum(mean.sum(axis=2, keepdims=True), np.finfo(float).tiny)
-    expected_score = np.zeros(len(solution.slopes))
-    for side in ((0, 1, 2), (1, 0, 2)):
-        own_mean, own_score, own_shares = (cube.transpose(side) for cube in (mean, score, shares))
-        hessian = _diagonal(own_mean.sum(axis=1)) - own_mean.mT @ own_shares
-        inverse = np.linalg.pinv(hessian, rtol=1e-11, hermitian=True)
-        variance = inverse @ (own_score.mT @ own_score) @ inverse
-        for term, regressor in enumerate(solution.partialled):
-            # H x, because x has weighted mean zero within each pair.
-            moved = as_cube(solution.working_weights * regressor).transpose(side)
-            mixed = moved.mT @ own_shares
-            third = mixed + mixed.mT - _diagonal(moved.sum(axis=1))
-            expected_score[term] += (third * variance).sum() / 2 - (
-                inverse * (moved.mT @ own_score)
-            ).sum()
-    return solution.bread @ expected_score
+    totals = mean.sum(axis=1)
+    unit = np.sqrt(np.where(totals > 0, totals, 1))
+    units = unit[:, :, None] * unit[:, None, :]
+    inverse = pseudo_inverses((_diagonal(totals) - mean.mT @ shares) / units) / units
+    errors = score @ inverse
+    variance = errors.mT @ errors
+    pull = shares @ variance - np.einsum("ptt->pt", variance)[:, None] / 2 - errors
+    sector_of_place = np.zeros(place.size, dtype=np.intp)
+    sector_of_place[place.codes] = linked_rows(sample.effects)
+    peers = np.bincount(sector_of_place)[sector_of_place]
+    return pull.ravel()[cells] * (peers / np.maximum(peers - 1, 1))[place.codes]
 
 
 def _diagonal(vectors: Floats) -> Floats:
@@ -143,10 +186,11 @@ def _diagonal(vectors: Floats) -> Floats:
 
 
 def _jackknife_bias(
-    solution: Solution, ends: list[Grouping], splits: int, seed: int | None
+    solution: Solution, ends: tuple[Grouping, Grouping], splits: int, seed: int | None
 ) -> Floats:
     """Halving the locations doubles the bias in each of the four blocks of pairs."""
-    sample, (origin, destination, _) = solution.sample, ends
+    sample = solution.sample
+    origin, destination = ends
     rng, averages = np.random.default_rng(seed), []
     for _ in with_progress(range(splits), "Jackknife"):
         half = rng.permutation(origin.size) % 2

@@ -20,6 +20,7 @@ from gravest.estimation._error_types import (
     Dyadic,
     Iid,
     Robust,
+    WeidnerZylkin,
 )
 from gravest.estimation.formula._formula import Interaction
 from gravest.estimation.sample._sample import Sample
@@ -29,6 +30,7 @@ from gravest.numerics._linear import cross_product
 from gravest.numerics._types import Floats
 from gravest.numerics.absorb._scores import CellScores
 
+from ._corrected_errors import corrected_products
 from ._corrections import charged_parameters, cluster_factor, row_factor
 
 # For an intersection of ways: the cross products of its clusters' sums, and their number.
@@ -64,6 +66,8 @@ def estimate_covariance(solution: Solution) -> Covariance:
     if isinstance(kind, Iid):
         squares = None if sample.specification.estimator == "ppml" else solution.pearson_sum()
         return iid_covariance(sample, len(solution.slopes), solution.inverse_information(), squares)
+    if isinstance(kind, WeidnerZylkin):
+        return repaired(_weidner_zylkin(kind, solution), solution.names, kind)
     scores, slopes = None if solution.has_intercept else solution.scores, len(solution.slopes)
     if scores is not None and isinstance(kind, Clustered):
         sandwich = clustered(kind, partial(_meat_in_cells, scores, sample), sample, slopes)
@@ -159,6 +163,16 @@ def clustered(kind: Clustered, meat: Meat, sample: Sample, slopes: int | None) -
             signed.append(part if size % 2 else -part)
             one_way += [part] if size == 1 and len(kind.ways) > 1 else []
     return Sandwich(np.sum(signed, axis=0), fewest - 1, counts, tuple(one_way), notes)
+
+
+def _weidner_zylkin(kind: WeidnerZylkin, solution: Solution) -> Sandwich:
+    """The leverage already accounts for the parameters, so only the clusters are charged for."""
+    clusters = solution.sample.grouping(kind.ways[0])
+    counts = {kind.names[0]: clusters.size}
+    count = _fewest(counts)
+    factor = cluster_factor(solution.sample.specification.correction, count, count)
+    corrected, usual = corrected_products(solution, clusters)
+    return Sandwich(factor * corrected, count - 1, counts, (factor * usual,))
 
 
 def _dyadic(kind: Dyadic, influence: Floats, sample: Sample, slopes: int | None) -> Sandwich:

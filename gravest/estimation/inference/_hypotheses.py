@@ -1,26 +1,22 @@
 """Wald tests and the delta method."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from gravest._base._errors import DataError, FormulaError, OptionError, listing
-from gravest.data.expressions._interpreter import evaluate
-from gravest.data.expressions._parser import parse_expression, shortened
-from gravest.data.expressions._tokens import spelling_of, split
-from gravest.data.expressions._tree import COMPARISONS, Node, column
-from gravest.data.expressions._values import Numbers, as_numbers
+from gravest._base._errors import DataError, OptionError, counted, listing
 from gravest.estimation.fit._fit import Fit, state_of
-from gravest.numerics._linear import covariance_of, invert
+from gravest.numerics._linear import cross_product, invert
 from gravest.numerics._rank import rank_of_products
 from gravest.numerics._types import Floats
 
+from ._derivatives import Function, linearise
 from ._tidy import tidy_table
 
-Function = str | Callable[[pd.Series], float]
+_LONGEST_NULL = 200
 
 
 @dataclass(frozen=True)
@@ -42,7 +38,7 @@ class HypothesisTest:
     def __repr__(self) -> str:
         finite = np.isfinite(self.df_denominator)
         name = f"F({self.df}, {self.df_denominator:g})" if finite else f"chi2({self.df})"
-        return f"H0: {self.null}. {name} = {self.statistic:.4g}, p = {self.pvalue:.4g}"
+        return f"H0: {_abridged(self.null)}. {name} = {self.statistic:.4g}, p = {self.pvalue:.4g}"
 
 
 def wald_test(fit: Fit, hypotheses: Function | Sequence[Function]) -> HypothesisTest:
@@ -59,10 +55,39 @@ def wald_test(fit: Fit, hypotheses: Function | Sequence[Function]) -> Hypothesis
     state_of(fit)
     if not listed:
         raise OptionError("Give at least one hypothesis.")
-    values, covariance = _linearise(fit, [_as_difference(each, fit) for each in listed])
+    linearised = linearise(fit, listed, equations=True)
     texts = [each if isinstance(each, str) else "f(coefficients)" for each in listed]
-    null = ", ".join(text if "=" in text else f"{text} = 0" for text in texts)
-    return joint_test(null, values, covariance, state_of(fit).dof)
+    texts = [text if "=" in text else f"{text} = 0" for text in texts]
+    covariance = linearised.covariance(fit)
+    try:
+        return joint_test(", ".join(texts), linearised.values, covariance, state_of(fit).dof)
+    except DataError:
+        raise DataError(_why_untestable(fit, texts, linearised.jacobian, covariance)) from None
+
+
+def _why_untestable(fit: Fit, texts: list[str], jacobian: Floats, covariance: Floats) -> str:
+    subject = f"Cannot test {counted(len(texts), 'restriction')}"
+    if not np.isfinite(covariance).all():
+        return f"{subject}: some of the coefficients have no standard error."
+    errors = fit.se().to_numpy()
+    rank = rank_of_products(cross_product(jacobian * np.where(errors > 0, errors, 1)))
+    if rank.dependent:
+        repeated = listing(texts[row] for row in rank.dependent)
+        return (
+            f"{subject} of rank {len(rank.kept):,}. Leave out each that repeats the others, "
+            f"contradicts them or has no coefficient in it: {repeated}."
+        )
+    clusters = state_of(fit).results.covariance.clusters
+    among = f" The fewest clusters in any way are {min(clusters.values()):,}." if clusters else ""
+    return (
+        f"{subject}: their covariance has rank {len(rank_of_products(covariance).kept):,}. There "
+        "are too few clusters for this many, some terms rest on a single cluster or row, or the "
+        f"covariance was repaired.{among} Test fewer restrictions, such as averages of these."
+    )
+
+
+def _abridged(null: str) -> str:
+    return null if len(null) <= _LONGEST_NULL else f"{null[:120]} ... {null[-40:]}"
 
 
 def joint_test(null: str, values: Floats, covariance: Floats, dof: float) -> HypothesisTest:
@@ -88,82 +113,6 @@ def delta_method(
             each if isinstance(each, str) else f"function {number}": each
             for number, each in enumerate(listed, 1)
         }
-    values, covariance = _linearise(fit, list(functions.values()))
-    return tidy_table(pd.Series(values, list(functions)), covariance, state_of(fit).dof, alpha)
-
-
-def _as_difference(hypothesis: Function, fit: Fit) -> Function:
-    if not isinstance(hypothesis, str):
-        return hypothesis
-    sides = split(hypothesis, "=", "==", known=_names(fit))
-    if len(sides) > 2:
-        raise FormulaError(f"Write {hypothesis!r} as a list of hypotheses with one = each.")
-    if len(sides) == 1:
-        return hypothesis
-    left, right = (_compile(side, fit) for side in sides)
-    return lambda coefficients: left(coefficients) - right(coefficients)
-
-
-def _linearise(fit: Fit, functions: Sequence[Function]) -> tuple[Floats, Floats]:
-    state_of(fit)
-    coefficients, errors = fit.coef(), fit.se().to_numpy()
-    compiled = [_compile(each, fit) if isinstance(each, str) else each for each in functions]
-
-    def values_at(shift: Floats | float) -> Floats:
-        with np.errstate(all="ignore"):
-            return np.array([float(function(coefficients + shift)) for function in compiled])
-
-    jacobian = np.zeros((len(compiled), len(coefficients)))
-    for term, error in enumerate(errors):
-        # A five-point derivative, with steps well inside both the estimate and its error.
-        size = abs(coefficients.iloc[term])
-        step = 1e-3 * (error if 0 < error < 100 * size or not size > 0 else size) or 1e-6
-        step = max(step, 1e-6 * size)
-        shift = step * (np.arange(len(errors)) == term)
-        near, far = (values_at(k * shift) - values_at(-k * shift) for k in (1, 2))
-        jacobian[:, term] = (8 * near - far) / (12 * step)
-    values, used = values_at(0.0), np.flatnonzero(jacobian.any(axis=0))
-    if not np.isfinite(values).all() or not np.isfinite(jacobian).all():
-        raise DataError("The function is infinite or undefined at or near the estimates.")
-    jacobian, covariance = jacobian[:, used], fit.vcov().to_numpy()[np.ix_(used, used)]
-    return values, covariance_of(jacobian, covariance)
-
-
-def _compile(text: str, fit: Fit) -> Callable[[pd.Series], float]:
-    """Turn an expression in the terms' names into a function of the coefficients."""
-    terms, omitted = list(fit.coef().index), fit.omitted
-    try:
-        root = _with_terms(parse_expression(text, known=_names(fit)), _names(fit))
-    except FormulaError as error:
-        raise FormulaError(
-            f"Cannot read {shortened(text)} in terms of {listing(terms, 15)}: {error}"
-        ) from None
-    for name in set(root.columns) & set(omitted.index):
-        raise FormulaError(f"{name} has no coefficient: it was omitted as {omitted[name]}.")
-    unknown = [n.name for n in root.walk() if n.function == "I" or n.kind == "column"]
-    if unknown := [name for name in unknown if name not in terms]:
-        raise FormulaError(f"Cannot read {listing(unknown)} in terms of {listing(terms, 15)}.")
-    if root.kind == "operator" and root.value in COMPARISONS:
-        raise FormulaError(f"{shortened(text)} is a comparison. Only equalities can be tested.")
-
-    def function(coefficients: pd.Series) -> float:
-        return float(as_numbers(evaluate(root, lambda name: Numbers(coefficients[name]))).values)
-
-    return function
-
-
-def _names(fit: Fit) -> list[str]:
-    return [*fit.coef().index, *fit.omitted.index]
-
-
-def _with_terms(root: Node, names: list[str]) -> Node:
-    """A term stands for its coefficient however it is spelt, as `I(x**2)` is `I(x ** 2)`."""
-    by_spelling, done = {spelling_of(name): name for name in names}, dict[Node, Node]()
-    for node in root.walk():
-        is_exact = node.kind == "column" and node.value in names
-        may_be_term = node.kind in ("column", "call") and not is_exact
-        if may_be_term and (name := by_spelling.get(spelling_of(node.name))):
-            done[node] = column(name)
-        else:
-            done[node] = replace(node, parts=tuple(done[part] for part in node.parts))
-    return done[root]
+    linearised = linearise(fit, list(functions.values()))
+    values = pd.Series(linearised.values, list(functions))
+    return tidy_table(values, linearised.covariance(fit), state_of(fit).dof, alpha)

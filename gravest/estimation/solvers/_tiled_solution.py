@@ -138,7 +138,7 @@ class TiledSolution:
 def require_tiled_errors(kind: CovarianceType, flows: TiledTable) -> None:
     if isinstance(kind, Robust):
         return
-    if isinstance(kind, Clustered):
+    if type(kind) is Clustered:
         ends = [[end_column(flows, name) for name in parts] for parts in kind.ways]
         if all(all(way) and len({column.axis for column in way}) == 1 for way in ends):  # type: ignore[union-attr]
             return

@@ -45,6 +45,7 @@ def test_the_analytical_bias_is_the_curvature_of_the_score():
         expected_score += score / (2 * step**2)
     fit = gv.ppml(THREE_WAY, data)
     bias = fit.coef() - gv.correct_bias(fit, **PANEL).coef()
+    expected_score *= 5 / (5 - 1)
     assert_allclose(bias, np.linalg.solve(net.T * mean @ net, expected_score), rtol=1e-4)
 
 
