@@ -25,6 +25,23 @@ def three_way_panel(seed: int, n: int, periods: int, variance: str) -> pd.DataFr
     return pd.DataFrame({"o": o, "d": d, "t": t, "x": x.ravel(), "y": y.ravel()})[o != d]
 
 
+def staggered_agreements(seed: int, n: int, periods: int, trend: float = 0.0) -> pd.DataFrame:
+    """Agreements whose `effect` grows with time, and faster in early cohorts. A third of the pairs
+    never have one. The others' flows also grow by `trend` in each period, agreement or not.
+    """
+    rng = np.random.default_rng(seed)
+    o, d, t = np.indices((n, n, periods)).reshape(3, -1)
+    origin, destination = rng.normal(size=(2, n, periods)) / 2
+    start = np.where(rng.random((n, n)) < 1 / 3, np.inf, rng.integers(2, periods, (n, n)))[o, d]
+    effect = np.where(t >= start, (t + 1 - np.minimum(start, t)) * 0.4 / start, 0)
+    pair = rng.normal(size=(n, n))[o, d] / 2 + np.isfinite(start) * (0.5 + trend * t)
+    noise = rng.normal(size=(n, n, periods + 1)) / 8
+    shock = (noise[..., 1:] + noise[..., :-1]).ravel()
+    y = np.exp(3 + origin[o, t] + destination[d, t] + pair + effect + shock)
+    rows = {"o": o, "d": d, "t": t, "rta": (t >= start) * 1, "start": start, "effect": effect}
+    return pd.DataFrame(rows | {"y": y})
+
+
 def endogenous_flows(seed: int, n: int, periods: int = 1) -> pd.DataFrame:
     """Counts with coefficient 0.5 on an x that moves with the error; z is a valid instrument."""
     rng = np.random.default_rng(seed)

@@ -37,6 +37,9 @@ from .estimation.after._second_step import second_step as second_step
 from .estimation.after._variants import compare_zeros as compare_zeros
 from .estimation.after._variants import fit_by as fit_by
 from .estimation.after._variants import reset_test as reset_test
+from .estimation.agreements._lags import add_lags as add_lags
+from .estimation.agreements._staggered import staggered_ppml as staggered_ppml
+from .estimation.agreements._staggered_effects import StaggeredEffects as StaggeredEffects
 from .estimation.fit._fit import Fit as Fit
 from .estimation.fit._fit import load as load
 from .estimation.inference._bias import correct_bias as correct_bias
@@ -102,6 +105,7 @@ from .models.trip_chains._modes import estimate_mode_choice as estimate_mode_cho
 from .models.trip_chains._routes import Service as Service
 from .models.urban._model import UrbanCommuting as UrbanCommuting
 from .reporting.report._folder import write_results as write_results
+from .reporting.tables._percent_table import percent_effects as percent_effects
 from .reporting.tables._regression_table import table as table
 from .reporting.tables._table import Table as Table
 

@@ -9,6 +9,7 @@ from .reporting.plots._flows import decomposition, distribution, flow_sizes, tra
 from .reporting.plots._granular import events, granular_noise
 from .reporting.plots._maps import choropleth, flow_map
 from .reporting.plots._sorting import distance_fit, housing_supply, tax_sorting
+from .reporting.plots._staggered import staggered
 from .reporting.plots._statics import degrees, density_gradient, direct_effects
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "granular_noise",
     "gravity",
     "housing_supply",
+    "staggered",
     "sweep",
     "tax_sorting",
     "transitions",

@@ -41,7 +41,7 @@ def estimate(
         Option(help="auto is OLS or 2SLS for an outcome in logs, and PPML otherwise."),
     ] = "auto",
     vcov: Annotated[
-        str, Option(help="iid, hetero, dyadic, or the columns to cluster by.")
+        str, Option(help="iid, hetero, dyadic, weidner-zylkin, or the columns to cluster by.")
     ] = "origin+destination",
     ssc: Annotated[
         Literal["fixest", "stata", "none"], Option(help="Small-sample corrections.")
@@ -104,7 +104,8 @@ def with_location_columns(flows: "gv.Flows", wanted: list[str]) -> "gv.Flows":
 
 
 def vcov_from(text: str) -> str | dict[str, str]:
-    return text if text.lower() in ("iid", "hetero", "hc1", "robust", "dyadic") else {"CRV1": text}
+    named = ("iid", "hetero", "hc1", "robust", "dyadic", "weidner-zylkin")
+    return text if text.lower() in named else {"CRV1": text}
 
 
 def default_formula(estimator: str, period: str | None) -> str:

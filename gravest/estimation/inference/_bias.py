@@ -31,7 +31,6 @@ from gravest.numerics._types import Floats
 from ._covariance import shared_locations
 from ._resampling import identified
 
-
 _NOT_THREE_WAY = (
     "The fixed effects are not origin-time, destination-time and pair, with or without sectors."
 )
@@ -66,7 +65,7 @@ def correct_bias(
     Args:
         method: "analytical", or "jackknife", which also allows symmetric pair effects.
         origin, destination, period: The columns of a data frame, unless they have usual names
-            such as exporter, importer and year. The analytical form needs the first two or the last.
+            such as exporter, importer and year. The analytical form needs the ends or the period.
         splits, seed: The jackknife averages over this many random halvings of the locations.
     """
     require_choice("method", method, ["analytical", "jackknife"])

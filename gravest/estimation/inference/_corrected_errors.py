@@ -4,7 +4,8 @@ Effects that are fitted to few large flows pull the residuals towards zero, so t
 is too small. Weidner and Zylkin (2021) undo this in one of the two residuals of each product. For
 a cluster with regressors x net of the effects, residuals e, means m and block H of the hat matrix,
 
-    u = B x' e,    v = B x' sqrt(m) (I - H)^-1 (e / sqrt(m)),    V = G / (G - 1) sum(v u' + u v') / 2,
+    u = B x' e,    v = B x' sqrt(m) (I - H)^-1 (e / sqrt(m)),
+    V = G / (G - 1) sum(v u' + u v') / 2,
 
 where B is the inverse of the information, and G the number of clusters.
 """

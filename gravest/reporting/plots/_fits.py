@@ -14,7 +14,7 @@ from gravest.estimation.fit._tiled_state import TiledState
 from gravest.estimation.formula._formula import log_of
 from gravest.numerics._types import Floats
 from gravest.reporting._labels import Labels, label_of
-from gravest.reporting.tables._regression_table import number_style
+from gravest.reporting.tables._estimate_cells import number_style
 
 from ._axes import COLOURS, GREY, axes_or_new, finish, log_scale
 

@@ -1,6 +1,5 @@
 """Fits side by side, as journals print them."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,14 +9,17 @@ import pandas as pd
 from gravest._base._errors import DataError, OptionError, require_between, require_choice, warn
 from gravest._base._messages import Message
 from gravest.equilibrium._result import Counterfactual
+from gravest.estimation.agreements._staggered_effects import StaggeredEffects
 from gravest.estimation.fit._fit import Fit, state_of
 from gravest.estimation.fit._summary import STATISTIC_LABELS
 from gravest.estimation.instruments._diagnostics import instrument_tests
 from gravest.reporting._labels import Fits, Labels, TermChoice, choose_terms, label_of, named_fits
 
+from ._estimate_cells import estimate_cells, star_legend, star_levels
 from ._frame_table import frame_table
 from ._scenario_tables import scenario_table
-from ._table import Figure, Row, Table, format_value
+from ._staggered_table import staggered_table
+from ._table import Row, Table, format_value
 
 _INSTRUMENT_STATISTICS = {
     "cragg_donald": "Cragg-Donald F",
@@ -33,7 +35,12 @@ _DECIMALS = dict.fromkeys(["nobs", "deviance", "loglik", "aic", "bic"], 0) | dic
 
 
 def table(
-    fits: Fits | pd.DataFrame | pd.Series | Counterfactual | Mapping[Any, Counterfactual],
+    fits: Fits
+    | pd.DataFrame
+    | pd.Series
+    | Counterfactual
+    | Mapping[Any, Counterfactual]
+    | StaggeredEffects,
     *,
     labels: Labels = None,
     keep: TermChoice = None,
@@ -53,7 +60,8 @@ def table(
     Args:
         fits: One fit, a list, or `{column heading: fit}`. Any labelled data frame, such as
             `flows.describe()`, is typeset as it is. A counterfactual, or `{name: counterfactual}`,
-            gives welfare and the spread of the changes, with any bands.
+            gives welfare and the spread of the changes, with any bands. The result of
+            `staggered_ppml` gives its average, and its effects by event time and cohort.
         labels: Text to show for terms, outcomes and fixed effects.
         keep, drop: Terms to show (in this order) or to hide, by name or by its beginning.
         statistics: Rows from "nobs", "r2", "adj_r2", "r2_within", "pseudo_r2", "deviance",
@@ -68,11 +76,13 @@ def table(
     require_between("digits", digits, 0, 100, closed="low high")
     if isinstance(fits, pd.DataFrame | pd.Series):
         return frame_table(pd.DataFrame(fits), labels, digits, title, notes, latex_label)
+    if isinstance(fits, StaggeredEffects):
+        return staggered_table(fits, labels, digits, star_levels(stars), title, notes, latex_label)
     named: Any = {"Change": fits} if isinstance(fits, Counterfactual) else fits
     if isinstance(named, Mapping) and any(isinstance(v, Counterfactual) for v in named.values()):
         return scenario_table(named, labels, digits, title, notes, latex_label)
     listed, names = named_fits(named)
-    levels = sorted((0.1, 0.05, 0.01) if stars is True else stars or (), reverse=True)
+    levels = star_levels(stars)
     terms = choose_terms(listed, keep, drop)
     chosen = _default_statistics(listed) if statistics is None else list(statistics)
     body = []
@@ -100,14 +110,6 @@ def table(
     note = " ".join(filter(None, [*_standard_notes(listed, labels, levels), notes]))
     frame = _numbers(listed, headings, terms, measured, labels)
     return Table([headings, columns], body, frame, note, title, latex_label)
-
-
-def number_style(error: float, digits: int) -> str:
-    """The format of an estimate and its standard error, which must not round to zero."""
-    if not 0 < error < 10.0**-digits:
-        return f"z,.{digits}f"
-    decimals = 1 - math.floor(math.log10(error))
-    return f"z,.{decimals}f" if decimals <= digits + 4 else ".2e"
 
 
 def _default_statistics(fits: list[Fit]) -> list[str]:
@@ -146,11 +148,7 @@ def _cells(fit: Fit, term: str, digits: int, levels: Sequence[float]) -> tuple[s
     if term not in fit.coef().index:
         return ("(omitted)" if term in fit.omitted.index else ""), ""
     estimate, error, pvalue = fit.tidy().loc[term].iloc[[0, 1, 3]]
-    style = number_style(error, digits)
-    marks = "*" * sum(pvalue < level for level in levels)
-    return Figure(f"{estimate:{style}}{marks}"), Figure(
-        "" if np.isnan(error) else f"({error:{style}})"
-    )
+    return estimate_cells(estimate, error, pvalue, digits, levels)
 
 
 def _standard_notes(fits: list[Fit], labels: Labels, levels: Sequence[float]) -> list[str]:
@@ -168,10 +166,7 @@ def _standard_notes(fits: list[Fit], labels: Labels, levels: Sequence[float]) ->
         if fit.unidentified:
             terms = ", ".join(label_of(term, labels) for term in fit.unidentified)
             notes.append(f"In ({number}), separation leaves unidentified: {terms}.")
-    if levels:
-        marks = [f"{'*' * n}\xa0p\xa0<\xa0{level:g}" for n, level in enumerate(levels, 1)]
-        notes.append(", ".join(marks) + ".")
-    return notes
+    return [*notes, star_legend(levels)]
 
 
 def _by_column(texts: Sequence[str]) -> str:
