@@ -65,6 +65,9 @@ def three_way(n: int, periods: int, variance: str) -> Callable[[int], dict[str, 
         return {
             "uncorrected": fit,
             "analytical": gv.correct_bias(fit, **PANEL),
+            "analytical, corrected errors": gv.correct_bias(
+                fit.with_vcov({"weidner-zylkin": "o^d"}), **PANEL
+            ),
             "jackknife": gv.correct_bias(fit, "jackknife", splits=2, seed=seed, **PANEL),
         }
 

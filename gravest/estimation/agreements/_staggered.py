@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import (
+    ConvergenceError,
     DataError,
     FormulaError,
     counted,
@@ -128,7 +129,7 @@ def staggered_ppml(
         by_event_time = pd.concat([before.means(early, "event_time"), by_event_time])
         pretrend = _test_pretrend(before, early, placebos, notes) if placebos else None
     elif placebos:
-        notes.append("There is no pre-trend test: it needs two untreated periods in some cohort.")
+        notes.append("There is no pre-trend test: too few periods before the agreements.")
 
     whole = after.assign(average="average")
     groups = {by: main.weights(whole, by) for by in ("average", "event_time", "cohort", "period")}
@@ -205,7 +206,7 @@ class _Panel:
             return None
         try:
             return self.estimate(rows, has_dummy, by_cohort=False)
-        except DataError as error:
+        except (DataError, ConvergenceError) as error:
             notes.append(f"The placebos cannot be estimated. {error}")
             return None
 

@@ -30,6 +30,10 @@ def corrected_products(solution: Solution, clusters: Grouping) -> tuple[Floats, 
             "Weidner and Zylkin's errors are for PPML with fixed effects and no instruments. "
             "Use vcov={'CRV1': ...}."
         )
+    if sum(effect.size for effect in sample.effects) != sample.absorber.layout.n_levels:
+        raise OptionError(
+            "Weidner and Zylkin's errors allow no varying slopes. Use vcov={'CRV1': ...}."
+        )
     assert solution.working_weights is not None
     mean = np.maximum(solution.working_weights, np.finfo(float).tiny ** 0.5)
     leverage = Leverage(sample.effects, mean, clusters)

@@ -77,9 +77,8 @@ def staggered(
     else:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 4, 5, 10]))
     finish(ax, _AXES[by], f"Effect of {label_of(effects.treatment, labels)} (log points)")
-    add_legend(
-        ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0, columnspacing=1
-    )
+    compact = {"borderaxespad": 0, "columnspacing": 1, "handlelength": 1.2, "handletextpad": 0.4}
+    add_legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, **compact)
     return ax
 
 

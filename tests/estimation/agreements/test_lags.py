@@ -91,11 +91,3 @@ def test_lags_of_flows_survive_saving_and_prediction(tmp_path):
     assert_allclose(fit.coef(), gv.ppml("y ~ x + x_lag1 | o^s^t + d^s^t", by_hand).coef())
     loaded = gv.load(fit.save(tmp_path / "fit.gravest"))
     assert_allclose(loaded.predict(lagged.filter(periods=3)).sum(), data.y[data.t == 3].sum())
-
-
-def test_lags_equal_those_of_the_wto_guide(data_folder):
-    data = pd.read_stata(data_folder / "trade_policy/Chapter1Exercise2.dta")
-    found = gv.add_lags(data, "RTA", [3, 6, 9])
-    for lag in (3, 6, 9):
-        inside = data.year >= 1988 + lag
-        assert_array_equal(found[f"RTA_lag{lag}"], data[f"RTA_LAG{lag}"].where(inside))

@@ -30,7 +30,7 @@ def without_noise(data):
 
 @cache
 def large(comparison="not yet", trend=0.0):
-    data = staggered_agreements(0, 30, 8, trend)
+    data = staggered_agreements(0, 36, 8, trend)
     return data, estimate(data, comparison=comparison)
 
 

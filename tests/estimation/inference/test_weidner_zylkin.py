@@ -65,10 +65,11 @@ def test_the_tariff_regression_of_the_wto_guide(data_folder):
         ("o^s^t + d^s^t + o^d^s + o^d^t", "o^d", None),
         ("o + d", "o", "w"),
         ("o^d", "o^d", None),
+        ("o^t + d^t + both", "both", None),
     ],
 )
 def test_errors_equal_those_from_the_whole_hat_matrix(effects, clusters, weights):
-    data = sectors()
+    data = sectors().assign(both=lambda d: 2**d.o + 2**d.d)
     fit = gv.ppml(
         f"y ~ x + z | {effects}", data, vcov={"weidner-zylkin": clusters}, weights=weights
     )
