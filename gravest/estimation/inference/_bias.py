@@ -75,7 +75,8 @@ def correct_bias(
     state.require_unadjusted("A bias correction")
     if fit.estimator != "ppml" or len(state.results.effects) != 3:
         raise OptionError(
-            "The correction is for PPML with origin-time, destination-time and pair effects."
+            "The correction is for PPML with origin-time, destination-time and pair effects. In "
+            "a two-way model, only the standard errors need one: use vcov='weidner-zylkin'."
         )
     solution = memory_state_of(fit).solution()
     sample = solution.sample
