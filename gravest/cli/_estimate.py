@@ -43,8 +43,8 @@ def estimate(
     vcov: Annotated[
         str,
         Option(
-            help="iid, hetero, HC2, HC3, dyadic, or the columns to cluster by. For the "
-            "jackknife, write CRV3:origin."
+            help="iid, hetero, HC2, HC3, dyadic, weidner-zylkin, or the columns to cluster by. "
+            "For the jackknife, write CRV3:origin."
         ),
     ] = "origin+destination",
     ssc: Annotated[
@@ -114,7 +114,7 @@ def with_location_columns(flows: "gv.Flows", wanted: list[str]) -> "gv.Flows":
 
 
 def vcov_from(text: str) -> str | dict[str, str]:
-    if text.lower() in ("iid", "hetero", "hc1", "hc2", "hc3", "robust", "dyadic"):
+    if text.lower() in ("iid", "hetero", "hc1", "hc2", "hc3", "robust", "dyadic", "weidner-zylkin"):
         return text
     named = re.fullmatch(r"\s*(crv[13])\s*:(.*)", text, re.IGNORECASE)
     return {named[1].upper(): named[2]} if named else {"CRV1": text}

@@ -17,7 +17,8 @@ Ssc = str | Mapping[str, str | bool] | None
 
 _SPELLINGS = (
     "'iid', 'hetero' (or 'HC1'), 'HC2', 'HC3', {'CRV1': 'a+b'}, {'CRV3': 'a'}, "
-    "{'dyadic': 'origin+destination'} or {'conley': {'lat': ..., 'lon': ..., 'cutoff': ...}}"
+    "{'dyadic': 'origin+destination'}, {'weidner-zylkin': 'origin^destination'} or "
+    "{'conley': {'lat': ..., 'lon': ..., 'cutoff': ...}}"
 )
 
 
@@ -106,6 +107,23 @@ class Jackknifed(Clustered):
 
     def describe(self) -> str:
         return f"{super().describe()} (jackknife, CRV3)"
+
+
+@dataclass(frozen=True)
+class WeidnerZylkin(Clustered):
+    """Clustered in one way, and corrected for the noise in PPML's fixed effects."""
+
+    kind: ClassVar[str] = "weidner-zylkin"
+
+    def __post_init__(self) -> None:
+        if len(self.ways) != 1:
+            raise OptionError(
+                "Weidner and Zylkin's errors cluster in one way. For pairs, join the two columns "
+                "by ^, as in {'weidner-zylkin': 'exporter^importer'}."
+            )
+
+    def describe(self) -> str:
+        return f"{super().describe()}, with Weidner and Zylkin's correction"
 
 
 @dataclass(frozen=True)
@@ -199,6 +217,8 @@ def parse_vcov(vcov: Vcov, options: VcovKwargs, for_flows: bool) -> CovarianceTy
                 return Jackknifed(_ways(detail))
             case "crv1", str() | list() | tuple():
                 return Clustered(_ways(detail))
+            case "weidner-zylkin", None | str() | list() | tuple():
+                return WeidnerZylkin(_ways(detail or "origin^destination"))
             case "dyadic", None:
                 return Dyadic("origin", "destination")
             case "dyadic", str() | list() | tuple() if list(map(len, _ways(detail))) == [1, 1]:

@@ -86,9 +86,9 @@ def ppml(
             outcomes (`y1 + y2 ~ x`) or steps (`sw`, `sw0`, `csw`, `csw0`, `mvsw`) give
             `MultipleFits`.
         data: `Flows`, or a pandas or polars data frame.
-        vcov: "iid", "hetero", "HC2", "HC3", `{"CRV1": "a+b"}`, `{"CRV3": "a"}`, "dyadic" or
-            "conley". The default clusters `Flows` by origin and destination, and is "hetero" for
-            data frames.
+        vcov: "iid", "hetero", "HC2", "HC3", `{"CRV1": "a+b"}`, `{"CRV3": "a"}`, "dyadic",
+            "conley" or "weidner-zylkin". The default clusters `Flows` by origin and destination,
+            and is "hetero" for data frames.
         vcov_kwargs: For "conley": `lat`, `lon`, `cutoff` and `kernel`.
         weights: The column of weights.
         weights_type: "aweights", or "fweights" if a row stands for that many observations.
