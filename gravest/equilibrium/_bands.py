@@ -11,6 +11,7 @@ from gravest._base._errors import OptionError, require_between, require_choice, 
 from gravest.numerics._types import Codes, Floats
 
 _LIMITS = ["lower", "upper"]
+FURTHER_TABLES = ("by_sector", "decomposition", "decomposition_by_sector", "tariffs")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,6 +66,11 @@ class Bands:
     def totals(self) -> pd.DataFrame:
         """The same for each of the totals, in rows."""
         return pd.DataFrame(self._ends("totals").T, self._values["totals"][0].index, _LIMITS)
+
+    def table(self, name: str) -> pd.DataFrame:
+        """As `changes`, for another of the result's tables, such as "by_sector" or "tariffs"."""
+        require_choice("name", name, [own for own in FURTHER_TABLES if own in self._values])
+        return self._by_location(name)
 
     def samples(self, variable: str) -> pd.DataFrame:
         """A variable's changes, with a row for each of `draws`: for bands on sums or ratios."""

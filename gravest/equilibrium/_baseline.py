@@ -1,6 +1,6 @@
 """The flows that a model starts from: observed, or fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -151,6 +151,21 @@ class Baseline:
         frame = self.table.frame
         return values_by_pair(matrix, frame["origin"].array, frame["destination"].array, name)
 
+    def by_row(self, source: str | Callable[[pd.DataFrame], Any], name: str) -> Any:
+        """A number for each pair, from a column or a function of the flows and the fit's rows."""
+        rows = self.covariates
+        if isinstance(source, str):
+            is_fits = rows is not None and source not in self.flows.columns
+            return numeric_column(rows, source) if is_fits else self.table.values(source)
+        if self.table.tiled:
+            raise OptionError(f"On tiled pairs, {name} cannot be a function. Give a matrix.")
+
+        def on_all_columns(frame: pd.DataFrame) -> Any:
+            others = [] if rows is None else [rows.drop(columns=frame.columns, errors="ignore")]
+            return source(pd.concat([frame, *others], axis=1))
+
+        return numeric_column(self.table.by_row(on_all_columns, name).to_frame(name), name)
+
     def by_location(self, values: Any, name: str, needed: np.ndarray) -> Floats:
         return positive_by_location(values, self.table.locations, name, needed)
 
@@ -170,6 +185,14 @@ class Baseline:
 
     def changed_covariates(self, changes: Any) -> tuple[Any, Mapping[str, Any]]:
         """The change in each pair's ease when the fit's regressors change, and their new values."""
+        frame = self.changed_rows(changes)
+        change = self.index_change(frame)
+        self.require_determined(np.isnan(change))
+        if changes and not np.nan_to_num(change).any():
+            warn("These covariates change no pair. In a function of Flows' rows, ids are text.")
+        return np.nan_to_num(change), {name: frame[name] for name in changes}
+
+    def changed_rows(self, changes: Any) -> pd.DataFrame:
         fit, rows = self.fit_that_uses(changes), self.covariates
         assert rows is not None
         frame = rows.copy(deep=False)
@@ -186,11 +209,11 @@ class Baseline:
                     "baseline's rows, which are not in the order of your data."
                 )
             frame[name] = value
-        change = predictor_of(fit).index_change(self.covariates, frame)
-        self.require_determined(np.isnan(change))
-        if changes and not np.nan_to_num(change).any():
-            warn("These covariates change no pair. In a function of Flows' rows, ids are text.")
-        return np.nan_to_num(change), {name: frame[name] for name in changes}
+        return frame
+
+    def index_change(self, new_rows: pd.DataFrame) -> Floats:
+        assert self.fit is not None
+        return predictor_of(self.fit).index_change(self.covariates, new_rows)
 
     def require_determined(self, unknown: Any) -> None:
         if found := self.table.first(unknown & (self.logs > -np.inf)):

@@ -38,6 +38,14 @@ class Outcome(NamedTuple):
     welfare: Any
     model: Any
     totals: dict[str, float]
+    # Those of a `Counterfactual`'s further tables that this model has.
+    tables: Mapping[str, pd.DataFrame] = {}
+
+    def as_result(self, residual: float, evaluations: int) -> Counterfactual[Any]:
+        totals = {name: float(ratio) for name, ratio in self.totals.items()}
+        return Counterfactual(
+            self.changes, self.welfare, self.model, residual, evaluations, totals, None, **self.tables
+        )
 
 
 class Problem(NamedTuple):
@@ -47,7 +55,7 @@ class Problem(NamedTuple):
 
     equations: Callable[[float], Any]
     unknowns: int
-    outcome: Callable[[Any, Floats, int], Any]
+    outcome: Callable[[Any, Floats, int], Outcome]
 
 
 class Model(Immutable, ABC):
@@ -180,10 +188,9 @@ class Model(Immutable, ABC):
         results = []
         for member, point in enumerate(solved.points):
             with np.errstate(all="ignore"):
-                changes, welfare, model, totals = problem.outcome(whole, point, member)
+                outcome = problem.outcome(whole, point, member)
             residual, evaluations = float(solved.residuals[member]), int(solved.evaluations[member])
-            totals = {name: float(ratio) for name, ratio in totals.items()}
-            results.append(Counterfactual(changes, welfare, model, residual, evaluations, totals))
+            results.append(outcome.as_result(residual, evaluations))
         return results
 
     def _points(self, shocks: Sequence[Any]) -> list[np.ndarray]:

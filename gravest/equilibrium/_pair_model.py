@@ -16,7 +16,7 @@ from gravest.numerics._types import Floats
 
 from ._baseline import Baseline
 from ._model import Model, Outcome, Problem
-from ._shocks import Shock, ShockKind, by_location, by_pair, cost_shock_of, part_of, shocks_of_kind
+from ._shocks import Shock, ShockKind, by_location, by_pair, cost_shock_of, logs_by_pair, part_of, shocks_of_kind
 
 # Inputs to a model. Text names a column of the flows.
 PairValues: TypeAlias = pd.DataFrame | PairMatrix | str
@@ -52,7 +52,7 @@ class PairModel(Model):
 
     @property
     @abstractmethod
-    def _cost_elasticity(self) -> float:
+    def _cost_elasticity(self) -> float | Floats:
         """Minus the elasticity of a flow to its cost."""
 
     @abstractmethod
@@ -79,9 +79,9 @@ class PairModel(Model):
             change, covariates = baseline.changed_covariates(given["covariates"])
             parts.append(change)
         if (cost := cost_shock_of(type(self))) and (costs := given.get(cost)) is not None:
-            logs = by_pair(costs, baseline.ids, baseline.pairs, cost, closed=np.inf)
+            logs = self._cost_logs(costs, cost)
             idle = not ((logs != 0) & (baseline.logs > -np.inf)).any()
-            if idle and (logs.any() or (isinstance(costs, Mapping) and set(costs.values()) - {1})):
+            if idle and (logs.any() or (isinstance(costs, Mapping) and _lists_a_change(costs))):
                 warn(f"{cost} changes only pairs without flow, which stay without.")
             parts.append(-self._cost_elasticity * logs)
             covariates = baseline.scaled_column(cost, np.exp(logs), covariates)
@@ -90,6 +90,14 @@ class PairModel(Model):
             for name in shocks_of_kind(type(self), ShockKind.BY_LOCATION)
         }
         return Shock(vectors, sum(parts[1:], parts[0]) if parts else None, covariates)
+
+    def _cost_logs(self, ratios: Any, name: str) -> Any:
+        baseline = self._baseline
+        if not (isinstance(ratios, str) or callable(ratios)):
+            return by_pair(ratios, baseline.ids, baseline.pairs, name, closed=np.inf)
+        values = baseline.by_row(ratios, name)
+        values = np.where(np.isnan(values) & ~(baseline.logs > -np.inf), 1.0, values)
+        return logs_by_pair(values, baseline.ids, baseline.pairs, name, closed=np.inf)
 
     def _batches(self, shocks: dict[Any, Shock]) -> list[list[Any]]:
         """Scenarios that leave costs alone share their matrices."""
@@ -112,6 +120,10 @@ class PairModel(Model):
             return self._result(whole, point, member, shocks[member])
 
         return Problem(equations, self._unknowns, outcome)
+
+
+def _lists_a_change(ratios: Mapping[Any, Any]) -> bool:
+    return any(np.isscalar(ratio) and ratio != 1 for ratio in ratios.values())
 
 
 def elasticity_keyword(model: type[PairModel]) -> str:

@@ -22,6 +22,10 @@ class Counterfactual(Generic[ModelType]):
         iterations: How often the equations were evaluated.
         totals: Ratios for the whole economy, such as its population.
         bands: Intervals for all of these, if `draws` or `sweep` asked for them.
+        by_sector: Ratios by location and sector, in a model of trade with sectors.
+        decomposition, decomposition_by_sector: The sources of each country's gain from trade, in
+            percent of its income, in a model of trade.
+        tariffs: The `rate` that each country chose, under `optimal_tariffs`.
     """
 
     changes: pd.DataFrame
@@ -31,6 +35,10 @@ class Counterfactual(Generic[ModelType]):
     iterations: int
     totals: dict[str, float] = field(default_factory=dict)
     bands: Bands | None = None
+    by_sector: pd.DataFrame | None = None
+    decomposition: pd.DataFrame | None = None
+    decomposition_by_sector: pd.DataFrame | None = None
+    tariffs: pd.DataFrame | None = None
 
     @property
     def flows(self) -> Any:

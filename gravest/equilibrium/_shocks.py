@@ -1,7 +1,7 @@
 """Read a shock: a ratio of new to old, as a number, by location or by pair."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cache
@@ -31,7 +31,7 @@ _OfPairs: TypeAlias = (
 )
 # The types that a model gives to the keywords of its `counterfactual`.
 LocationRatios = Annotated[float | Mapping[Any, float] | pd.Series | None, ShockKind.BY_LOCATION]
-CostRatios = Annotated[_OfPairs, ShockKind.COST]
+CostRatios = Annotated[_OfPairs | str | Callable[[pd.DataFrame], pd.Series], ShockKind.COST]
 PairRatios = Annotated[_OfPairs, ShockKind.BY_PAIR]
 
 
@@ -109,11 +109,7 @@ def by_pair(ratios: Any, ids: pd.Index, pairs: Pairs, name: str, closed: float) 
             if len(positions) < len(ids):
                 raise DataError(f"{name} lacks {listing(ids.delete(positions))} among its {axis}.")
         values = pairs.read(_values_of(ratios).take(*map(np.argsort, places)), 1.0)
-        invalid = ~((values > 0) & np.isfinite(values) | (values == closed))
-        if found := pairs.first(invalid, values):
-            raise _not_a_ratio(name, found[3], f"{ids[found[1]]} to {ids[found[2]]}")
-        with np.errstate(divide="ignore"):
-            return np.log(values)
+        return logs_by_pair(values, ids, pairs, name, closed)
     series = pd.Series(ratios) if isinstance(ratios, Mapping | pd.Series) else None
     if series is not None and series.empty:
         return pairs.read(Constant(0.0, shape), 0.0)
@@ -129,6 +125,15 @@ def by_pair(ratios: Any, ids: pd.Index, pairs: Pairs, name: str, closed: float) 
         raise DataError(f"{name} lists {series.index[keys.duplicated()][0]} twice.")
     listed, order = _logs(series.to_numpy(), series.index, name, closed), keys.argsort()
     return pairs.read(Patched(0.0, Cells(keys.to_numpy()[order], shape), listed[order]), 0.0)
+
+
+def logs_by_pair(ratios: Any, ids: pd.Index, pairs: Pairs, name: str, closed: float) -> Any:
+    """For ratios that are in the form of `pairs` already."""
+    invalid = ~((ratios > 0) & np.isfinite(ratios) | (ratios == closed))
+    if found := pairs.first(invalid, ratios):
+        raise _not_a_ratio(name, found[3], f"{ids[found[1]]} to {ids[found[2]]}")
+    with np.errstate(divide="ignore"):
+        return np.log(ratios)
 
 
 def _values_of(matrix: Any) -> Tiled:

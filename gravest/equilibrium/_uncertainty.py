@@ -30,7 +30,7 @@ from gravest.estimation.fit._uncertain import drawn_coefficients
 from gravest.estimation.inference._bootstrap import Bootstrap
 from gravest.estimation.inference._draws import Draw
 
-from ._bands import Bands, warn_if_too_few
+from ._bands import FURTHER_TABLES, Bands, warn_if_too_few
 from ._recipe import Recipe, recipe_of
 from ._result import Counterfactual
 
@@ -290,6 +290,9 @@ def _quantities(
         quantities["changes", name] = result.changes
         quantities["welfare", name] = result.welfare
         quantities["totals", name] = pd.Series(result.totals, dtype=np.float64)
+        for kind in FURTHER_TABLES:
+            if (table := getattr(result, kind)) is not None:
+                quantities[kind, name] = table
     return quantities
 
 

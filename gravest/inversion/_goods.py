@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import DataError, OptionError, listing, require_between
+from gravest._base._errors import DataError, OptionError, listing, require_between, warn
 from gravest._base._memory import require_memory
 from gravest.data.flows._flows import Flows, require_flows, table_of
 from gravest.data.flows._table import all_pairs_fit
@@ -38,7 +38,8 @@ def trade_costs(flows: Flows, gravity: Fit | float, *, sigma: float) -> Matrix:
     """Costs between all locations of `flows`, such that `cost^(1 - sigma) = distance^gravity`.
 
     `gravity` is the coefficient of trade on `log(distance)`, or a fit that has it. The result is
-    a DataFrame, or beyond the memory budget a `PairMatrix`.
+    a DataFrame, or beyond the memory budget a `PairMatrix`. Its `attrs` keep `sigma`, so that a
+    model with another sigma, as in a sweep, has the same coefficient on distance.
     """
     require_between("sigma", sigma, 1)
     if isinstance(gravity, Fit):
@@ -52,7 +53,23 @@ def trade_costs(flows: Flows, gravity: Fit | float, *, sigma: float) -> Matrix:
     )
     if not (own > 0).all():
         raise DataError("Trade within a location needs a distance: give areas or own_distance.")
-    return distances ** (gravity / (1 - sigma))
+    costs = distances ** (gravity / (1 - sigma))
+    costs.attrs = {"sigma": float(sigma)}
+    return costs
+
+
+def elasticity_to_costs(costs: object, sigma: Floats | float) -> Any:
+    """`sigma - 1`, but with the sigma that `trade_costs` was given if it made these costs."""
+    made_for = getattr(costs, "attrs", {}).get("sigma") if is_matrix(costs) else None
+    if made_for is None:
+        return sigma - 1
+    if not np.allclose(sigma, made_for, rtol=1e-12):
+        warn(
+            f"trade_cost was made for sigma {made_for:g}, and is rescaled to this sigma so that "
+            "the effect of distance stays as estimated. To hold the costs instead, call "
+            "costs.attrs.clear()."
+        )
+    return made_for - 1
 
 
 def trade_kernel(trade_cost: Matrix, ids: pd.Index, sigma: float) -> PairValues:
@@ -76,7 +93,7 @@ def trade_kernel(trade_cost: Matrix, ids: pd.Index, sigma: float) -> PairValues:
             f"trade_cost must be positive, and finite within a location. It is "
             f"{cost} from {ids[seller]} to {ids[buyer]}."
         )
-    kernel = np.exp((1 - sigma) * np.log(costs / lowest))
+    kernel = np.exp(-elasticity_to_costs(trade_cost, sigma) * np.log(costs / lowest))
     return kernel if tiled else np.ascontiguousarray(kernel.to_array())
 
 

@@ -241,10 +241,11 @@ def find_positions(wanted: Any, ids: pd.Index, what: str) -> np.ndarray:
 
 def direction_of(column: str) -> int:
     """1 if a column's name suggests origins, -1 if destinations, and 0 if it does not tell."""
-    origin = re.search(r"(?i)orig|export|home|resid|source|from|wohn|^h_|(^|_)o$", column)
-    return bool(origin) - bool(
-        re.search(r"(?i)dest|import|work|target|arbeit|^w_|(^|_)(d|to)$", column)
-    )
+    # "exp" must stand nearly alone, as it also begins "expenditure".
+    short = r"(^|[_. ]){}(code|id|iso|name|year|time)?($|[_. \d])"
+    origin = r"(?i)orig|export|home|resid|source|from|wohn|^h_|(^|_)o$|" + short.format("exp")
+    destination = r"(?i)dest|import|work|target|arbeit|^w_|(^|_)(d|to)$|" + short.format("imp")
+    return bool(re.search(origin, column)) - bool(re.search(destination, column))
 
 
 def positions_by_row(column: pd.Series, ids: pd.Index, what: str) -> np.ndarray:

@@ -33,6 +33,7 @@ class PairMatrix(NDArrayOperatorsMixin, LazyMatrix):
             raise OptionError("Make a PairMatrix with gv.open_matrix(...).")
         self._values = values
         self.index, self.columns = index.rename("origin"), columns.rename("destination")
+        self.attrs: dict[str, float] = {}
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,54 +1,67 @@
-"""The one-sector structural gravity model of trade."""
+"""The structural gravity model of trade, with tariffs, sectors and input-output links."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import (
-    DataError,
-    OptionError,
-    listing,
-    require_between,
-    require_choice,
-    warn,
-)
+from gravest._base._errors import DataError, OptionError, require_choice
 from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import find_ids
 from gravest.equilibrium._model import Outcome
 from gravest.equilibrium._pair_model import Covariates, PairModel, PairValues
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
-from gravest.equilibrium._shocks import CostRatios, LocationRatios, Shock
-from gravest.equilibrium._sources import baseline_of
+from gravest.equilibrium._shocks import CostRatios, Shock
 from gravest.equilibrium._uncertainty import Solving
-from gravest.estimation.fit._fit import Fit
 from gravest.inversion._goods import LocationValues
-from gravest.inversion._gravity import resistance, trade_productivity
-from gravest.numerics._kernel import log_sum_by
-from gravest.numerics._types import Codes, Floats
-from gravest.numerics.poisson._balance import balance
+from gravest.numerics._types import Floats
 
-from ._calibration import TradeParameters, World
-from ._equations import Changes, conditions, flows, price_index
-from ._solver import TradeStep
+from . import _results
+from ._calibration import Economy, Markets, World
+from ._equations import Changes, flows
+from ._estimates import Sigma, sigma_by_sector
+from ._links import read_tables, reconciled
+from ._policy import Players, optimal_rates
+from ._shocks import ByCountry, ByRow, MarketRatios, Tariffs, TradeShock
+from ._shocks import deficit_changes, productivity_logs, ratio_logs
+from ._solver import TradeStep, count_unknowns, short_of_full
+from ._sources import Source, trade_baseline, warn_without_domestic_sales, with_trade_costs
+from ._tariffs import baseline_tariffs
 
 EFFECTS = ("full", "conditional", "partial")
+TARIFFS_BY = ("country", "sector")
+_THROUGH_INCOME = ("productivity", "deficits", "deficit_amounts", "optimal_tariffs")
 
 
 class StructuralTrade(PairModel):
-    """Each country sells its own good: `flow ∝ (wage * cost / productivity)^(1 - sigma)`.
+    """Each country sells its own good in each sector, and spends its tariff revenue at home.
 
         world = gv.StructuralTrade(fit, sigma=7, period=1994)
         world.counterfactual(covariates={"rta": 0}).welfare
+        world.counterfactual(tariff={("CHN", "USA"): 1.25}).decomposition
 
     Args:
-        source: A PPML `Fit` for the fitted flows as baseline, or `Flows` for the observed ones.
-            Domestic sales belong in the data.
-        sigma: The elasticity of substitution. A fit on `log(trade_cost)` gives it.
-        deficit_rule: "additive" fixes deficits as shares of world output; "proportional" fixes
-            the ratios of expenditure to output, up to the common factor that balances the world.
+        source: `Flows`, with or without sectors, for the observed flows as baseline; or a PPML
+            `Fit` or `{sector: fit}`, for the fitted ones. Flows are net of tariffs, and domestic
+            sales belong in them.
+        sigma: The elasticity of substitution, which is one plus the trade elasticity: a number or
+            a fit, or either by sector. A fit on `log(trade_cost)` or `log(1 + tariff)` gives it,
+            and by default the source does.
+        tariff_rate: Ad valorem rates, 0.05 for 5%: a column, a labelled matrix, a function of the
+            rows, or a mapping by pair or sector.
+        inputs: What each sector spends on each other's goods, with tariffs: a data frame with
+            `location`, `input`, `sector` and `value`.
+        value_added, final_demand: Data frames with `location`, `sector` and `value`. By default
+            they are what `inputs` leave of sales and of spending.
+        baseline: With a fit, "observed" starts from its data and not its fitted flows, and
+            `Flows` from those. The fit still gives the coefficients and their draws.
+        missing_pairs: Terms such as "log(distance) + border", on which a second step predicts the
+            pair effects that the fit lacks.
+        deficit_rule: "additive" fixes deficits as shares of world earnings; "proportional" fixes
+            their ratios to each country's earnings, up to the factor that balances the world.
         reference: The country whose inward resistance is one. By default, their geometric mean
             weighted by expenditure is.
         trade_cost: A labelled matrix or a column of the flows, needed only to invert `Flows`.
@@ -57,89 +70,163 @@ class StructuralTrade(PairModel):
     """
 
     _elasticity = "sigma"
-    _parameters: TradeParameters
 
     @recorded
     def __init__(
         self,
-        source: Flows | Fit,
+        source: Source,
         *,
-        sigma: float | None = None,
+        sigma: Sigma | None = None,
+        tariff_rate: ByRow = None,
+        inputs: pd.DataFrame | None = None,
+        value_added: pd.DataFrame | None = None,
+        final_demand: pd.DataFrame | None = None,
+        baseline: str | Flows | None = None,
+        missing_pairs: str | None = None,
         deficit_rule: str = "additive",
         reference: Hashable = None,
         trade_cost: PairValues | None = None,
         wages: LocationValues | None = None,
         period: Hashable = None,
     ) -> None:
-        sigma = 1 + self._cost_slope(source) if sigma is None else sigma
-        require_between("sigma", sigma, 1)
         require_choice("deficit_rule", deficit_rule, ["additive", "proportional"])
-        baseline = baseline_of(source, period).with_costs(trade_cost, sigma - 1, "trade_cost")
-        output, expenditure = baseline.totals
-        domestic = baseline.sum_by(0, np.equal(*baseline.ends) * baseline.flow)
-        if (lacking := (domestic == 0) & (output > 0) & (expenditure > 0)).any():
-            warn(
-                f"The baseline has no domestic sales in {listing(baseline.ids[lacking])}, so "
-                "their gains from trade will be far from right."
-            )
-        country = None if reference is None else find_ids(reference, baseline.ids, "reference")[0]
-        if country is not None and not expenditure[baseline.ids.get_loc(country)] > 0:
-            raise DataError(f"The reference {country!r} buys nothing, so it has no price index.")
-        self._baseline = baseline
-        self._parameters = TradeParameters(sigma, deficit_rule, country)
-        self._wages = None if wages is None else baseline.by_location(wages, "wages", output > 0)
+        start = trade_baseline(source, baseline, missing_pairs, period)
+        markets = Markets(start)
+        rates, self._tariff_columns = baseline_tariffs(tariff_rate, start, markets)
+        elasticities = sigma_by_sector(sigma, source, markets, self._tariff_columns.columns)
+        economy = with_trade_costs(Economy(start, markets, elasticities, deficit_rule, rates), trade_cost)
+        warn_without_domestic_sales(economy)
+        economy = self._tariff_columns.recorded_in(economy)
+        self._reconciliation = None
+        if not (inputs is None and value_added is None and final_demand is None):
+            tables = read_tables(economy, inputs, value_added, final_demand)
+            economy, self._reconciliation = reconciled(economy, tables)
+        self._economy = economy
+        self._baseline = economy.baseline
+        self._reference = None
+        if reference is not None:
+            self._reference = country = find_ids(reference, markets.ids, "reference")[0]
+            if not economy.spending[markets.ids.get_loc(country)].any():
+                raise DataError(f"The reference {country!r} buys nothing, so it has no price index.")
+        sells = economy.sales.any(axis=1)
+        self._wages = None if wages is None else start.by_location(wages, "wages", sells)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The model's parameters, by the names of its keywords."""
+        economy = self._economy
+        sigma, sectors = economy.sigma.tolist(), economy.markets.sectors
+        return {
+            "sigma": dict(zip(sectors, sigma, strict=True)) if sectors else sigma[0],
+            "deficit_rule": economy.deficit_rule,
+            "reference": self._reference,
+        }
 
     @property
     def fundamentals(self) -> pd.DataFrame:
-        """Output, expenditure and deficits; the multilateral resistances; and `competitiveness`,
-        which is productivity over the wage, with geometric mean one.
+        """Output, expenditure and deficits, and with tariffs or sectors the other accounts.
 
-        With pair effects in the fit, the inverted columns depend on their normalisation.
+        With one sector, also the multilateral resistances, and `competitiveness`, which is
+        productivity over the cost of inputs, with geometric mean one. With pair effects in the
+        fit, these depend on their normalisation.
         """
-        baseline, sigma = self._baseline, self._parameters.sigma
-        if baseline.ease is None:
+        economy = self._economy
+        totals = {name: own.sum(axis=1) for name, own in _results.accounts(economy).items()}
+        table = {name: totals[name] for name in ("output", "expenditure")}
+        table["deficit"] = economy.deficits
+        if _results.has_policy(economy):
+            table |= totals | {"income": economy.income}
+        elif economy.baseline.ease is None:
             raise OptionError(
                 "The inversion needs trade_cost, or a fit with origin and destination effects."
             )
-        output, expenditure = baseline.totals
-        origin, destination = baseline.terms
-        outward = resistance(origin, output / output.sum(), sigma)
-        inward = resistance(destination, expenditure, sigma)
-        level = self._price_level(inward)
-        table = {
-            "output": output,
-            "expenditure": expenditure,
-            "deficit": expenditure - output,
-            "outward_resistance": np.exp(outward + level),
-            "inward_resistance": np.exp(inward - level),
-            "competitiveness": trade_productivity(origin, sigma),
-        }
-        if self._wages is not None:
-            table["productivity"] = trade_productivity(origin, sigma, self._wages)
-        return pd.DataFrame(table, baseline.ids)
+        if economy.markets.shape[1] == 1:
+            table |= _results.inverted(economy, self._reference, self._wages)
+        return _results.frame_of(table, self._ids)
+
+    @property
+    def by_sector(self) -> pd.DataFrame:
+        """The accounts by country and sector, and what `fundamentals` inverts, within each sector."""
+        economy = self._economy
+        inverted = _results.inverted(economy, self._reference, self._wages)
+        return _results.frame_of(_results.accounts(economy) | inverted, economy.markets.index)
+
+    @property
+    def reconciliation(self) -> pd.DataFrame:
+        """By country and sector: `sales` and `spending` in the flows that were given, `costs` and
+        `uses` in the input-output tables, and the reconciled values that the model began with.
+        """
+        if self._reconciliation is None:
+            raise OptionError("This model has no input-output tables to reconcile.")
+        return self._reconciliation.copy()
 
     def counterfactual(
         self,
         *,
         trade_cost: CostRatios = None,
         covariates: Covariates | None = None,
-        productivity: LocationRatios = None,
+        productivity: MarketRatios = None,
+        tariff: Tariffs = None,
+        tariff_rate: Tariffs = None,
+        deficits: ByCountry = None,
+        deficit_amounts: ByCountry = None,
+        optimal_tariffs: Players = None,
+        tariffs_by: str = "country",
         effect: str = "full",
         **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
-        """The new equilibrium. `welfare` is real expenditure, by country.
+        """The new equilibrium. `welfare` is real income, by country.
+
+        A shock by pair is one number for all pairs of distinct countries, a column, a function of
+        the rows, a labelled matrix, or a mapping or Series by `(exporter, importer)`, by sector
+        or by `(exporter, importer, sector)`.
 
         Args:
-            trade_cost: Ratios of new to old: a labelled matrix, `{(exporter, importer): ratio}`,
-                or one number for all pairs of distinct countries. Infinity closes a pair.
+            trade_cost: Ratios of iceberg costs, new to old, by pair. Infinity closes a pair.
             covariates: New values of the fit's regressors, each a number, a labelled matrix, or
-                a function of the baseline's rows.
-            productivity: Ratios, as a number or by country.
+                a function of the baseline's rows. The tariff's column sets `tariff_rate`.
+            productivity: Ratios: a number, or by country, by sector or by `(country, sector)`.
+            tariff: Ratios of 1 + rate, by pair.
+            tariff_rate: New rates, by pair.
+            deficits: Ratios, as a number or by country; 0 balances trade. Countries that are not
+                listed share the difference by their income.
+            deficit_amounts: The same, as new amounts.
+            optimal_tariffs: A country, which then sets the tariff that maximises its welfare; or
+                several, which set their Nash tariffs. `{country: partners}` limits whom each
+                taxes. The result's `tariffs` has the rates.
+            tariffs_by: Whether each "country" sets one rate, or one for each "sector".
             effect: "partial" holds output, expenditure and resistances; "conditional" lets the
-                resistances adjust; "full" also wages, with world output as numeraire.
+                resistances adjust; "full" also wages, with world earnings as numeraire.
             options: Those of `counterfactuals`, such as `draws` for error bands.
         """
         return self._one(locals())
+
+    def _read(self, given: Mapping[str, Any]) -> TradeShock:
+        economy = self._economy
+        require_choice("tariffs_by", by := given.get("tariffs_by", "country"), TARIFFS_BY)
+        rates, covariates = self._tariff_columns.new_rates(given, economy)
+        costs = super()._read({"trade_cost": given.get("trade_cost"), "covariates": covariates})
+        productivity = productivity_logs(given.get("productivity"), economy.markets)
+        shared, chosen = {}, None
+        if given.get("deficits") is not None or given.get("deficit_amounts") is not None:
+            shared["deficits"] = deficit_changes(
+                given.get("deficits"), given.get("deficit_amounts"), economy
+            )
+        if (players := given.get("optimal_tariffs")) is not None:
+            others = Shock({"productivity": productivity}, costs.ease, shared=shared)
+            rates, chosen = optimal_rates(
+                economy, players, by == "sector", others, rates, self._likely_cause()
+            )
+        elif by != "country":
+            raise OptionError("tariffs_by goes with optimal_tariffs.")
+        if rates is not None:
+            shared["tariff"] = np.log((1 + rates) / (1 + economy.rates))
+        return TradeShock(
+            {"productivity": productivity}, costs.ease, costs.covariates, shared, rates, chosen
+        )
+
+    def _cost_logs(self, ratios: Any, name: str) -> Floats:
+        return ratio_logs(ratios, self._economy, name, closed=np.inf)
 
     def _solve_scenarios(self, scenarios: Mapping[Any, Any]) -> dict[Any, Counterfactual[Self]]:
         short = {
@@ -153,78 +240,71 @@ class StructuralTrade(PairModel):
 
     def _short_of_full(self, given: Mapping[str, Any]) -> Counterfactual[Self]:
         require_choice("effect", effect := given["effect"], EFFECTS)
-        if given.get("productivity") is not None:
-            raise OptionError("Productivity works through wages, so it needs effect='full'.")
+        for name in _THROUGH_INCOME:
+            if given.get(name) is not None:
+                raise OptionError(f"{name} works through wages, so it needs effect='full'.")
         shock = self._read_shock(given)
-        baseline = self._baseline
         ease = 0.0 if shock.ease is None else shock.ease
-        changes = Changes(*np.zeros((4, len(baseline.ids))))
-        residual = 0.0
-        if effect == "conditional":
-            supply, demand, _ = balance(baseline.ends, baseline.logs + ease, baseline.totals)
-            level = self._price_level(demand)
-            changes = changes._replace(supply=supply + level, demand=demand - level)
-            old = np.concatenate(baseline.totals)
-            new = np.concatenate(baseline.pairs.sums(np.exp(flows(baseline, ease, changes))))
-            residual = float((np.abs(new - old)[old > 0] / old[old > 0]).max())
+        world = World(self._economy, ease, **shock.shared)
         with np.errstate(all="ignore"):
-            table, welfare, model, totals = self._describe(shock, changes)
-        return Counterfactual(table, welfare, model, residual, 0, totals)
-
-    def _price_level(self, logs: Floats) -> float:
-        _, spent = self._baseline.totals
-        if (reference := self._parameters.reference) is not None:
-            return float(logs[self._baseline.ids.get_loc(reference)])
-        return float(np.average(logs[spent > 0], weights=spent[spent > 0]))
+            changes, residual = short_of_full(world, effect == "conditional", self._reference)
+            outcome = self._describe(shock, world, changes)
+        tables = {name: own for name, own in outcome.tables.items() if name == "by_sector"}
+        return outcome._replace(tables=tables).as_result(residual, 0)
 
     @property
     def _unknowns(self) -> int:
-        return len(self._baseline.ids)
+        return count_unknowns(self._economy)
 
     @property
-    def _cost_elasticity(self) -> float:
-        return self._parameters.sigma - 1
+    def _bytes_to_build(self) -> float:
+        return super()._bytes_to_build * self._economy.markets.shape[1]
+
+    @property
+    def _cost_elasticity(self) -> Floats:
+        return (self._economy.sigma - 1)[self._economy.markets.sector]
 
     def _equations(self, ease: Floats | float, shocks: dict[str, Floats]) -> TradeStep:
-        return TradeStep(World(self._parameters, self._baseline, ease), shocks["productivity"])
+        world = World(self._economy, ease, shocks.get("tariff", 0.0), shocks.get("deficits", 0.0))
+        return TradeStep(world, shocks["productivity"])
 
     def _result(self, step: TradeStep, point: Floats, member: int, shock: Shock) -> Outcome:
-        changes, _ = conditions(step.world, point[None], step.productivity[member])
-        return self._describe(shock, Changes(*np.vstack(changes)))
+        assert isinstance(shock, TradeShock)
+        changes = step.changes(step.world, point[None], step.productivity[member])
+        return self._describe(shock, step.world, Changes(*(each[0] for each in changes)))
 
-    def _describe(self, shock: Shock, changes: Changes) -> Outcome:
-        baseline, sigma = self._baseline, self._parameters.sigma
-        output, expenditure = baseline.totals
-        origins, destinations = baseline.ends
-        abroad = origins != destinations
+    def _describe(self, shock: TradeShock, world: World, changes: Changes) -> Outcome:
+        old = self._economy
+        markets = old.markets
+        flow = np.zeros(len(old.rates))
+        flow[old.trading.rows] = np.exp(flows(world, changes))
         ease = 0.0 if shock.ease is None else shock.ease
-        logs = flows(baseline, ease, changes)
-        wage = np.where(output > 0, changes.wage, np.nan)
-        prices = np.where(expenditure > 0, price_index(sigma, changes), np.nan)
-
-        def trade_by(groups: Codes) -> Floats:
-            new = log_sum_by(logs[abroad], groups[abroad], len(wage))
-            return new - log_sum_by(baseline.logs[abroad], groups[abroad], len(wage))
-
-        table = {
-            "wage": wage,
-            "price_index": prices,
-            "real_gdp": wage - prices,
-            "expenditure": np.where(expenditure > 0, changes.expenditure, np.nan),
-            "exports": trade_by(origins),
-            "imports": trade_by(destinations),
-            "outward_resistance": (changes.supply - wage) / (sigma - 1),
-        }
+        columns, tariff_columns = dict(shock.covariates or {}), self._tariff_columns
+        if shock.rates is not None and old.baseline.ease is not None:
+            ease = ease - old.sigma[markets.sector] * shock.shared["tariff"]
+        new = replace(old, baseline=old.baseline.with_flow(flow, ease, columns))
+        if shock.rates is not None:
+            tariff_columns = replace(tariff_columns, are_overwritten=True)
+            new = tariff_columns.written_to(replace(new, rates=shock.rates))
+        productivity = shock.by_location["productivity"].reshape(markets.shape)
+        solution = _results.Solution(world, changes, productivity, new)
+        table = _results.by_country(solution)
+        tables = _results.decompositions(solution)
+        if markets.sectors:
+            tables["by_sector"] = _results.by_sector(solution)
+        if shock.chosen is not None:
+            tables["tariffs"] = shock.chosen
         model = self._with(
-            baseline=baseline.moved(logs, ease, shock.covariates),
-            wages=None if self._wages is None else self._wages * np.exp(wage),
+            economy=new,
+            baseline=new.baseline,
+            tariff_columns=tariff_columns,
+            wages=None if self._wages is None else self._wages * np.exp(changes.wage),
         )
-        welfare = pd.Series(np.exp(changes.expenditure - prices), baseline.ids, name="welfare")
-        totals = {"trade": float(np.exp(trade_by(np.zeros_like(origins))[0]))}
-        return Outcome(np.exp(pd.DataFrame(table, baseline.ids)), welfare, model, totals)
+        welfare = (table["expenditure"] / table["price_index"]).rename("welfare")
+        return Outcome(table, welfare, model, {"trade": new.exports.sum() / old.exports.sum()}, tables)
 
     def _likely_cause(self) -> str:
-        if self._parameters.deficit_rule == "additive":
+        if self._economy.deficit_rule == "additive":
             return (
                 "A fixed surplus may exceed what a country can still earn abroad; try "
                 "deficit_rule='proportional'."

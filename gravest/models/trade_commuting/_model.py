@@ -47,7 +47,9 @@ class TradeCommuting(RegionalModel):
         land, rents: Either gives the other. Land defaults to the locations' `area`, or to one.
         housing_supply: The supply elasticity of land: a number, or by location.
         agglomeration: The elasticity of productivity to jobs, on top of any love of variety.
-        trade_model: "krugman", "armington" or "eaton_kortum".
+        trade_model: "krugman", "armington" or "eaton_kortum". In the last, `productivity` and
+            `agglomeration` refer to the Fréchet scale, which is efficiency to the power
+            `sigma - 1`: efficiency 10% higher is `productivity=1.1 ** (sigma - 1)`.
         congestion: Minus the elasticity of a pair's ease to its commuters.
         nontraded_share: The part of `goods_share` that goes to goods made by local labour.
         land_share, capital_share, intermediate_share: Of the cost of traded goods.
