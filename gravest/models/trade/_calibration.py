@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,9 @@ from scipy.sparse import csgraph
 from gravest._base._errors import DataError, listing
 from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._sources import market_codes
-from gravest.numerics._kernel import Kernel
 from gravest.numerics._types import Codes, Floats, Mask
+
+from ._sums import PairCells, PairSums, PairValues
 
 
 class Markets:
@@ -31,6 +32,7 @@ class Markets:
         self.sellers, self.buyers = market_codes(baseline.table)
         self.sector = self.sellers % self.shape[1]
         self.abroad = self.origins != self.destinations
+        self._trading: Trading | None = None
 
     @cached_property
     def index(self) -> pd.Index:
@@ -38,8 +40,14 @@ class Markets:
             return self.ids
         return pd.MultiIndex.from_product([self.ids, self.sectors], names=["id", "sector"])
 
+    def trading(self, rows: Codes) -> "Trading":
+        """Equilibria of one model nearly always have the same rows, and then share them."""
+        if (known := self._trading) is None or not np.array_equal(known.rows, rows):
+            known = self._trading = Trading(self, rows)
+        return known
+
     def total(self, codes: Codes, values: Floats) -> Floats:
-        return np.bincount(codes, values, self.size).astype(np.float64).reshape(self.shape)
+        return np.bincount(codes, values, self.size).astype(np.float64, copy=False).reshape(self.shape)
 
     def names(self, marked: Mask) -> str:
         """Some markets, for a message."""
@@ -55,15 +63,15 @@ class Shares(NamedTuple):
     final_demand: Floats
 
 
-class Trading(NamedTuple):
-    """The rows that have a flow, with their markets and flows. Only these ever trade."""
+class Trading(PairCells):
+    """The `rows` that have a flow, with their markets. Only these ever trade."""
 
-    rows: Codes
-    sellers: Codes
-    buyers: Codes
-    abroad: Mask
-    flow: Floats
-    logs: Floats
+    def __init__(self, markets: Markets, rows: Codes) -> None:
+        super().__init__(markets.sellers[rows], markets.buyers[rows], markets.shape)
+        self.rows = rows
+        self.abroad = markets.abroad[rows]
+        self.sector = markets.sector[rows]
+        self.at_home = np.flatnonzero(~self.abroad)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,29 +87,34 @@ class Economy:
 
     @cached_property
     def trading(self) -> Trading:
-        markets, rows = self.markets, self.baseline.live
-        columns = markets.sellers, markets.buyers, markets.abroad
-        flow = self.baseline.flow[rows]
-        return Trading(rows, *(each[rows] for each in columns), flow, np.log(flow))
+        return self.markets.trading(np.flatnonzero(self.baseline.flow > 0))
+
+    @cached_property
+    def flow(self) -> Floats:
+        """Of the rows that trade, as are `logs` and `tariff_logs`."""
+        return self.baseline.flow[self.trading.rows]
+
+    @cached_property
+    def logs(self) -> Floats:
+        return np.log(self.flow)
 
     @cached_property
     def tariff_logs(self) -> Floats:
-        """`log(1 + rate)` for the rows that trade."""
+        """`log(1 + rate)`."""
         return np.log1p(self.rates[self.trading.rows])
 
     @cached_property
     def sales(self) -> Floats:
-        return self.markets.total(self.trading.sellers, self.trading.flow)
+        return self.markets.total(self.trading.sellers, self.flow)
 
     @cached_property
     def purchases(self) -> Floats:
         """Net of tariffs, as the flows are."""
-        return self.markets.total(self.trading.buyers, self.trading.flow)
+        return self.markets.total(self.trading.buyers, self.flow)
 
     @cached_property
     def revenue(self) -> Floats:
-        trading = self.trading
-        return self.markets.total(trading.buyers, trading.flow * self.rates[trading.rows])
+        return self.markets.total(self.trading.buyers, self.flow * self.rates[self.trading.rows])
 
     @cached_property
     def spending(self) -> Floats:
@@ -109,11 +122,11 @@ class Economy:
 
     @cached_property
     def exports(self) -> Floats:
-        return self.markets.total(self.trading.sellers, self.trading.flow * self.trading.abroad)
+        return self.markets.total(self.trading.sellers, self.flow * self.trading.abroad)
 
     @cached_property
     def imports(self) -> Floats:
-        return self.markets.total(self.trading.buyers, self.trading.flow * self.trading.abroad)
+        return self.markets.total(self.trading.buyers, self.flow * self.trading.abroad)
 
     @cached_property
     def value_added(self) -> Floats:
@@ -172,30 +185,6 @@ def blocs_of(markets: Markets, rows: Codes) -> Codes:
     return csgraph.connected_components(links, directed=False)[1]
 
 
-class PairSums(Protocol):
-    """Logs of sums over pairs, each times its other end's term: `[member, country, sector]`."""
-
-    def by_buyer(self, of_sellers: Floats) -> Floats: ...
-
-    def by_seller(self, of_buyers: Floats) -> Floats: ...
-
-
-class PairValues:
-    """A value for each pair of markets, given as its log."""
-
-    def __init__(self, sellers: Codes, buyers: Codes, logs: Floats, size: int) -> None:
-        self.kernel = Kernel(sellers, buyers, logs, size)
-
-    def by_buyer(self, of_sellers: Floats) -> Floats:
-        return self._sums(of_sellers, axis=1)
-
-    def by_seller(self, of_buyers: Floats) -> Floats:
-        return self._sums(of_buyers, axis=0)
-
-    def _sums(self, terms: Floats, axis: int) -> Floats:
-        return self.kernel.log_product(terms.reshape(len(terms), -1), axis).reshape(terms.shape)
-
-
 class World:
     """The baseline's flows at new trade costs and tariffs, before any price responds.
 
@@ -221,29 +210,29 @@ class World:
         self.ease, tariff = (
             each[trading.rows] if isinstance(each, np.ndarray) else each for each in (ease, tariff)
         )
-        self.logs = trading.logs + self.ease - self.sigma[markets.sector[trading.rows]] * tariff
+        self.logs = economy.logs + self.ease - self.sigma[trading.sector] * tariff
         self.tariff_logs = economy.tariff_logs + tariff
-        ends = trading.sellers, trading.buyers
-        abroad = PairValues(*ends, np.where(trading.abroad, self.logs, -np.inf), markets.size)
+        abroad = PairValues(trading, np.where(trading.abroad, self.logs, -np.inf))
         self.abroad: PairSums = abroad
         self.with_tariffs: PairSums | None = None
         if self.tariff_logs.any():
-            self.with_tariffs = PairValues(*ends, self.logs + self.tariff_logs, markets.size)
+            self.with_tariffs = PairValues(trading, self.logs + self.tariff_logs)
         self.domestic = np.full(markets.shape, -np.inf)
-        self.domestic.flat[trading.sellers[~trading.abroad]] = self.logs[~trading.abroad]
-        exports, imports = (each.reshape(markets.shape) for each in abroad.kernel.filled)
-        self.is_open = (exports | imports).any(axis=1)
+        self.domestic.flat[trading.sellers[trading.at_home]] = self.logs[trading.at_home]
+        self._exports = abroad.sells
+        self._imports = abroad.buys
+        self.is_open = (abroad.sells | abroad.buys).any(axis=1)
         is_closed = np.isneginf(self.logs)
         self.bloc = blocs_of(markets, trading.rows[~is_closed]) if is_closed.any() else economy.blocs
-        size = len(markets.ids)
-        self._members = sparse.csr_array((np.ones(size), (np.arange(size), self.bloc)))
+        self._members = None
+        if self.bloc.any():
+            size = len(markets.ids)
+            self._members = sparse.csr_array((np.ones(size), (np.arange(size), self.bloc)))
         self.bloc_earnings = self.bloc_total(economy.earnings)
-        self._exports = exports
-        self._imports = imports
 
     def bloc_total(self, values: Floats) -> Floats:
         """Blocs that do not trade with each other have a numeraire and a budget each."""
-        if not self.bloc.any():
+        if self._members is None:
             return values.sum(axis=-1, keepdims=True)
         return (values @ self._members)[..., self.bloc]
 

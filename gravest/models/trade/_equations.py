@@ -38,6 +38,7 @@ import numpy as np
 from gravest.numerics._types import Floats
 
 from ._calibration import World
+from ._sums import over_sectors
 
 
 class Unknowns(NamedTuple):
@@ -70,21 +71,20 @@ class Clearing(NamedTuple):
 def conditions(world: World, guess: Unknowns, productivity: Floats) -> tuple[Changes, Clearing]:
     origin = supply(world, guess.cost, productivity)
     foreign_offers = world.abroad.by_buyer(origin)
-    offered = net_offers = np.logaddexp(foreign_offers, world.domestic + origin)
-    if world.with_tariffs is not None:
-        offered = offers(world, origin)
-    tariff_share = np.where(world.buys, -np.expm1(net_offers - offered), 0)
+    own_offers = world.domestic + origin
+    offered = offers(world, origin, foreign_offers, own_offers)
+    taxed = tariff_share(world, offered, foreign_offers, own_offers)
     earned = earnings(world, guess.wage)
     borrowed = deficits(world, guess.wage, earned)
     for_inputs = input_demand(world, guess.sales)
-    budget = income(world, earned + borrowed, tariff_share, for_inputs)
+    budget = income(world, earned + borrowed, taxed, for_inputs)
     destination = demand(world, spending(world, for_inputs, budget), offered)
     exports = origin + world.abroad.by_seller(destination)
     imports = foreign_offers + destination
     changes = Changes(
         guess.wage, guess.cost, origin, prices(world, offered), destination, budget, borrowed
     )
-    sold = sales(exports, world.domestic + origin + destination)
+    sold = sales(exports, own_offers + destination)
     return changes, Clearing(sold, payments_gap(exports, imports, borrowed))
 
 
@@ -100,11 +100,11 @@ def supply(world: World, cost: Floats, productivity: Floats) -> Floats:
     return (1 - world.sigma) * (cost - productivity)
 
 
-def offers(world: World, origin: Floats) -> Floats:
-    """The log of O in (3)."""
-    if world.with_tariffs is not None:
-        return world.with_tariffs.by_buyer(origin)
-    return np.logaddexp(world.abroad.by_buyer(origin), world.domestic + origin)
+def offers(world: World, origin: Floats, foreign: Floats, own: Floats) -> Floats:
+    """The log of O in (3). `foreign` and `own` are its two parts, net of tariffs."""
+    if world.with_tariffs is None:
+        return np.logaddexp(foreign, own)
+    return world.with_tariffs.by_buyer(origin)
 
 
 def prices(world: World, offered: Floats) -> Floats:
@@ -120,16 +120,23 @@ def earnings(world: World, wage: Floats) -> Floats:
 def deficits(world: World, wage: Floats, earned: Floats) -> Floats:
     """(5)"""
     if world.has_fixed_deficits:
-        return np.broadcast_to(world.deficits, earned.shape)
+        return world.deficits[None]
     wanted = (world.economy.earnings + world.deficits) * np.exp(wage)
     common = world.bloc_total(earned) / np.maximum(world.bloc_total(wanted), 1e-300)
     return wanted * common - earned
 
 
-def income(world: World, funds: Floats, tariff_share: Floats, for_inputs: Floats | float) -> Floats:
-    """(6), solved with (7) for I'. `funds` are V' + D', and tariffs take a share of each E'."""
-    from_inputs = (tariff_share * for_inputs).sum(axis=-1)
-    return (funds + from_inputs) / (1 - np.vecdot(tariff_share, world.economy.final_shares))
+def tariff_share(world: World, offered: Floats, foreign: Floats, own: Floats) -> Floats:
+    """The last term of (6) for each sector, over its E'."""
+    if world.with_tariffs is None:
+        return np.zeros_like(offered)
+    return np.where(world.buys, 1 - np.exp(foreign - offered) - np.exp(own - offered), 0)
+
+
+def income(world: World, funds: Floats, taxed: Floats, for_inputs: Floats | float) -> Floats:
+    """(6), solved with (7) for I'. `funds` are V' + D', and `taxed` the tariffs' shares."""
+    from_inputs = (taxed * for_inputs).sum(axis=-1)
+    return (funds + from_inputs) / (1 - np.vecdot(taxed, world.economy.final_shares))
 
 
 def input_demand(world: World, sold: Floats | None) -> Floats | float:
@@ -161,9 +168,8 @@ def sales(exports: Floats, at_home: Floats) -> Floats:
 
 def payments_gap(exports: Floats, imports: Floats, borrowed: Floats) -> Floats:
     """(11), as the log of what a country receives from abroad over what it pays there."""
-    exports, imports = (np.logaddexp.reduce(each, axis=-1) for each in (exports, imports))
-    received = np.logaddexp(exports, np.log(np.maximum(borrowed, 0)))
-    paid = np.logaddexp(imports, np.log(np.maximum(-borrowed, 0)))
+    received = np.logaddexp(over_sectors(exports), np.log(np.maximum(borrowed, 0)))
+    paid = np.logaddexp(over_sectors(imports), np.log(np.maximum(-borrowed, 0)))
     return received - paid
 
 

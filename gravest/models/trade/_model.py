@@ -26,10 +26,10 @@ from ._estimates import Sigma, sigma_by_sector
 from ._links import read_tables, reconciled
 from ._policy import Players, optimal_rates
 from ._shocks import ByCountry, ByRow, MarketRatios, Tariffs, TradeShock
-from ._shocks import deficit_changes, productivity_logs, ratio_logs
+from ._shocks import deficit_changes, productivity_logs, ratio_logs, warn_of_units
 from ._solver import TradeStep, count_unknowns, short_of_full
 from ._sources import Source, trade_baseline, warn_without_domestic_sales, with_trade_costs
-from ._tariffs import baseline_tariffs
+from ._tariffs import RATE, baseline_tariffs, with_rate_column
 
 EFFECTS = ("full", "conditional", "partial")
 TARIFFS_BY = ("country", "sector")
@@ -96,7 +96,9 @@ class StructuralTrade(PairModel):
         elasticities = sigma_by_sector(sigma, source, markets, self._tariff_columns.columns)
         economy = with_trade_costs(Economy(start, markets, elasticities, deficit_rule, rates), trade_cost)
         warn_without_domestic_sales(economy)
-        economy = self._tariff_columns.recorded_in(economy)
+        if rates.any():
+            warn_of_units(rates, 0.0, economy, "tariff_rate")
+            economy = with_rate_column(economy)
         self._reconciliation = None
         if not (inputs is None and value_added is None and final_demand is None):
             tables = read_tables(economy, inputs, value_added, final_demand)
@@ -280,12 +282,14 @@ class StructuralTrade(PairModel):
         flow[old.trading.rows] = np.exp(flows(world, changes))
         ease = 0.0 if shock.ease is None else shock.ease
         columns, tariff_columns = dict(shock.covariates or {}), self._tariff_columns
-        if shock.rates is not None and old.baseline.ease is not None:
-            ease = ease - old.sigma[markets.sector] * shock.shared["tariff"]
-        new = replace(old, baseline=old.baseline.with_flow(flow, ease, columns))
+        new = old
         if shock.rates is not None:
+            ease = ease - old.sigma[markets.sector] * shock.shared["tariff"]
+            columns |= tariff_columns.at(shock.rates)
             tariff_columns = replace(tariff_columns, are_overwritten=True)
-            new = tariff_columns.written_to(replace(new, rates=shock.rates))
+            new = replace(old, rates=shock.rates)
+            new = new if RATE.name in old.baseline.flows.columns else with_rate_column(new)
+        new = replace(new, baseline=new.baseline.with_flow(flow, ease, columns))
         productivity = shock.by_location["productivity"].reshape(markets.shape)
         solution = _results.Solution(world, changes, productivity, new)
         table = _results.by_country(solution)

@@ -20,9 +20,10 @@ from gravest.numerics._anderson import History
 from gravest.numerics._fixed_point import solve_fixed_points
 from gravest.numerics._types import Codes, Floats, Mask
 
-from ._calibration import Economy, PairSums, PairValues, World
+from ._calibration import Economy, World
 from ._equations import welfare
 from ._solver import TradeStep, count_unknowns
+from ._sums import PairSums, PairValues
 
 Players: TypeAlias = Hashable | Iterable[Hashable] | Mapping[Hashable, Hashable | Iterable[Hashable]]
 
@@ -90,12 +91,12 @@ class _Game:
         targeted = targets[markets.origins, markets.destinations][trading.rows]
 
         def values(rows: Mask, logs: Floats) -> PairValues:
-            return PairValues(trading.sellers[rows], trading.buyers[rows], logs[rows], markets.size)
+            return PairValues(trading, np.where(rows, logs, -np.inf))
 
         self._targeted = values(targeted, world.logs)
         self._net = values(trading.abroad & ~targeted, world.logs)
         self._gross = values(~targeted, world.logs + world.tariff_logs)
-        taxed = self._targeted.kernel.filled[1].reshape(markets.shape)
+        taxed = self._targeted.buys
         if not taxed.any():
             raise DataError("The shock leaves no imports to set a tariff on.")
         keys = np.arange(markets.size).reshape(markets.shape)

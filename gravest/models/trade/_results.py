@@ -1,5 +1,6 @@
 """The tables of a solution, by country and by sector, and the fundamentals of a baseline."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,13 @@ class Solution(NamedTuple):
 
 def frame_of(columns: dict[str, Floats], index: pd.Index) -> pd.DataFrame:
     values = np.array([np.ravel(column) for column in columns.values()]).T
-    return pd.DataFrame(values, index, list(columns), copy=False)
+    return pd.DataFrame(values, index, _names(*columns).view(), copy=False)
+
+
+@cache
+def _names(*columns: str) -> pd.Index:
+    """An index of text takes longer to make than the rest of a table."""
+    return pd.Index(columns)
 
 
 def has_policy(economy: Economy) -> bool:
@@ -101,15 +108,17 @@ def decompositions(solution: Solution) -> dict[str, pd.DataFrame]:
     old = world.economy
     markets, trading = old.markets, old.trading
     price = np.expm1(changes.cost - productivity)
-    paid = trading.flow * price.ravel()[trading.sellers]
+    paid = old.flow * price.ravel()[trading.sellers]
     rates = old.rates[trading.rows]
-    volume = rates * (new.baseline.flow[trading.rows] - trading.flow - paid)
-    saved = np.expm1(world.ease / (old.sigma[markets.sector[trading.rows]] - 1))
+    volume = rates * (new.baseline.flow[trading.rows] - old.flow - paid)
+    efficiency = old.sales * np.expm1(productivity)
+    if np.any(world.ease):
+        saved = np.expm1(world.ease / (old.sigma[trading.sector] - 1))
+        efficiency += markets.total(trading.buyers, (1 + rates) * old.flow * saved)
     parts = {
         "terms_of_trade": old.exports * price - markets.total(trading.buyers, paid * trading.abroad),
         "volume_of_trade": markets.total(trading.buyers, volume),
-        "efficiency": old.sales * np.expm1(productivity)
-        + markets.total(trading.buyers, (1 + rates) * trading.flow * saved),
+        "efficiency": efficiency,
     }
     percent = np.where(old.income > 0, 100 / old.income, np.nan)
     parts = {name: amounts * percent[:, None] for name, amounts in parts.items()}

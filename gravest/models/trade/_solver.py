@@ -2,7 +2,7 @@
 
 With links, most of a sector's inputs come from its own country. Each country's own Leontief
 inverse passes a change through all those rounds at once, so only what crosses borders is left to
-iterate on. Costs settle first, then sales, and wages respond to what is left.
+iterate on. 
 """
 
 import numpy as np
@@ -18,13 +18,9 @@ from ._equations import (
     conditions,
     flows,
     in_numeraire,
-    offers,
-    prices,
-    supply,
     unit_cost,
 )
 
-SWEEPS = [2, 1, 1.0]
 
 
 def count_unknowns(economy: Economy) -> int:
@@ -79,7 +75,11 @@ class TradeStep:
         # however open the country is. Sales against output would barely respond in a closed one.
         trade = economy.exports + economy.imports
         weights = share_of(trade, trade.sum(axis=1, keepdims=True))
-        self._response = 1 + 2 * weights @ (economy.sigma - 1)
+        elasticities = economy.sigma - 1
+        if economy.links is not None:
+            # Only the part of a cost that is the country's own value added follows its wage.
+            elasticities = elasticities * np.matvec(economy.domestic_multipliers, economy.links.value_added)
+        self._response = np.maximum(1 + 2 * np.vecdot(weights, elasticities), 1)
 
     def __call__(self, points: Floats, members: Codes) -> Floats:
         return self.improve(self.world, points, self.productivity[members])
@@ -88,24 +88,16 @@ class TradeStep:
         return conditions(world, self._unpack(points), productivity)[0]
 
     def improve(self, world: World, points: Floats, productivity: Floats) -> Floats:
-        guess = self._unpack(points)
+        guess, economy = self._unpack(points), world.economy
+        changes, clearing = conditions(world, guess, productivity)
+        wage = self._wages(guess.wage, clearing.payments)
         if guess.sales is None:
-            return self._wages(guess.wage, conditions(world, guess, productivity)[1].payments)
-        economy = world.economy
+            return wage
         multipliers = economy.domestic_multipliers
-        cost = guess.cost
-        for _ in range(SWEEPS[0]):
-            input_prices = prices(world, offers(world, supply(world, cost, productivity)))
-            cost = cost + np.matvec(multipliers, unit_cost(world, guess.wage, input_prices) - cost)
-        sales = guess.sales
-        for _ in range(SWEEPS[1]):
-            _, clearing = conditions(world, Unknowns(guess.wage, cost, np.maximum(sales, 0)), productivity)
-            sales = sales + np.vecmat(clearing.sales - sales, multipliers)
-        wage = self._wages(guess.wage, SWEEPS[2] * clearing.payments)
-        moved = (wage - guess.wage)[..., None]
-        cost = cost + np.matvec(multipliers, economy.links.value_added * moved)
+        cost = guess.cost + np.matvec(multipliers, unit_cost(world, wage, changes.prices) - guess.cost)
+        sales = guess.sales + np.vecmat(clearing.sales - guess.sales, multipliers)
         parts = wage, cost, (sales - economy.sales) / self._unit
-        return np.hstack([part.reshape(len(points), -1) for part in parts])
+        return np.concatenate([part.reshape(len(points), -1) for part in parts], axis=1)
 
     def _wages(self, wage: Floats, gap: Floats) -> Floats:
         wage = wage + np.where(self._trades, gap, 0) / self._response
@@ -116,6 +108,6 @@ class TradeStep:
         shape = economy.markets.shape
         wage = points[:, : shape[0]]
         if economy.links is None:
-            return Unknowns(wage, np.broadcast_to(wage[..., None], (len(points), *shape)), None)
+            return Unknowns(wage, np.repeat(wage[..., None], shape[1], axis=2), None)
         cost, sales = points[:, shape[0] :].reshape(len(points), 2, *shape).swapaxes(0, 1)
-        return Unknowns(wage, cost, economy.sales + self._unit * sales)
+        return Unknowns(wage, cost, np.maximum(economy.sales + self._unit * sales, 0))

@@ -30,22 +30,8 @@ class TariffColumns:
     columns: list[TariffColumn]
     are_overwritten: bool = False
 
-    def recorded_in(self, economy: Economy) -> Economy:
-        """The baseline, with its rates in the column `tariff_rate` if it has any."""
-        if not economy.rates.any():
-            return economy
-        warn_of_units(economy.rates, 0.0, economy, "tariff_rate")
-        return TariffColumns([]).written_to(economy)
-
-    def written_to(self, economy: Economy) -> Economy:
-        baseline = economy.baseline
-        values = {each.name: each.values(economy.rates) for each in (*self.columns, RATE)}
-        held = {n: v for n, v in values.items() if n in (*baseline.flows.columns, RATE.name)}
-        rows = baseline.covariates
-        if rows is not None:
-            rows = rows.assign(**{name: own for name, own in values.items() if name in rows})
-        flows = Flows(baseline.table.with_columns(held))
-        return replace(economy, baseline=replace(baseline, flows=flows, covariates=rows))
+    def at(self, rates: Floats) -> dict[str, Floats]:
+        return {each.name: each.values(rates) for each in (*self.columns, RATE)}
 
     def new_rates(self, given: Mapping[str, Any], economy: Economy) -> tuple[Floats | None, Any]:
         """A scenario's rates, if it changes them, and those of its covariates that are not rates."""
@@ -76,6 +62,11 @@ class TariffColumns:
             if (rates != before).any() and not ((rates != before) & (baseline.flow > 0)).any():
                 warn("tariff changes only pairs without flow, which stay without.")
         return rates, covariates
+
+
+def with_rate_column(economy: Economy) -> Economy:
+    flows = Flows(economy.baseline.table.with_columns({RATE.name: economy.rates}))
+    return replace(economy, baseline=replace(economy.baseline, flows=flows))
 
 
 def _covariate_rates(column: TariffColumn, changes: Mapping[str, Any], economy: Economy) -> Floats:
