@@ -132,7 +132,7 @@ def _as_flows(fit: Fit, period: Hashable) -> Flows:
         remedy = Message("For a panel, estimate on Flows read with {}.", Keyword("period"))
         raise DataError(Message("The fit has several rows for a pair. {}", remedy))
     sector = "sector" if roles.sector else None
-    return read_flows(pairs, period=roles.period, sector=sector, absent="unobserved")
+    return read_flows(pairs, period=roles.period, sector=sector, absent="unobserved", own=True)
 
 
 def _end_effects(

@@ -149,7 +149,7 @@ def _from_sector_fits(
         [part.table.to_frame().assign(sector=key) for key, part in parts.items()], ignore_index=True
     )
     keys = stacked[[*ENDS, "sector"]].assign(flow=1.0, **{_ROW: stacked.index})
-    table = table_of(read_flows(keys, sector="sector", absent="unobserved"))
+    table = table_of(read_flows(keys, sector="sector", absent="unobserved", own=True))
     order = table.frame[_ROW].to_numpy()
     others = stacked.drop(columns=[*ENDS, "sector"]).iloc[order].reset_index(drop=True)
     places = pd.concat([each.locations for each in tables])
