@@ -23,7 +23,7 @@ api: $(VENV)/.package
 	$(BIN)/python -m docs.write_api
 
 replicate: $(VENV)/.package
-	for script in $(filter-out %/exhibits.py,$(sort $(wildcard replication/*.py))); do $(BIN)/python $$script || exit; done
+	for script in $(filter-out %/exhibits.py %/nafta_data.py,$(sort $(wildcard replication/*.py))); do $(BIN)/python $$script || exit; done
 
 benchmark: $(VENV)/.test
 	$(BIN)/python -m benchmarks.speed

@@ -131,7 +131,9 @@ def nafta() -> list[tuple[str, bool]]:
         ours.append(cpu_seconds(partial(fresh.counterfactual, tariff_rate="tariff_cfl")))
         for name, job in jobs.items():
             ratios[name].append(cpu_seconds(job) / ours[-1])
-    print(f"NAFTA, 31 regions, 40 sectors: {1e3 * np.median(ours):.0f} ms, {result.iterations} steps")
+    print(
+        f"NAFTA, 31 regions, 40 sectors: {1e3 * np.median(ours):.0f} ms, {result.iterations} steps"
+    )
     for name, own in ratios.items():
         print(f"  {name}: {steps[name]} steps, {np.median(own):.1f} times as long")
     return [(f"All solvers agree on wages: {max(errors):.0e}", max(errors) < 1e-8)] + [
@@ -150,12 +152,16 @@ def large_world(countries: int = 190, sectors: int = 50) -> tuple[float, float, 
         size, abroad = rng.lognormal(0, 1.5, countries), 1 - np.eye(countries)
         between = np.outer(size, size) / size.sum() * abroad / 3 + np.diag(size)
         values = between * rng.lognormal(0, 0.5, (sectors, countries, countries))
-        cells = pd.MultiIndex.from_product([names, ids, ids], names=["sector", "origin", "destination"])
+        cells = pd.MultiIndex.from_product(
+            [names, ids, ids], names=["sector", "origin", "destination"]
+        )
         rates = rng.uniform(0, 0.1, values.shape) * abroad
         rows = pd.DataFrame({"flow": values.ravel(), "tariff": rates.ravel()}, cells).reset_index()
         shares = rng.dirichlet(np.ones(sectors), (countries, sectors)) / 2
         used = shares * values.sum(axis=2).T[..., None]
-        cells = pd.MultiIndex.from_product([ids, names, names], names=["location", "sector", "input"])
+        cells = pd.MultiIndex.from_product(
+            [ids, names, names], names=["location", "sector", "input"]
+        )
         markets = pd.MultiIndex.from_product([ids, names], names=["location", "sector"])
         world = gv.StructuralTrade(
             gv.read_flows(rows, sector="sector"),

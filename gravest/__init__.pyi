@@ -102,6 +102,7 @@ from .models.trip_chains._modes import estimate_mode_choice as estimate_mode_cho
 from .models.trip_chains._routes import Service as Service
 from .models.urban._model import UrbanCommuting as UrbanCommuting
 from .reporting.report._folder import write_results as write_results
+from .reporting.tables._decomposition_table import decomposition_table as decomposition_table
 from .reporting.tables._regression_table import table as table
 from .reporting.tables._table import Table as Table
 

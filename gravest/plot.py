@@ -10,6 +10,7 @@ from .reporting.plots._granular import events, granular_noise
 from .reporting.plots._maps import choropleth, flow_map
 from .reporting.plots._sorting import distance_fit, housing_supply, tax_sorting
 from .reporting.plots._statics import degrees, density_gradient, direct_effects
+from .reporting.plots._trade import welfare_decomposition
 
 __all__ = [
     "binned",
@@ -39,4 +40,5 @@ __all__ = [
     "transitions",
     "treatment",
     "welfare",
+    "welfare_decomposition",
 ]

@@ -19,6 +19,8 @@ def nafta_inputs(folder: Path) -> tuple[gv.Flows, dict]:
         "value_added": "value_added",
         "final_demand": "final_consumption",
     }
-    keywords = {key: data[name].rename(columns={"region": "location"}) for key, name in tables.items()}
+    keywords = {
+        key: data[name].rename(columns={"region": "location"}) for key, name in tables.items()
+    }
     keywords["sigma"] = 1 + data["theta"].set_index("sector")["value"]
     return gv.read_flows(data["trade"], **columns), keywords | {"tariff_rate": "tariff"}

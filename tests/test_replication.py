@@ -19,6 +19,7 @@ OWN, STAND_IN, SIMULATED = "the paper's own", "a stand-in", "simulated"
 # The kinds of data, and the rows that must be within a relative gap of the paper.
 SCRIPTS = {
     "bamba": ({STAND_IN}, "Spectral radius|R²", 0.03),
+    "caliendo_parro": ({OWN}, "Table 2", 0.005),
     "colas_hutchinson": ({STAND_IN}, "deadweight loss, baseline", 0.2),
     "dingel_tintelnot": ({OWN, STAND_IN}, "Table 1: pairs", 0),
     "miyauchi_nakajima_redding": ({SIMULATED}, "Table D.1.1", 0.05),
@@ -112,7 +113,7 @@ def supplied_files(name):
 
 
 @pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
-@pytest.mark.parametrize("name", [name for name in SCRIPTS if name != "trade_benchmarks"])
+@pytest.mark.parametrize("name", [name for name in SCRIPTS if SCRIPTS[name][0] != {OWN}])
 def test_on_supplied_files(name, tmp_path, request):
     if OWN in SCRIPTS[name][0]:
         request.getfixturevalue("data_folder")
@@ -124,6 +125,6 @@ def test_on_supplied_files(name, tmp_path, request):
 
 def test_the_scripts_use_public_names_only():
     files = list(FOLDER.glob("*.py"))
-    assert {file.stem for file in files} == {*SCRIPTS, "exhibits"}
+    assert {file.stem for file in files} == {*SCRIPTS, "exhibits", "nafta_data"}
     for file in files:
         assert not re.search(r"\._[a-z]|(from|import) gravest\.", file.read_text("utf-8")), file

@@ -44,7 +44,14 @@ class Outcome(NamedTuple):
     def as_result(self, residual: float, evaluations: int) -> Counterfactual[Any]:
         totals = {name: float(ratio) for name, ratio in self.totals.items()}
         return Counterfactual(
-            self.changes, self.welfare, self.model, residual, evaluations, totals, None, **self.tables
+            self.changes,
+            self.welfare,
+            self.model,
+            residual,
+            evaluations,
+            totals,
+            None,
+            **self.tables,
         )
 
 

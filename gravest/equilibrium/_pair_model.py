@@ -16,7 +16,16 @@ from gravest.numerics._types import Floats
 
 from ._baseline import Baseline
 from ._model import Model, Outcome, Problem
-from ._shocks import Shock, ShockKind, by_location, by_pair, cost_shock_of, logs_by_pair, part_of, shocks_of_kind
+from ._shocks import (
+    Shock,
+    ShockKind,
+    by_location,
+    by_pair,
+    cost_shock_of,
+    logs_by_pair,
+    part_of,
+    shocks_of_kind,
+)
 
 # Inputs to a model. Text names a column of the flows.
 PairValues: TypeAlias = pd.DataFrame | PairMatrix | str

@@ -89,7 +89,9 @@ def fitted_baseline(fit: Fit, data: FitRows, logs: Floats) -> Baseline:
     table = table_of(data.flows)
     if found := table.first(np.isnan(logs)):
         raise Baseline.unpredicted(found)
-    fitted = Flows(table.with_rows(table.frame.assign(flow=np.exp(logs)), "These are fitted flows."))
+    fitted = Flows(
+        table.with_rows(table.frame.assign(flow=np.exp(logs)), "These are fitted flows.")
+    )
     ends = market_codes(table_of(fitted))
     size = len(table.ids) * max(1, len(table.sectors))
     if (effects := _end_effects(fit, data.rows, ends, size)) is None:
@@ -144,7 +146,9 @@ def _end_effects(
         by_place = np.zeros((2, size))
         for axis, codes in enumerate(ends):
             by_place[axis, codes] = values
-        fits = [np.array_equal(own[codes], values) for own, codes in zip(by_place, ends, strict=True)]
+        fits = [
+            np.array_equal(own[codes], values) for own, codes in zip(by_place, ends, strict=True)
+        ]
         if any(fits):
             axis = fits.index(True)
             sums[axis] += by_place[axis]

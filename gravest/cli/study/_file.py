@@ -22,7 +22,7 @@ from gravest.estimation._estimators import specify
 from gravest.estimation.formula._formula import parse_formula
 from gravest.models.tax_sorting._equations import REFORMS
 from gravest.models.tax_sorting._microdata import GROUPS
-from gravest.models.trade._model import EFFECTS
+from gravest.models.trade._model import EFFECTS, TARIFFS_BY
 from gravest.reporting.report._report import file_stem
 
 from ._keys import StudyError, at, checked, types_of
@@ -43,7 +43,7 @@ _TOP = {
     "scenarios": dict,
 }
 _BANDS = {"draws": int, "bootstrap": str | bool, "level": float, "sweep": dict[str, list[Any]]}
-_CHOICES = {"effect": EFFECTS, "tax": REFORMS, "state_tax": ()}
+_CHOICES = {"effect": EFFECTS, "tariffs_by": TARIFFS_BY, "tax": REFORMS, "state_tax": ()}
 _NOT_IN_A_STUDY = ("source", "observed", "employment_shares")
 
 
@@ -202,7 +202,8 @@ def _model(table: object, estimates: dict[str, Any], values: Values) -> dict[str
             require_flow_outcome(parse_formula(formula), estimator in ("ppml", "gamma"))
     if issubclass(kind, PairModel) and elasticity_keyword(kind) not in given:
         term = f"log({cost_shock_of(kind)})"
-        if term not in re.sub(r"[\s`]", "", formula):
+        has_tariffs = kind is gv.StructuralTrade and ("tariff_rate" in given or "tariff" in formula)
+        if term not in re.sub(r"[\s`]", "", formula) and not (formula and has_tariffs):
             raise StudyError(
                 f"model.{elasticity_keyword(kind)} is missing. Only an estimate on {term} gives it."
             )

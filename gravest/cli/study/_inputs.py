@@ -17,7 +17,7 @@ from gravest.data.flows._flows import table_of
 from gravest.data.flows._table import require_distances
 from gravest.data.places._pair_matrix import tiles_of
 from gravest.equilibrium._shocks import ShockKind, by_location, by_pair
-from gravest.equilibrium._sources import baseline_of
+from gravest.equilibrium._sources import observed_baseline
 from gravest.estimation._estimators import specify
 from gravest.estimation.formula._formula import parse_formula, parse_interactions
 from gravest.estimation.sample._design import build_design
@@ -28,6 +28,7 @@ from gravest.numerics._pairs import TiledPairs
 
 from ._file import Study, key_of
 from ._keys import at
+from ._trade import has_checked
 from ._values import BY_PAIR
 
 
@@ -115,8 +116,9 @@ def model_inputs(study: Study, flows: gv.Flows) -> ModelInputs:
             if by_group and isinstance(value, pd.Series):
                 value = value.reindex(arguments["wages"][GROUPS[0]].index)
             with at(key):
-                _check_shock(study, baseline, shock, value)
-                _check_reach(values.shock_kind(shock), written, value, key)
+                if not (values.kind == "StructuralTrade" and has_checked(shock, value, baseline)):
+                    _check_shock(study, baseline, shock, value)
+                    _check_reach(values.shock_kind(shock), written, value, key)
             scenarios[name][shock] = value
     sweep = {
         name: {
@@ -135,8 +137,10 @@ def _parameter(study: Study, name: str, written: Any, key: str) -> Any:
     value, flows = study.values.read(name, written, key), study.values.flows
     if study.values.kind == "TaxSorting" or flows is None:
         return value
-    baseline = baseline_of(flows)
+    baseline = observed_baseline(flows, None)
     with at(key):
+        if study.values.kind == "StructuralTrade" and has_checked(name, value, flows):
+            return value
         if name in ("wages", "rents", "land"):
             used = baseline.totals[1] if name == "wages" else np.maximum(*baseline.totals)
             baseline.by_location(value, "it", used > 0)

@@ -19,10 +19,19 @@ from gravest.models.trip_chains._routes import ROUTES
 
 from ._expressions import on_locations, on_pairs
 from ._keys import StudyError, alternatives, at, checked, types_of
+from ._trade import is_trades, on_rows, trade_value
 
 BY_PAIR = (ShockKind.COST, ShockKind.BY_PAIR)
 # Levels that may differ by location, unless the model's keyword is a float.
-_LEVELS = {"wages", "rents", "deficits", "housing_supply", "residential_share", "attractiveness"}
+_LEVELS = {
+    "wages",
+    "rents",
+    "deficits",
+    "deficit_amounts",
+    "housing_supply",
+    "residential_share",
+    "attractiveness",
+}
 _BY_GROUP = {"income_elasticity", "rent_elasticity", "profit_shares"}
 _SERVICE = {
     "share": float,
@@ -74,6 +83,8 @@ class Values:
         with at(key):
             if all(each is str or get_origin(each) is Literal for each in self._types(name)):
                 return checked({name: value}, key.rpartition(".")[0], {name: str})[name]
+            if self.kind == "StructuralTrade" and is_trades(name, value, self.flows):
+                return trade_value(name, value, key, self.flows, self.file)
             if name in _BY_GROUP or (self.kind, name) == ("TaxSorting", "wages"):
                 groups = checked(value, key, dict.fromkeys(GROUPS, Any), GROUPS)
                 read = self._wages if name == "wages" else partial(self.read_plain, "number")
@@ -137,6 +148,8 @@ class Values:
 
     def _by_pair(self, value: Any, key: str, may_list: bool = True) -> Any:
         if isinstance(value, str):
+            if self.flows and self.flows.sectors:
+                return on_rows(f"({value})", self.flows)
             parse_expression(value)
             return self.flows and on_pairs(value, self.flows)
         if isinstance(value, dict):

@@ -49,7 +49,9 @@ def find_roles(frame: pd.DataFrame, formula: Formula, period: Hashable) -> Roles
         own = [set(first) - set(second), set(second) - set(first)]
         if [len(each) for each in own] == [1, 1]:
             found.append(_Ends(own[0].pop(), own[1].pop(), [c for c in first if c in second]))
-    behind = _behind_ids(frame, formula) if not any(e.are_named and e.layers for e in found) else None
+    behind = (
+        _behind_ids(frame, formula) if not any(e.are_named and e.layers for e in found) else None
+    )
     if behind is None and not found:
         raise OptionError(
             "Two of the fit's fixed effects must be the origin's and the destination's, or its "
@@ -108,7 +110,13 @@ def _behind_ids(frame: pd.DataFrame, formula: Formula) -> _Ends | None:
         return np.array_equal(by_level[codes(*effect)], codes(name))
 
     sides = [
-        [(e, c) for c in columns if direction_of(c) == way for e in formula.effects if determines(e, c)]
+        [
+            (e, c)
+            for c in columns
+            if direction_of(c) == way
+            for e in formula.effects
+            if determines(e, c)
+        ]
         for way in (1, -1)
     ]
     found = []

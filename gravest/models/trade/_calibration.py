@@ -47,12 +47,16 @@ class Markets:
         return known
 
     def total(self, codes: Codes, values: Floats) -> Floats:
-        return np.bincount(codes, values, self.size).astype(np.float64, copy=False).reshape(self.shape)
+        return (
+            np.bincount(codes, values, self.size).astype(np.float64, copy=False).reshape(self.shape)
+        )
 
     def names(self, marked: Mask) -> str:
         """Some markets, for a message."""
         found = self.index[marked.ravel()]
-        return listing([f"{sector} in {place}" for place, sector in found] if self.sectors else found)
+        return listing(
+            [f"{sector} in {place}" for place, sector in found] if self.sectors else found
+        )
 
 
 class Shares(NamedTuple):
@@ -223,7 +227,9 @@ class World:
         self._imports = abroad.buys
         self.is_open = (abroad.sells | abroad.buys).any(axis=1)
         is_closed = np.isneginf(self.logs)
-        self.bloc = blocs_of(markets, trading.rows[~is_closed]) if is_closed.any() else economy.blocs
+        self.bloc = (
+            blocs_of(markets, trading.rows[~is_closed]) if is_closed.any() else economy.blocs
+        )
         self._members = None
         if self.bloc.any():
             size = len(markets.ids)

@@ -158,7 +158,11 @@ def demand(world: World, spent: Floats, offered: Floats) -> Floats:
 def flows(world: World, changes: Changes) -> Floats:
     """(9) in logs, for one member and the rows that trade."""
     trading = world.economy.trading
-    return world.logs + changes.supply.ravel()[trading.sellers] + changes.demand.ravel()[trading.buyers]
+    return (
+        world.logs
+        + changes.supply.ravel()[trading.sellers]
+        + changes.demand.ravel()[trading.buyers]
+    )
 
 
 def sales(exports: Floats, at_home: Floats) -> Floats:

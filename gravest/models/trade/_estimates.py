@@ -161,7 +161,9 @@ class Identified:
         for name in names:
             if name not in self._sectors:
                 self._sectors[name] = as_ids(self._rows[name])
-        holding = [self._sectors[n] for n in names if id_text(sector) in self._sectors[n].categories]
+        holding = [
+            self._sectors[n] for n in names if id_text(sector) in self._sectors[n].categories
+        ]
         if not holding:
             return np.zeros(len(self._rows), dtype=bool)
         return np.asarray(min(holding, key=lambda each: len(each.categories)) == id_text(sector))

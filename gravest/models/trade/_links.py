@@ -108,7 +108,9 @@ def _check(tables: Tables, economy: Economy) -> None:
     markets = economy.markets
     if (free := (economy.sales > 0) & ~(tables.costs > 0)).any():
         raise DataError(f"{markets.names(free)} has sales, but neither inputs nor value added.")
-    if (unmet := (tables.uses > _ROUNDING * economy.spending.mean()) & (economy.spending == 0)).any():
+    if (
+        unmet := (tables.uses > _ROUNDING * economy.spending.mean()) & (economy.spending == 0)
+    ).any():
         raise DataError(
             f"The tables use {markets.names(unmet)}, but no flow supplies it. Add its domestic "
             "sales or its imports to the flows."
@@ -135,7 +137,9 @@ def _check(tables: Tables, economy: Economy) -> None:
 def shares_of(tables: Tables, economy: Economy) -> Shares:
     """Nobody can buy what no flow supplies, and a sector without costs would use labour alone."""
     supplied = economy.spending > 0
-    tables = Tables(tables.value_added, tables.inputs * supplied[:, None], tables.final_demand * supplied)
+    tables = Tables(
+        tables.value_added, tables.inputs * supplied[:, None], tables.final_demand * supplied
+    )
     inputs = share_of(tables.inputs, tables.costs[..., None])
     final = share_of(tables.final_demand, tables.final_demand.sum(axis=1, keepdims=True))
     return Shares(1 - inputs.sum(axis=2), inputs, final)
@@ -173,7 +177,9 @@ def reconciled(economy: Economy, tables: Tables) -> tuple[Economy, pd.DataFrame]
         "uses": tables.uses,
         "reconciled_spending": economy.spending,
     }
-    frame = pd.DataFrame({name: each.ravel() for name, each in accounts.items()}, given.markets.index)
+    frame = pd.DataFrame(
+        {name: each.ravel() for name, each in accounts.items()}, given.markets.index
+    )
     return economy, frame
 
 

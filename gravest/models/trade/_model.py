@@ -25,8 +25,17 @@ from ._equations import Changes, flows
 from ._estimates import Sigma, sigma_by_sector
 from ._links import read_tables, reconciled
 from ._policy import Players, optimal_rates
-from ._shocks import ByCountry, ByRow, MarketRatios, Tariffs, TradeShock
-from ._shocks import deficit_changes, productivity_logs, ratio_logs, warn_of_units
+from ._shocks import (
+    ByCountry,
+    ByRow,
+    MarketRatios,
+    Tariffs,
+    TradeShock,
+    deficit_changes,
+    productivity_logs,
+    ratio_logs,
+    warn_of_units,
+)
 from ._solver import TradeStep, count_unknowns, short_of_full
 from ._sources import Source, trade_baseline, warn_without_domestic_sales, with_trade_costs
 from ._tariffs import RATE, baseline_tariffs, with_rate_column
@@ -94,7 +103,9 @@ class StructuralTrade(PairModel):
         markets = Markets(start)
         rates, self._tariff_columns = baseline_tariffs(tariff_rate, start, markets)
         elasticities = sigma_by_sector(sigma, source, markets, self._tariff_columns.columns)
-        economy = with_trade_costs(Economy(start, markets, elasticities, deficit_rule, rates), trade_cost)
+        economy = with_trade_costs(
+            Economy(start, markets, elasticities, deficit_rule, rates), trade_cost
+        )
         warn_without_domestic_sales(economy)
         if rates.any():
             warn_of_units(rates, 0.0, economy, "tariff_rate")
@@ -109,7 +120,9 @@ class StructuralTrade(PairModel):
         if reference is not None:
             self._reference = country = find_ids(reference, markets.ids, "reference")[0]
             if not economy.spending[markets.ids.get_loc(country)].any():
-                raise DataError(f"The reference {country!r} buys nothing, so it has no price index.")
+                raise DataError(
+                    f"The reference {country!r} buys nothing, so it has no price index."
+                )
         sells = economy.sales.any(axis=1)
         self._wages = None if wages is None else start.by_location(wages, "wages", sells)
 
@@ -305,7 +318,9 @@ class StructuralTrade(PairModel):
             wages=None if self._wages is None else self._wages * np.exp(changes.wage),
         )
         welfare = (table["expenditure"] / table["price_index"]).rename("welfare")
-        return Outcome(table, welfare, model, {"trade": new.exports.sum() / old.exports.sum()}, tables)
+        return Outcome(
+            table, welfare, model, {"trade": new.exports.sum() / old.exports.sum()}, tables
+        )
 
     def _likely_cause(self) -> str:
         if self._economy.deficit_rule == "additive":

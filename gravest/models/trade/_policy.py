@@ -25,7 +25,9 @@ from ._equations import welfare
 from ._solver import TradeStep, count_unknowns
 from ._sums import PairSums, PairValues
 
-Players: TypeAlias = Hashable | Iterable[Hashable] | Mapping[Hashable, Hashable | Iterable[Hashable]]
+Players: TypeAlias = (
+    Hashable | Iterable[Hashable] | Mapping[Hashable, Hashable | Iterable[Hashable]]
+)
 
 _HIGHEST_RATE = 10.0
 _DIFFERENCE = 5e-4
@@ -43,7 +45,9 @@ def _read_targets(players: Players, economy: Economy) -> Mask:
     targets = np.zeros((len(ids), len(ids)), dtype=bool)
     if isinstance(players, Mapping):
         for player, partners in players.items():
-            targets[find_positions(partners, ids, name), find_positions(player, ids, name)[0]] = True
+            targets[find_positions(partners, ids, name), find_positions(player, ids, name)[0]] = (
+                True
+            )
     else:
         targets[:, find_positions(players, ids, name)] = True
     if not targets.any():
@@ -167,7 +171,9 @@ class _Game:
 
     def _outcomes(self, tariffs: Floats, start: Floats, cause: str) -> _Outcomes:
         size = max(1, _UNKNOWNS_IN_A_BATCH // max(len(start), self.reach.shape[1]))
-        batches = [self._batch(tariffs[k : k + size], start, cause) for k in range(0, len(tariffs), size)]
+        batches = [
+            self._batch(tariffs[k : k + size], start, cause) for k in range(0, len(tariffs), size)
+        ]
         return _Outcomes(*map(np.concatenate, zip(*batches, strict=True)))
 
     def _batch(self, tariffs: Floats, start: Floats, cause: str) -> _Outcomes:

@@ -116,7 +116,8 @@ def decompositions(solution: Solution) -> dict[str, pd.DataFrame]:
         saved = np.expm1(world.ease / (old.sigma[trading.sector] - 1))
         efficiency += markets.total(trading.buyers, (1 + rates) * old.flow * saved)
     parts = {
-        "terms_of_trade": old.exports * price - markets.total(trading.buyers, paid * trading.abroad),
+        "terms_of_trade": old.exports * price
+        - markets.total(trading.buyers, paid * trading.abroad),
         "volume_of_trade": markets.total(trading.buyers, volume),
         "efficiency": efficiency,
     }
@@ -153,7 +154,9 @@ def inverted(economy: Economy, reference: str | None, wages: Floats | None) -> d
         return {}
     if markets.sectors:
         totals = economy.sales.ravel(), economy.purchases.ravel()
-        terms = balance((markets.sellers, markets.buyers), baseline.ease, totals, baseline.start)[:2]
+        terms = balance((markets.sellers, markets.buyers), baseline.ease, totals, baseline.start)[
+            :2
+        ]
     else:
         terms = baseline.terms
     origin, destination = (each.reshape(markets.shape) for each in terms)

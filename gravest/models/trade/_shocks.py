@@ -179,7 +179,9 @@ def deficit_changes(ratios: ByCountry, amounts: ByCountry, economy: Economy) -> 
     elif isinstance(given, Mapping | pd.Series):
         listed = np.zeros(len(old), dtype=bool)
         for series in keyed(given, name):
-            require_once(found := country_positions(series.index, markets, name), series.index, name)
+            require_once(
+                found := country_positions(series.index, markets, name), series.index, name
+            )
             values[found] = series.to_numpy()
             listed[found] = True
     else:

@@ -2,7 +2,7 @@
 
 With links, most of a sector's inputs come from its own country. Each country's own Leontief
 inverse passes a change through all those rounds at once, so only what crosses borders is left to
-iterate on. 
+iterate on.
 """
 
 import numpy as np
@@ -20,7 +20,6 @@ from ._equations import (
     in_numeraire,
     unit_cost,
 )
-
 
 
 def count_unknowns(economy: Economy) -> int:
@@ -52,7 +51,9 @@ def short_of_full(world: World, resistances: bool, reference: str | None) -> tup
         prices=np.where(world.buys, (destination - level) / (world.sigma - 1), 0),
     )
     new = np.exp(flows(world, changes))
-    gaps = [share_of(markets.total(end, new) - old, old) for end, old in zip(ends, totals, strict=True)]
+    gaps = [
+        share_of(markets.total(end, new) - old, old) for end, old in zip(ends, totals, strict=True)
+    ]
     return changes, float(np.abs(gaps).max())
 
 
@@ -78,7 +79,9 @@ class TradeStep:
         elasticities = economy.sigma - 1
         if economy.links is not None:
             # Only the part of a cost that is the country's own value added follows its wage.
-            elasticities = elasticities * np.matvec(economy.domestic_multipliers, economy.links.value_added)
+            elasticities = elasticities * np.matvec(
+                economy.domestic_multipliers, economy.links.value_added
+            )
         self._response = np.maximum(1 + 2 * np.vecdot(weights, elasticities), 1)
 
     def __call__(self, points: Floats, members: Codes) -> Floats:
@@ -94,7 +97,9 @@ class TradeStep:
         if guess.sales is None:
             return wage
         multipliers = economy.domestic_multipliers
-        cost = guess.cost + np.matvec(multipliers, unit_cost(world, wage, changes.prices) - guess.cost)
+        cost = guess.cost + np.matvec(
+            multipliers, unit_cost(world, wage, changes.prices) - guess.cost
+        )
         sales = guess.sales + np.vecmat(clearing.sales - guess.sales, multipliers)
         parts = wage, cost, (sales - economy.sales) / self._unit
         return np.concatenate([part.reshape(len(points), -1) for part in parts], axis=1)

@@ -14,6 +14,7 @@ from gravest._base._errors import DataError, OptionError, counted
 from gravest._base._output import Writer, check_folder, read_record, resolved, whole_folder
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.places._distance import has_coordinates
+from gravest.equilibrium._bands import FURTHER_TABLES
 from gravest.equilibrium._model import Model
 from gravest.equilibrium._result import Counterfactual
 from gravest.estimation.fit._fit import Fit
@@ -21,6 +22,8 @@ from gravest.reporting._labels import Labels
 from gravest.reporting.plots import _counterfactuals as plots
 from gravest.reporting.plots._axes import detached_axes, save_figure
 from gravest.reporting.plots._maps import Canvas, choropleth
+from gravest.reporting.plots._trade import decomposition_size, welfare_decomposition
+from gravest.reporting.tables._decomposition_table import decomposition_table
 from gravest.reporting.tables._frame_table import frame_table, percentiles
 from gravest.reporting.tables._regression_table import table
 from gravest.reporting.tables._scenario_tables import (
@@ -205,6 +208,8 @@ def _scenarios(page: Page, findings: Findings, draft: Path) -> None:
         write_spreadsheet(table, draft / f"{stem}_changes.csv")
         if bands is not None:
             write_spreadsheet(bands.draws.reset_index(), draft / f"{stem}_draws.csv")
+        if "tariff_revenue" in result.changes:
+            _trade_policy(page, name, result, draft)
         words = in_words(variable)
         if has_coordinates(places):
             size = plots.map_size_with_bands(Canvas(places, None), bands is not None)
@@ -233,6 +238,27 @@ def _scenarios(page: Page, findings: Findings, draft: Path) -> None:
                 (5.2, 3.6),
                 f"{name}: welfare as {swept} varies.",
             )
+
+
+def _trade_policy(page: Page, name: str, result: Counterfactual, draft: Path) -> None:
+    stem, bands = file_stem(name), result.bands
+    for kind in FURTHER_TABLES:
+        if (own := getattr(result, kind)) is not None:
+            numbers = by_location(own, bands and bands.table(kind))
+            write_spreadsheet(numbers, draft / f"{stem}_{kind}.csv")
+    if result.tariffs is not None:
+        rates = (
+            result.tariffs if bands is None else result.tariffs.join(bands.table("tariffs")["rate"])
+        )
+        words = {"rate": "Tariff", "lower": "Lower end", "upper": "Upper end"}
+        page.table(frame_table(100 * rates, words, 1, "Chosen tariffs", "In percent.", None))
+    if result.decomposition is not None:
+        page.table(decomposition_table(result, title="Sources of the change in welfare"))
+        ax = detached_axes(decomposition_size(len(result.changes)))
+        save_figure(welfare_decomposition(result, ax=ax), draft / f"{stem}_decomposition")
+        page.figure(
+            draft / f"{stem}_decomposition.png", f"{name}: the sources of each gain or loss."
+        )
 
 
 def _provenance(page: Page, findings: Findings, names: list[str]) -> None:

@@ -101,7 +101,8 @@ def by_location(values: pd.DataFrame, bands: pd.DataFrame | None) -> pd.DataFram
         columns[name] = column
         if bands is not None:
             columns |= {f"{name}_{end}": own for end, own in bands[name].items()}
-    return pd.DataFrame(columns).rename_axis("id").reset_index()
+    table = pd.DataFrame(columns)
+    return (table.rename_axis("id") if table.index.nlevels == 1 else table).reset_index()
 
 
 def percent_changes(result: Counterfactual, variable: str | None) -> tuple[str, pd.DataFrame]:
