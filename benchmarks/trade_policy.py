@@ -12,7 +12,6 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +70,7 @@ class Plain:
         spending = gross.sum(axis=1)
         kernel = gross / spending[:, None] * ((1 + self.new) / (1 + self.old)) ** -theta[..., None]
         wages, prices = np.ones(len(earnings)), np.ones_like(spending)
-        for step in count(1):
+        for step in range(1, MOST_STEPS):
             while True:
                 costs = wages**self.beta * np.exp(np.matvec(self.gamma, np.log(prices).T).T)
                 terms = kernel * (costs**-theta)[:, :, None]
@@ -95,10 +94,11 @@ class Plain:
             gap = np.max([price_gap, spending_gap, np.abs(surplus).max()])
             if gap < TOLERANCE:
                 return Solved(wages, step)
-            if not gap < 1 or step == MOST_STEPS:
-                return None
+            if not gap < 1:
+                break
             wages = wages * (1 + damping * surplus)
             wages /= wages @ earnings / earnings.sum()
+        return None
 
 
 def cpu_seconds(job: Callable[[], object]) -> float:
@@ -182,8 +182,8 @@ def main() -> int:
     checks = nafta()
     seconds, peak, steps, residual = in_fresh_process(large_world)
     print(
-        f"190 simulated countries, 50 sectors, from rows to result: {seconds:.1f} s, {peak:,.0f} MB, "
-        f"{steps} steps, residual {residual:.0e}"
+        f"190 simulated countries, 50 sectors, from rows to result: {seconds:.1f} s, "
+        f"{peak:,.0f} MB, {steps} steps, residual {residual:.0e}"
     )
     return report([*checks, ("190 countries with 50 sectors within 2 GB", peak < 2000)])
 

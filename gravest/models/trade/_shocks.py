@@ -12,7 +12,7 @@ from gravest._base._errors import DataError, OptionError, listing, warn
 from gravest.data.parse._ids import id_text
 from gravest.data.places._pair_matrix import PairMatrix, is_matrix
 from gravest.equilibrium._baseline import Baseline
-from gravest.equilibrium._shocks import Shock, ShockKind, by_location, logs_by_pair
+from gravest.equilibrium._shocks import Shock, ShockKind, by_location, by_pair, logs_by_pair
 from gravest.numerics._types import Floats
 
 from ._calibration import Economy, Markets, share_of
@@ -87,6 +87,8 @@ def _place(series: pd.Series, values: Floats, markets: Markets, name: str) -> No
 
 def ratio_logs(given: object, economy: Economy, name: str, closed: float = np.nan) -> Floats:
     baseline = economy.baseline
+    if is_matrix(given):
+        return by_pair(given, baseline.ids, baseline.pairs, name, closed)
     ratios = by_row(given, baseline, economy.markets, name, np.ones(len(economy.rates)))
     ratios = np.where(np.isnan(ratios) & (baseline.flow == 0), 1.0, ratios)
     return logs_by_pair(ratios, baseline.ids, baseline.pairs, name, closed)

@@ -47,7 +47,11 @@ class TariffColumns:
             _warn_of_iceberg_tariffs(baseline, covariates or {})
         if (source := given.get("tariff_rate")) is not None:
             rates = by_row(source, baseline, markets, name, old)
-            if self.are_overwritten and isinstance(source, str) and source in dict(self.columns):
+            if (
+                self.are_overwritten
+                and isinstance(source, str)
+                and TariffColumn(source) in self.columns
+            ):
                 warn(
                     f"The column {source!r} holds this equilibrium's rates, so they stay. To "
                     "return to earlier ones, keep a copy of them in another column."

@@ -203,7 +203,9 @@ def test_eu_enlargement_as_in_ge_gravity(data_folder, rule, ending):
     effects = "exporter^year + importer^year + expcode^impcode"
     fit = gv.ppml(f"trade ~ eu_enlargement + other_fta | {effects}", data)
     model = gv.StructuralTrade(fit, sigma=5, deficit_rule=rule, baseline="observed", period=2000)
-    estimated = model.counterfactual(covariates={"eu_enlargement": lambda rows: rows.new_eu_pair})
+    estimated = model.counterfactual(
+        covariates={"eu_enlargement": lambda rows: rows.eu_enlargement + rows.new_eu_pair}
+    )
     for result in (given, estimated):
         welfare = stata[f"w_{ending}"].groupby("exporter").first()
         assert_allclose(result.welfare[welfare.index], welfare, rtol=1e-5)

@@ -15,11 +15,11 @@ WORLD = SectorWorld.random(5, size=3, sectors=2)
 
 
 def grid_search(welfare):
-    """Six grids, each around the best point of the last; the finest is 2.6e-5 apart."""
+    """Nine grids, each around the best point of the last; the finest is 2e-5 apart."""
     best, width = 0.4, 0.4
-    for _ in range(6):
-        grid = np.linspace(max(best - width, 0), best + width, 11)
-        best, width = grid[np.argmax([welfare(rate) for rate in grid])], width / 5
+    for _ in range(9):
+        grid = np.linspace(max(best - width, 0), best + width, 7)
+        best, width = grid[np.argmax([welfare(rate) for rate in grid])], width / 3
     return best
 
 

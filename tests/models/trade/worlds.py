@@ -48,16 +48,17 @@ class SectorWorld:
     def at(self, wage):
         """Everything but the labour market, at these wages."""
         size, sectors = self.alpha.shape
-        beta, price = 1 - self.gamma.sum(axis=2), np.ones((size, sectors))
-        for _ in range(500):
-            unit = wage[:, None] ** beta * np.prod(price[:, None, :] ** self.gamma, axis=2)
+        beta, logs = 1 - self.gamma.sum(axis=2), np.zeros((size, sectors))
+        # Newton's method on the log prices.
+        for _ in range(30):
+            unit = wage[:, None] ** beta * np.exp((self.gamma * logs[:, None, :]).sum(axis=2))
             delivered = (unit / self.productivity)[:, None] * self.cost * (1 + self.tariff)
-            last, price = (
-                price,
-                (delivered ** (1 - self.sigma)).sum(axis=0) ** (1 / (1 - self.sigma)),
-            )
-            if np.abs(price / last - 1).max() < 1e-15:
+            price = (delivered ** (1 - self.sigma)).sum(axis=0) ** (1 / (1 - self.sigma))
+            if not np.abs(gap := np.log(price) - logs).max() > 1e-14:
                 break
+            slopes = np.einsum("inj,ijk->njik", (delivered / price) ** (1 - self.sigma), self.gamma)
+            slopes = np.eye(logs.size) - slopes.reshape(logs.size, -1)
+            logs += np.linalg.solve(slopes, gap.ravel()).reshape(size, -1)
         net = (delivered / price) ** (1 - self.sigma) / (1 + self.tariff)
         earnings = wage * self.labour
         funds = earnings + self.deficit
@@ -90,7 +91,7 @@ class SectorWorld:
             excess = np.log(self.at(np.exp(logs)).added.sum(axis=1) / earnings)
             return np.append(excess[1:], np.log(earnings.sum() / self.labour.sum()))
 
-        found = optimize.root(gaps, np.zeros(len(self.labour)), tol=1e-13)
+        found = optimize.root(gaps, np.zeros(len(self.labour)), tol=1e-13, options={"factor": 0.3})
         assert np.abs(found.fun).max() < 1e-11
         return self.at(np.exp(found.x))
 
