@@ -6,6 +6,7 @@ from ._base._errors import GravestError as GravestError
 from ._base._errors import GravestWarning as GravestWarning
 from ._base._errors import OptionError as OptionError
 from ._base._settings import resources as resources
+from .data.flows._all_pairs import all_pairs as all_pairs
 from .data.flows._flows import Flows as Flows
 from .data.flows._read_flows import read_flows as read_flows
 from .data.parse._tables import read_table as read_table
@@ -31,7 +32,11 @@ from .estimation._estimators import separated as separated
 from .estimation.after._baseline_comparison import compare_baselines as compare_baselines
 from .estimation.after._baseline_comparison import compare_small_counts as compare_small_counts
 from .estimation.after._baselines import baseline as baseline
+from .estimation.after._cross_validation import cross_validate as cross_validate
+from .estimation.after._cross_validation import score_flows as score_flows
+from .estimation.after._forecast import forecast_flows as forecast_flows
 from .estimation.after._market_access import market_access as market_access
+from .estimation.after._radiation import radiation as radiation
 from .estimation.after._second_step import effects_frame as effects_frame
 from .estimation.after._second_step import second_step as second_step
 from .estimation.after._variants import compare_zeros as compare_zeros

@@ -22,6 +22,7 @@ from ._pyfixest import require_equivalent, to_pyfixest
 from ._state import FitState
 from ._storage import load_fit, save_fit
 from ._summary import STATISTIC_LABELS, Printed, summarise
+from ._totals import Totals, predict_from_totals
 from ._uncertain import Drawing, Uncertain
 
 
@@ -166,14 +167,23 @@ class Fit(Uncertain):
         """How the constant is shared between the fixed effects."""
         return NORMALIZATION
 
-    def predict(self, newdata: Data | None = None, *, type: str = "response") -> pd.Series:
+    def predict(
+        self, newdata: Data | None = None, *, type: str = "response", totals: Totals | None = None
+    ) -> pd.Series:
         """The mean of the outcome, on `newdata` or else on the rows that were used.
 
         PPML and gamma predict in levels, or in logs with `type="link"`. A row that the
         estimate does not determine (an unseen location, a pair across disconnected groups)
         gets NaN and a warning that says why.
+
+        `totals={"origin": residents, "destination": jobs}`, with either or both Series, predicts
+        flows that add up to them. They replace the fixed effects of those ends, so the places may
+        be new. For tiled flows the result is then a `PairMatrix`.
         """
         require_choice("type", type, ["response", "link"])
+        if totals is not None:
+            pairs = self._state.data if newdata is None else newdata
+            return predict_from_totals(self._state, pairs, totals, link=type == "link")
         if newdata is None:
             newdata = memory_state_of(self).frame[is_kept(self._state.results.status)]
         return self._state.predictor.predict(newdata, link=type == "link")

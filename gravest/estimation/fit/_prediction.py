@@ -88,6 +88,11 @@ class Predictor:
         """Each term's value in each row, coded as in the fit; NaN where it has none."""
         return self._regressors(frame, unpredictable_rows(frame, self._specification.parsed), {})[0]
 
+    @property
+    def slopes(self) -> Floats:
+        """In the order of `regressors_on`; zero for an omitted term."""
+        return self._slopes
+
     def index_change(self, old: pd.DataFrame, new: pd.DataFrame) -> Floats:
         """How regressors and offsets move the index between two versions of the same rows."""
         before, after = self.regressors_on(old), self.regressors_on(new)

@@ -1,7 +1,7 @@
 """Whose prediction of a boom's commuters is best? Dingel and Tintelnot, Sections 5.3 and D.3."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,42 +22,63 @@ from gravest._base._random import streams
 from gravest._base._settings import require_limited
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.parse._ids import find_ids
-from gravest.estimation.after._baselines import Smoother, kinds_listed
+from gravest.estimation.after._baselines import KINDS, Smoother, kinds_listed, those_that_work
+from gravest.estimation.after._forecast import by_destination
 from gravest.estimation.after._variants import GRAVITY
 from gravest.models.regional._economy import Economy
 from gravest.models.regional._matching import match_employment
 from gravest.models.regional._model import economy_of
+from gravest.numerics.smoothing._counts import unit_of
 
 from ._model import GranularCity
+
+_RULES = ["no change", "by residents"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class EventStudy:
     """`results` has a row for each baseline and event: the matching `productivity`, and the
     regression of observed on predicted changes. `changes` has those by event and origin.
+
+    `effects` has each baseline's causal effect of the shock, and `results` its error as
+    `effect_rmse`. The effect is also the predicted change, except for "recommended", which is
+    scored on its forecast. `yardsticks` has the errors of naive rules and of pure noise, by event.
     """
 
     results: pd.DataFrame
     changes: pd.DataFrame
+    effects: pd.DataFrame = field(default_factory=pd.DataFrame)
+    yardsticks: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def rmse_ratios(self, against: str = "observed") -> pd.DataFrame:
-        """Each baseline's error in each event, over that of one of them."""
+        """Each baseline's error in each event, over that of one of them or of a yardstick."""
         errors = self.results["rmse"].unstack("baseline")[self.results.index.unique("baseline")]
-        require_choice("against", against, errors.columns)
-        return errors.div(errors[against], axis=0)
+        require_choice("against", against, [*errors, *self.yardsticks])
+        return errors.div((errors if against in errors else self.yardsticks)[against], axis=0)
 
     def summary(self) -> pd.DataFrame:
         """Median slopes and intercepts, mean errors, and in how many events each baseline has a
-        lower error than each other one.
+        lower error than each other one and than the naive rules.
         """
         groups = self.results.groupby("baseline", sort=False)
         table = groups[["slope", "intercept"]].median().join(groups[["rmse", "mae"]].mean())
+        rivals = [*table.index, *self.yardsticks.columns.intersection(_RULES)]
         return table.assign(
-            **{f"beats {name}": (self.rmse_ratios(name) < 1).sum() for name in table.index}
+            **{f"beats {name}": (self.rmse_ratios(name) < 1).sum() for name in rivals}
         )
 
     def __repr__(self) -> str:
-        return f"{len(self.results.index.unique('event')):,} events\n{self.summary().to_string()}"
+        lines = [f"{len(self.results.index.unique('event')):,} events", self.summary().to_string()]
+        means = ", ".join(f"{name} {error:.4g}" for name, error in self.yardsticks.mean().items())
+        lines.append(f"Mean RMSE of the yardsticks: {means}.")
+        if "effect_rmse" in self.results:
+            errors = self.results.groupby("baseline")[["rmse", "effect_rmse"]].mean()
+            lines += [
+                f"{name} is scored on its forecast. Its causal effect alone has {effect:.4g}."
+                for name, forecast, effect in errors.itertuples()
+                if forecast != effect
+            ]
+        return "\n".join(lines)
 
 
 def find_booms(
@@ -90,6 +111,7 @@ def event_study(
     baselines: Sequence[str] | Mapping[str, Flows] = ("fitted", "observed"),
     rank: int = 5,
     growth: float | None = 0.15,
+    seed: int | None = 0,
     **options: Any,
 ) -> EventStudy:
     """Match each boom with a productivity shock, and predict its commuters by origin.
@@ -98,7 +120,9 @@ def event_study(
         events: The treated workplaces; by default those of `find_booms`.
         baselines: Kinds of `gv.baseline`, made from the period `before`, or `{name: Flows}`.
             "fitted" is the estimated `GranularCity`; the rest are calibrated shares at its wages.
-        rank, growth: As in `gv.baseline`. The default growth is that of the smallest boom.
+            "recommended" is scored on its forecast, as in `gv.forecast_flows`. One that fails is
+            left out, with a warning.
+        rank, growth, seed: As in `gv.baseline`. The default growth is that of the smallest boom.
         options: For `GranularCity`, such as `epsilon`.
     """
     first, second = map(Flows, table_of(flows).two_periods(before, after))
@@ -116,28 +140,82 @@ def event_study(
             f"Some commuters to {listing(treated[unequal])} are unobserved in one period."
         )
     observed = new - old
-    smoother = Smoother(flows, formula, first.periods[0], rank, growth=growth)
-    estimated = GranularCity(smoother.fit, **options)
+    names = kinds_listed(baselines)
+    given = baselines if isinstance(baselines, Mapping) else {}
+    for name in () if given else names:
+        require_choice("The baseline", name, KINDS)
+    smoother = Smoother(flows, formula, first.periods[0], rank, growth=growth, seed=seed)
+    estimated = GranularCity((smoother if "fitted" in names else smoother.guide).fit, **options)
     calibrated: dict[str, Any] = options | {
         "epsilon": estimated.parameters["epsilon"],
         "commuting_cost": None,
         "costs_in": "utility",
     }
     wages = estimated.fundamentals["wage"].fillna(1.0)
-    changes, results = {"actual": observed}, {}
-    for name in with_progress(kinds_listed(baselines), "Baselines"):
+
+    def respond(name: str) -> _Response:
         city = estimated
-        if isinstance(baselines, Mapping) or name != "fitted":
-            shares = baselines[name] if isinstance(baselines, Mapping) else smoother.flows(name)
+        if given or name != "fitted":
+            shares = given[name] if given else smoother.flows(name)
             city = GranularCity(shares, **{"wages": wages} | calibrated)
-        shocks, changes[name] = _predict(economy_of(city), observed)
-        rows = [_score(changes[name].loc[event], observed.loc[event]) for event in treated]
-        results[name] = pd.DataFrame(rows, treated).assign(productivity=shocks)
-    stacked = pd.DataFrame({name: table.stack() for name, table in changes.items()})
+        shocks, effect = _predict(economy_of(city), observed)
+        if given or name != "recommended":
+            return _Response(shocks, effect, effect)
+        gains = observed.sum(axis=1).reindex(ids, fill_value=0.0).to_numpy()
+        parts = smoother.recommended.adjustments(gains, smoother.steps_to(second.periods[0]))
+        added = by_destination(table_of(first), parts.drift + parts.district, treated)
+        return _Response(shocks, effect, effect + added)
+
+    responses = those_that_work(names, respond)
+    results = {name: response.scored(observed) for name, response in responses.items()}
     return EventStudy(
         pd.concat(results, names=["baseline"]),
-        stacked.dropna(subset="actual").rename_axis(["event", "origin"]),
+        _stacked(observed, {name: response.change for name, response in responses.items()}),
+        _stacked(observed, {name: response.effect for name, response in responses.items()}),
+        _yardsticks(first, old, new),
     )
+
+
+@dataclass(frozen=True)
+class _Response:
+    """To each event's shock: the causal `effect` by origin, and the `change` that is expected."""
+
+    shocks: np.ndarray
+    effect: pd.DataFrame
+    change: pd.DataFrame
+
+    def scored(self, actual: pd.DataFrame) -> pd.DataFrame:
+        rows = [_score(self.change.loc[event], actual.loc[event]) for event in actual.index]
+        table = pd.DataFrame(rows, actual.index).assign(productivity=self.shocks)
+        same = self.change is self.effect
+        return table.assign(effect_rmse=table["rmse"] if same else _rmse(self.effect - actual))
+
+
+def _stacked(actual: pd.DataFrame, predicted: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    tables = {"actual": actual} | predicted
+    stacked = pd.DataFrame({name: table.stack() for name, table in tables.items()})
+    return stacked.dropna(subset="actual").rename_axis(["event", "origin"])
+
+
+def _rmse(errors: pd.DataFrame) -> pd.Series:
+    return np.sqrt((errors**2).mean(axis=1))
+
+
+def _yardsticks(first: Flows, old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """A count's variance is its mean. An effect faces the luck of both periods' counts, and a
+    forecast only that of the later ones.
+    """
+    actual = new - old
+    residents = old.notna() * first.by_location()["residents"].reindex(old.columns).fillna(0.0)
+    allocated = residents.mul(actual.sum(axis=1) / residents.sum(axis=1), axis=0)
+    unit = unit_of(table_of(first).numbers("flow"))
+    errors = {
+        "no change": _rmse(actual),
+        "by residents": _rmse(actual - allocated),
+        "noise floor": np.sqrt(unit * (old + new).mean(axis=1)),
+        "noise floor of forecasts": np.sqrt(unit * new.mean(axis=1)),
+    }
+    return pd.DataFrame(errors)
 
 
 def _predict(economy: Economy, observed: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
@@ -225,11 +303,17 @@ def simulated_event_study(
             f"Left out {reps - len(studies)} of {reps} replications, in which {location!r} had no "
             "jobs."
         )
-    results, changes = (
+    results, changes, effects = (
         pd.concat(
             {rep: getattr(study, part).droplevel("event") for rep, study in studies.items()},
             names=["event"],
         )
-        for part in ("results", "changes")
+        for part in ("results", "changes", "effects")
     )
-    return EventStudy(results.swaplevel().loc[kinds_listed(baselines)], changes)
+    yardsticks = pd.DataFrame({rep: study.yardsticks.iloc[0] for rep, study in studies.items()}).T
+    scored = results.index.get_level_values("baseline").value_counts()
+    for name in (names := kinds_listed(baselines)):
+        if failures := len(studies) - scored.get(name, 0):
+            warn(f"The baseline {name!r} failed in {failures} of {len(studies)} replications.")
+    results = results.swaplevel().loc[[name for name in names if name in scored]]
+    return EventStudy(results, changes, effects, yardsticks.rename_axis("event"))

@@ -1,0 +1,1 @@
+"""Smoothing of noisy flows, and what it learns from held-out ones."""
