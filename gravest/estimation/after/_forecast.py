@@ -48,7 +48,9 @@ def forecast_flows(
         require_between(f"The ratio of {place!r}", value, 0)
     ratios.index = pd.Index(find_ids(ratios.index, table.ids, "employment"), name="destination")
     if ratios.index.has_duplicates:
-        raise DataError(f"employment lists {listing(ratios.index[ratios.index.duplicated()])} twice.")
+        raise DataError(
+            f"employment lists {listing(ratios.index[ratios.index.duplicated()])} twice."
+        )
     observed = table.numbers("flow")
     jobs = pd.Series(smoother.grid.totals(observed)[1], table.ids)
     if (empty := jobs[ratios.index] == 0).any():

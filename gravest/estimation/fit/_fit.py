@@ -11,6 +11,7 @@ from gravest._base._errors import DataError, OptionError, counted, require_choic
 from gravest._base._messages import Message, Remedy
 from gravest._base._output import PathLike
 from gravest.data.flows._flows import Flows
+from gravest.data.flows._margins import Totals
 from gravest.estimation._error_types import Correction, Ssc, Vcov, VcovKwargs, parse_vcov
 from gravest.estimation.inference._tidy import tidy_table
 from gravest.estimation.sample._design import Data, is_kept
@@ -22,7 +23,7 @@ from ._pyfixest import require_equivalent, to_pyfixest
 from ._state import FitState
 from ._storage import load_fit, save_fit
 from ._summary import STATISTIC_LABELS, Printed, summarise
-from ._totals import Totals, predict_from_totals
+from ._totals import predict_from_totals
 from ._uncertain import Drawing, Uncertain
 
 

@@ -70,11 +70,20 @@ def learn(
     mean = every.model.mean(every.model.fit(chosen.rank, _TOLERANCE, chosen.factors))
     mean *= np.exp(chosen.corrections @ every.surprises(mean))
     plain = near_totals(grid, every.model.mean(every.model.fit(0, _TOLERANCE)), latest)
+    history = every.history(mean)
+    # Where links are mostly a pair's own, as routes are, growth follows them and not the district.
     district = district_weight(near, grid, latest, plain)
+    district *= np.clip(2 * (1 - _own_share(history, chosen.persistence)), 0, 1)
     if len(periods) > 1:
         district = revised_district_weight(district, near, grid, chosen.expected, latest)
-    history = every.history(mean)
     return Forecaster(history, chosen.rank, chosen.persistence, district, len(periods) > 1)
+
+
+def _own_share(history: list[Period], persistence: Persistence) -> float:
+    """How much of the counts' distance from the structure the expected flows keep."""
+    counts, structure = history[-1]
+    distance = np.abs(counts - structure).sum()
+    return np.abs(persistence.expected(history) - structure).sum() / distance if distance else 1.0
 
 
 class _Counts:

@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import gravest as gv
+from gravest.estimation.after._baselines import KINDS
 from tests import real_samples
+from tests.flow_samples import FLOWS, GRAVITY
 from tests.models.economies import labelled
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
@@ -35,9 +37,14 @@ def panel(links=None, factors=0.0, level=3.0, periods=3):
     ],
 )
 @pytest.mark.parametrize("periods", [1, 2])
-def test_the_baseline_that_made_the_data_is_recommended(truth, best, periods):
+def test_the_baseline_that_made_the_data_is_best_and_the_recommended_one_is_close(
+    truth, best, periods
+):
     table = gv.compare_baselines(panel(periods=periods, **truth)[0], rank=1, seed=0)
-    assert table.rmse[best] <= 1.001 * table.rmse[table.recommended].item()
+    assert table.rmse[best] <= 1.001 * table.rmse.drop(["recommended"]).min()
+    assert table.rmse["recommended"] <= 1.03 * table.rmse[best]
+    assert table.index[table.best_for_levels].item() == table.rmse.idxmin()
+    assert table.index[table.recommended].item() == table.change_rmse.idxmin() == table.index[0]
     assert table.rmse["observed"] > 1.03 * table.rmse[best]
 
 
@@ -57,19 +64,73 @@ def test_shrinkage_is_the_negative_binomial_posterior():
         )
 
 
-def test_low_rank_and_pooled():
+def proportionally_fitted(matrix, target):
+    for _ in range(500):
+        matrix = matrix * (target.sum(axis=1) / matrix.sum(axis=1))[:, None]
+        matrix = matrix * target.sum(axis=0) / matrix.sum(axis=0)
+    return matrix
+
+
+def test_low_rank_recovers_a_low_rank_matrix_from_the_observed_pairs():
+    rng = np.random.default_rng(0)
+    truth = rng.gamma(2, size=(SIZE, 2)) @ rng.gamma(2, size=(2, SIZE)) + 1e5 * np.eye(SIZE)
+    truth[rng.random(truth.shape) < 0.2] = np.nan
+    flows = gv.Flows.from_matrix(labelled(truth), missing="unobserved")
+    assert_allclose(gv.baseline(flows, "low_rank", rank=2).to_matrix(), truth, rtol=0.02)
+
+
+def test_pooled_is_the_mean_so_far_with_the_periods_totals():
     flows = panel(factors=0.5)[0]
-    counts = [flows.filter(periods=year).to_matrix().to_numpy() for year in range(3)]
-    left, values, right = np.linalg.svd(counts[2])
-    expected = np.maximum(left[:, :3] * values[:3] @ right[:3], 0)
+    counts = [flows.filter(periods=year).to_matrix().to_numpy() for year in range(2)]
     assert_allclose(
-        gv.baseline(flows, "low_rank", rank=3).to_matrix(),
-        expected * counts[2].sum() / expected.sum(),
-        atol=1e-8,
+        gv.baseline(flows, "pooled", period=1).to_matrix(),
+        proportionally_fitted(np.mean(counts, axis=0), counts[1]),
     )
-    assert_allclose(gv.baseline(flows, "pooled", period=1).to_matrix(), np.mean(counts[:2], axis=0))
     with pytest.raises(gv.DataError, match="periods before"):
         gv.baseline(flows, "pooled", period=0)
+
+
+def assert_keeps_pairs_and_totals(flows, kind, formula):
+    last = flows.filter(periods=flows.periods[-1]) if flows.periods else flows
+    old, new = last.to_frame(), gv.baseline(flows, kind, formula).to_frame()
+    pd.testing.assert_frame_equal(new[["origin", "destination"]], old[["origin", "destination"]])
+    assert (new.flow >= 0).all()
+    for end in ("origin", "destination"):
+        assert_allclose(new.groupby(end).flow.sum(), old.groupby(end).flow.sum(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("formula", [GRAVITY, "flow ~ log(distance)"])
+def test_totals_are_kept_with_unobserved_pairs_and_empty_places(kind, formula):
+    rows = panel(links=2, periods=2)[0].filter(locations=labelled(np.eye(25)).index).to_frame()
+    rows.loc[rows.origin == rows.destination, "flow"] *= 1000
+    rows.loc[(rows.origin == "003") | ((rows.destination == "004") & (rows.year == 0)), "flow"] = 0
+    rows = rows.sample(frac=0.7, random_state=0)
+    flows = gv.read_flows(rows, period="year", distance="distance", absent="unobserved")
+    assert_keeps_pairs_and_totals(flows, kind, formula)
+
+
+@pytest.mark.parametrize("name", ["trade", "states", "eu_migration", "regional_trade"])
+def test_every_baseline_converges_on_real_flows(name, data_folder):
+    flows, formula = FLOWS[name](data_folder)
+    for kind in KINDS:
+        if kind != "pooled" or flows.periods:
+            assert_keeps_pairs_and_totals(flows, kind, formula)
+
+
+def test_a_baseline_that_fails_costs_the_others_nothing():
+    flows = panel(periods=2)[0]
+    kinds = ["low_rank", "observed", "fitted"]
+    with pytest.warns(gv.GravestWarning, match="'low_rank' failed.*rank must be"):
+        table = gv.compare_baselines(flows, baselines=kinds, rank=SIZE)
+    assert list(table.index) == kinds[::-1] and table.rmse.isna().tolist() == [False, False, True]
+    with pytest.warns(gv.GravestWarning, match="'low_rank' failed"):
+        study = gv.event_study(flows, events="001", baselines=kinds, rank=SIZE, epsilon=5)
+    assert list(study.summary().index) == kinds[1:]
+    with pytest.raises(gv.OptionError, match="rank must be"):
+        gv.compare_baselines(flows, baselines=["low_rank"], rank=SIZE)
+    with pytest.raises(gv.OptionError, match="must be one of"):
+        gv.compare_baselines(flows, baselines=["fitted", "lowrank"])
 
 
 def test_interactive_effects_recover_the_mean_of_large_counts():
@@ -77,9 +138,7 @@ def test_interactive_effects_recover_the_mean_of_large_counts():
     assert_allclose(gv.baseline(flows, "interactive", rank=1).to_matrix(), mean, rtol=0.03)
 
 
-@pytest.mark.parametrize(
-    "kind", ["observed", "fitted", "pooled", "low_rank", "interactive", "shrinkage"]
-)
+@pytest.mark.parametrize("kind", KINDS)
 def test_every_model_takes_every_baseline(kind):
     flows = gv.baseline(panel(links=2, level=20)[0], kind, rank=2)
     models = [
