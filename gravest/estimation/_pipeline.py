@@ -69,10 +69,10 @@ class Results:
 @single_threaded()
 def estimate(specification: Specification, data: Data) -> Results:
     announce_if_long(design := build_design(specification, data))
-    return results_of(solve(select_sample(design)))
+    return results_of(solve(select_sample(design)), data)
 
 
-def results_of(solution: Solution) -> Results:
+def results_of(solution: Solution, data: Data) -> Results:
     sample = solution.sample
     specification = sample.specification
     covariance = covariance_of(solution)

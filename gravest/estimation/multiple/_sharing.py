@@ -72,7 +72,7 @@ class SharedWork:
             rows = next((each for each in self._row_sets if each.suits(design)), None)
             if rows is None:
                 self._row_sets.append(rows := _RowSet(design))
-            return results_of(rows.solve(design))
+            return results_of(rows.solve(design), self._data)
 
     def _evaluate(
         self, terms: Terms, frame: pd.DataFrame, skipped: Mask, budgeted: bool

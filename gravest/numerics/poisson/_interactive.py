@@ -16,8 +16,8 @@ from scipy.sparse.linalg import svds
 
 from gravest._base._errors import ConvergenceError
 from gravest._base._threads import single_threaded
-from gravest.numerics.poisson._grid import PairGrid
 from gravest.numerics._types import Floats
+from gravest.numerics.poisson._grid import PairGrid
 
 _STEPS = 20
 _MAX_ROUNDS = 1_000
