@@ -137,3 +137,19 @@ def test_methods_that_are_not_valid_refuse():
         gv.market_access(gv.ppml("y ~ x | o[v]", data))
     with gv.resources(memory="1MB"), pytest.raises(gv.GravestError, match="varying slopes"):
         gv.ppml("flow ~ 1 | origin[log(distance)] + destination", gv.load_flights())
+
+
+@pytest.mark.parametrize("estimator", [gv.ols, gv.ppml])
+def test_the_jackknife_and_several_models_absorb_slopes_too(estimator):
+    data = panel(share=1)
+    options = {"vcov": {"CRV3": "d"}, "ssc": "none"}
+    absorbed = estimator("y + size ~ x | sw(o, o[v])", data, **options).to_list()
+    written_out = [
+        estimator(f"{outcome} ~ x{slopes} | o", data, **options)
+        for outcome in ("y", "size")
+        for slopes in ("", " + i(o, v)")
+    ]
+    found, expected = (
+        sorted((f.coef()["x"], f.se()["x"]) for f in fits) for fits in (absorbed, written_out)
+    )
+    assert_allclose(found, expected, rtol=1e-7)

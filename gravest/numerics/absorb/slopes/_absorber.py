@@ -139,7 +139,7 @@ class Sloped(Absorber):
         orthogonal = self._changed(gaps[None], "ijl")[0]
         for family, basis in zip(self.layout.families, self.bases, strict=True):
             steps = np.abs(family.own(orthogonal)) * reciprocal(basis.squares)
-            far = ((steps > _NEAR) | (family.own(relative) > near)).any(axis=0)
+            far = np.asarray(((steps > _NEAR) | (family.own(relative) > near)).any(axis=0))
             if far.any():
                 if changes.any():
                     index = np.zeros(self.layout.shape)

@@ -74,9 +74,9 @@ class _Zeros:
         self._generator = np.random.default_rng(0)
 
     def keep(self, chosen: Mask) -> None:
-        self.rows, self._cells, self.scale = (
-            each[chosen] for each in (self.rows, self._cells, self.scale)
-        )
+        self.rows = self.rows[chosen]
+        self._cells = self._cells[chosen]
+        self.scale = self.scale[chosen]
         self.local = [each.on(chosen) for each in self.local]
         self._touched = np.any([each.variables.any(axis=0) for each in self.local], axis=0)
         self._within = None
