@@ -54,7 +54,8 @@ def _flag(part: Part) -> str:
         is_safe = not re.search(r'[`$"\\]|!(?!=)', str(value))
         return f'--where "{value}"' if is_safe else f"--where {shlex.quote(str(value))}"
     is_one_word = re.fullmatch(r"[\w.+-]*\w", str(value))
-    return f"--{name} {value if is_one_word else repr(value)}"
+    quoted = "'" + str(value).replace("'", "'\\''") + "'"
+    return f"--{name} {value if is_one_word else quoted}"
 
 
 def _key(part: Part) -> str:

@@ -10,23 +10,49 @@ import gravest as gv
 from gravest._base._messages import Keyword, Message, Remedy, Topic, joined, parts_of
 from gravest._base._output import resolved
 
+from ._publishers import OF_PUBLISHERS, PUBLISHERS, RULES, Reader, publisher_of, require_fitting
+
 if TYPE_CHECKING:
     import pandas as pd
 
     from gravest.data.parse._ids import IdColumns
 
 FILE_OPTIONS = ("encoding", "decimal", "sheet", "value_labels")
+Files = list[Path] | dict[int | str, list[Path]]
+_ENDS = ("origin", "destination")
+# The options that go to the reader of flows. Each reader has its own defaults.
+_OF_FLOWS = (
+    *_ENDS,
+    *("flow", "distance", "period", "sector", "where", "count_rows", "rows", "columns"),
+    *("missing_value", "margins", *RULES, *FILE_OPTIONS, *OF_PUBLISHERS),
+)
 _JOINED = "Join several columns as state+county, or state:2+county:3 to pad them."
 
 
 def read(
     files: Annotated[
-        list[Path], Argument(metavar="FLOWS...", help="CSV, Excel, Stata or Parquet.")
+        list[Path],
+        Argument(metavar="FLOWS...", help="CSV, Excel, Stata, Parquet, R, SPSS, TNTP or OMX."),
     ],
-    locations: Annotated[Path | None, Option(help="A table of ids and coordinates.")] = None,
-    origin: Annotated[str, Option(help=f"The origin's column. {_JOINED}")] = "origin",
-    destination: Annotated[str, Option(help="The destination's column.")] = "destination",
-    flow: Annotated[str, Option(help="The flow's column.")] = "flow",
+    locations: Annotated[
+        Path | None, Option(help="A table of ids, with coordinates or other columns; or polygons.")
+    ] = None,
+    origin: Annotated[
+        str | None,
+        Option(help=f"The origin's column, by name or as #0. {_JOINED}", show_default="origin"),
+    ] = None,
+    destination: Annotated[
+        str | None, Option(help="The destination's column.", show_default="destination")
+    ] = None,
+    flow: Annotated[
+        list[str] | None,
+        Option(
+            help="The flow's column. Repeat it for a column for each year.", show_default="flow"
+        ),
+    ] = None,
+    reader: Annotated[
+        Reader | None, Option(help="For an agency's file, in place of naming its columns.")
+    ] = None,
     distance: Annotated[
         str | None, Option(help="A column of distances, in place of coordinates.")
     ] = None,
@@ -44,6 +70,25 @@ def read(
     rows: Annotated[
         Literal["origin", "destination"] | None,
         Option(help="For a wide matrix: the side in its rows."),
+    ] = None,
+    columns: Annotated[
+        list[str] | None, Option(help="Another column to keep. May be repeated. Default: all.")
+    ] = None,
+    crosswalk: Annotated[
+        list[Path] | None, Option(help="LODES: a state's geography file. May be repeated.")
+    ] = None,
+    level: Annotated[
+        Literal["block", "block_group", "tract", "county"] | None,
+        Option(help="LODES: what to sum the blocks to.", show_default="tract"),
+    ] = None,
+    jobs: Annotated[
+        str | None, Option(help="LODES: the column to count.", show_default="S000")
+    ] = None,
+    direction: Annotated[
+        Literal["outflow", "inflow"] | None, Option(help="IRS: which of its tables to read.")
+    ] = None,
+    stayers: Annotated[
+        bool | None, Option(help="ACS migration: count those in the same house. Default: yes.")
     ] = None,
     id: Annotated[
         str | None, Option(help="The locations' id column, if it has no usual name.")
@@ -66,11 +111,13 @@ def read(
     own_distance: Annotated[float | None, Option(help="The distance of those pairs.")] = None,
     max_distance: Annotated[float | None, Option(help="Keep only pairs this close.")] = None,
     absent: Annotated[
-        Literal["zero", "unobserved"], Option(help="What a pair that is not listed is.")
-    ] = "zero",
+        Literal["zero", "unobserved"] | None,
+        Option(help="What an unlisted pair is. Default: zero, except in IRS and ACS migration."),
+    ] = None,
     missing: Annotated[
-        Literal["error", "unobserved", "zero"], Option(help="What an empty or suppressed flow is.")
-    ] = "error",
+        Literal["error", "unobserved", "zero"] | None,
+        Option(help="What an empty or suppressed flow is.", show_default="error"),
+    ] = None,
     missing_value: Annotated[
         list[str] | None, Option(help="A mark for suppressed flows, such as -1. May be repeated.")
     ] = None,
@@ -108,67 +155,101 @@ def read(
         str | None, Option(help="A column of one-way travel times, which adds commuting_cost.")
     ] = None,
 ) -> "gv.Flows":
-    places = None
-    if locations is not None:
-        try:
-            places = gv.read_locations(
-                locations,
-                id=_id_columns(id) if id else None,
-                lat=lat,
-                lon=lon,
-                x=x,
-                y=y,
-                unit=unit,
-                area=area,
-                area_unit=area_unit,
-                encoding=locations_encoding,
-                decimal=locations_decimal,
-                sheet=locations_sheet,
-                value_labels=locations_value_labels,
-            )
-        except gv.GravestError as error:
-            raise type(error)(_about_locations(error)) from None
-    elif any((id, lat, lon, x, y, area)):
-        raise gv.OptionError("--id, --lat, --lon, --x, --y and --area describe --locations.")
-    if count_rows and (flow != "flow" or rows):
-        options = Remedy.COUNT_ROWS, Keyword("flow", bare=True), Keyword("rows", bare=True)
-        raise gv.OptionError(Message("{} counts a list's rows: leave out {} and {}.", *options))
-    source, period = _by_period(files, period)
-    matrices = _matrices(matrix)
+    return _read(dict(locals()))
+
+
+def _read(given: dict[str, Any]) -> "gv.Flows":
+    """`given` has each parameter of `read`. A study may write columns as positions or lists."""
+    from gravest.data.places._distance import has_coordinates
+
+    places = read_places(given)
+    matrices = _matrices(given["matrix"])
+    has_distance = given["distance"] or (places is not None and has_coordinates(places))
     # Distances that come from a second file can be set and limited only after it is read.
-    later = bool(join or matrices) and ("distance" in matrices or not (locations or distance))
-    flows = gv.read_flows(
-        source,
-        origin=_id_columns(origin),
-        destination=_id_columns(destination),
-        flow=None if count_rows else flow,
-        locations=places,
-        distance=distance,
-        period=period,
-        sector=sector,
-        where=where,
-        rows=rows,
-        own=own,
-        own_distance=None if later else own_distance,
-        max_distance=None if later else max_distance,
-        absent=absent,
-        missing=missing,
-        missing_value=missing_value,
-        margins=margins or "auto",
-        duplicates=duplicates,
-        unlocated=unlocated,
-        encoding=encoding,
-        decimal=decimal,
-        sheet=sheet,
-        value_labels=value_labels,
-    )
-    for path in join or []:
-        flows = flows.join(path, origin=_id_columns(origin), destination=_id_columns(destination))
+    later = bool(given["join"] or matrices) and ("distance" in matrices or not has_distance)
+    options = {name: given[name] for name in _OF_FLOWS if given[name] not in (None, [])}
+    if not given["count_rows"]:
+        del options["count_rows"]
+    if later:
+        options = {n: v for n, v in options.items() if n not in ("own_distance", "max_distance")}
+    ends: dict[str, Any] = {end: _id_columns(given[end] or end) for end in _ENDS}
+    source, period = _by_period(given["files"], options.pop("period", None))
+    if given["reader"] is None:
+        flows = _read_any(source, places, options | ends | {"period": period})
+    else:
+        # The columns of ids are then those of the joined files.
+        options = {n: v for n, v in options.items() if not (given["join"] and n in _ENDS)}
+        flows = _read_published(given["reader"], source, period, places, options)
+    for path in given["join"] or []:
+        flows = flows.join(path, **ends)
     flows = flows.assign(**{name: matrix_from(path, flows) for name, path in matrices.items()})
-    if later and own_distance is not None:
-        flows = flows.with_own_distance(own_distance)
-    flows = flows.filter(max_distance=max_distance) if later and max_distance is not None else flows
-    return flows.with_commuting_cost(minutes) if minutes else flows
+    if later and given["own_distance"] is not None:
+        flows = flows.with_own_distance(given["own_distance"])
+    if later and given["max_distance"] is not None:
+        flows = flows.filter(max_distance=given["max_distance"])
+    return flows.with_commuting_cost(given["minutes"]) if given["minutes"] else flows
+
+
+def read_places(given: dict[str, Any]) -> "pd.DataFrame | None":
+    """The locations, from those options of `read` that are given."""
+    from gravest.data.places._locations import load_locations
+
+    columns = {role: given.get(role) for role in ("lat", "lon", "x", "y", "area")}
+    if given.get("locations") is None:
+        if given.get("id") or any(columns.values()):
+            raise gv.OptionError("--id, --lat, --lon, --x, --y and --area describe --locations.")
+        return None
+    options: Any = {name: given.get(f"locations_{name}") for name in FILE_OPTIONS}
+    id = None if given.get("id") is None else _id_columns(given["id"])
+    units = given.get("unit"), given.get("area_unit")
+    try:
+        return load_locations(
+            given["locations"], id, columns, *units, options, needs_coordinates=False
+        )
+    except gv.GravestError as error:
+        raise type(error)(_about_locations(error)) from None
+
+
+def _read_any(source: Files, places: "pd.DataFrame | None", options: dict[str, Any]) -> "gv.Flows":
+    require_fitting(None, options)
+    if isinstance(flow := options.get("flow"), list) and len(flow) == 1:
+        options["flow"] = flow[0]
+    if options.pop("count_rows", False):
+        if options.get("flow", "flow") != "flow" or "rows" in options:
+            named = Remedy.COUNT_ROWS, Keyword("flow", bare=True), Keyword("rows", bare=True)
+            raise gv.OptionError(Message("{} counts a list's rows: leave out {} and {}.", *named))
+        options["flow"] = None
+    try:
+        return gv.read_flows(source, locations=places, **options)
+    except gv.DataError as error:
+        first = source[0] if isinstance(source, list) else next(iter(source.values()))[0]
+        if (reader := publisher_of(first)) is None:
+            raise
+        hint = f"{first.name} looks like {PUBLISHERS[reader].title}"
+        raise gv.DataError(
+            Message("{} {}, which {} reads.", error, hint, Keyword("reader", reader))
+        ) from None
+
+
+def _read_published(
+    reader: Reader,
+    source: Files,
+    period: str | None,
+    places: "pd.DataFrame | None",
+    options: dict[str, Any],
+) -> "gv.Flows":
+    where = options.pop("where", None)
+    require_fitting(reader, options)
+    if period is not None and (period != "year" or isinstance(source, list)):
+        by_file = Keyword("period", "year=2018,2019")
+        raise gv.OptionError(Message("Give each of these files its year, as in {}.", by_file))
+    files: Any = source
+    if reader == "acs_commuting":
+        if not isinstance(source, list) or len(source) > 1:
+            raise gv.OptionError(Message("{} takes one file.", Keyword("reader", reader)))
+        files = source[0]
+    flows = getattr(gv, f"read_{reader}")(files, locations=places, **options)
+    return flows if where is None else flows.filter(where=where)
 
 
 def _about_locations(error: Exception) -> Message:
@@ -191,7 +272,8 @@ def matrix_from(
 
 
 def input_files(given: dict[str, Any]) -> list[Path]:
-    others = [given["locations"], *(given["join"] or []), *_matrices(given["matrix"]).values()]
+    others = [given["locations"], *(given["join"] or []), *(given["crosswalk"] or [])]
+    others += _matrices(given["matrix"]).values()
     return [*given["files"], *filter(None, others)]
 
 
@@ -203,7 +285,12 @@ def protect_inputs(inputs: list[Path], out: Path, names: tuple[str, ...]) -> Non
             raise gv.OptionError(f"The results would replace the input {out / name}. Change --out.")
 
 
-def _id_columns(text: str) -> "IdColumns":
+def _id_columns(text: str | int | list[str | int]) -> "IdColumns":
+    from gravest.data.parse._ids import position_as_text
+
+    if isinstance(text, list):
+        return list(map(position_as_text, text))
+    text = position_as_text(text)
     parts = [part.strip().rpartition(":") for part in text.split("+")]
     if all(name and width.isdigit() for name, _, width in parts):
         return {name: int(width) for name, _, width in parts}
@@ -217,13 +304,16 @@ def _matrices(texts: list[str] | None) -> dict[str, Path]:
     return {name: Path(path) for name, _, path in parts}
 
 
-def _by_period(
-    files: list[Path], period: str | None
-) -> tuple[list[Path] | dict[int | str, Path], str | None]:
+def _by_period(files: list[Path], period: str | None) -> tuple[Files, str | None]:
+    """Files with the same label, such as LODES's main and aux, make up one period."""
     if period is None or "=" not in period:
         return files, period
     name, _, text = period.partition("=")
-    labels = [int(label) if label.isdigit() else label for label in text.split(",")]
-    if len(set(labels)) != len(files):
-        raise gv.OptionError(f"--period needs {len(files)} different labels, one for each file.")
-    return dict(zip(labels, files, strict=True)), name
+    labels = [int(label) if label.isdigit() else label for label in map(str.strip, text.split(","))]
+    if len(labels) != len(files):
+        problem = f"needs {len(files)} labels, one for each file."
+        raise gv.OptionError(Message("{} {}", Keyword("period", bare=True), problem))
+    by_label: dict[int | str, list[Path]] = {}
+    for label, file in zip(labels, files, strict=True):
+        by_label.setdefault(label, []).append(file)
+    return by_label, name

@@ -30,6 +30,8 @@ from ._keys import StudyError, at, checked, types_of
 from ._values import Values, public_models
 
 OF_LOCATIONS = ("id", "lat", "lon", "x", "y", "unit", "area", "area_unit")
+_OF_FILES = ("file", "join", "crosswalk")
+_COLUMNS = str | int | list[str | int]
 _TOP = {
     "title": str,
     "notes": str,
@@ -138,10 +140,11 @@ def _reading(flows: object, locations: object, values: Values) -> dict[str, Any]
         for n, t in types.items()
         if n not in (*OF_LOCATIONS, "files") and not n.startswith("locations")
     }
-    own |= {"file": Path | list[Path], "join": Path | list[Path], "matrix": dict[str, Path]}
+    own |= dict.fromkeys(_OF_FILES, Path | list[Path]) | {"matrix": dict[str, Path]}
+    own |= dict.fromkeys(("origin", "destination", "flow"), _COLUMNS) | {"sheet": str | int}
     own |= dict.fromkeys(("missing_value", "margins"), str | float | list[str | float])
     given = checked(flows, "flows", own, ["file"])
-    for name in {"file", "join"} & set(given):
+    for name in (name for name in _OF_FILES if name in given):
         names = given[name] if isinstance(given[name], list) else [given[name]]
         given[name] = [values.file(each, f"flows.{name}") for each in names]
     given["files"] = given.pop("file")
@@ -151,6 +154,7 @@ def _reading(flows: object, locations: object, values: Values) -> dict[str, Any]
     ]
     if locations is not None:
         own = {"file": Path} | {name: types[name] for name in (*OF_LOCATIONS, *FILE_OPTIONS)}
+        own |= {"id": _COLUMNS, "sheet": str | int}
         places = checked(locations, "locations", own, ["file"])
         given["locations"] = values.file(places.pop("file"), "locations.file")
         given |= {f"locations_{n}" if n in FILE_OPTIONS else n: v for n, v in places.items()}

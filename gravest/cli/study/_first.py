@@ -7,29 +7,25 @@ import re
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 import gravest as gv
-from gravest._base._errors import collecting
+from gravest._base._errors import collecting, listing
 from gravest.cli._estimate import default_formula
+from gravest.cli._publishers import OF_PUBLISHERS
 from gravest.cli._reading import FILE_OPTIONS, read
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._openness import by_location
-from gravest.data.parse._grids import header_key
-from gravest.data.parse._ids import as_ids, direction_of
-from gravest.data.parse._tables import load_table
 from gravest.equilibrium._pair_model import PairModel, elasticity_keyword
 from gravest.equilibrium._shocks import cost_shock_of
 
 from ._file import OF_LOCATIONS
+from ._trial import shown, try_reading
 
-_FLOW = re.compile(r"flows?|n|count|s000|trips|trade|value|total|workers|commuters|visits|jobs")
-_PERIOD = re.compile(r"year|period|time|date|t")
-_DISTANCE = re.compile(r"dist(ance)?(km|w)?|km")
 _CHOICES = {
     "rows": ('"origin"', "For a matrix: check that this is the side in its rows"),
     "period": ('"year"', "A panel's column of periods"),
     "distance": ('"km"', "A column of distances, in place of coordinates"),
+    "sector": ('"industry"', "A column of industries, modes or groups"),
+    "where": ("\"sex == 'Total'\"", "The rows to read"),
     "own": ("false", "Leave out the pairs of a location with itself"),
     "own_distance": ("1.0", "Or give them a distance"),
     "max_distance": ("120", "Keep only pairs this close"),
@@ -38,6 +34,8 @@ _CHOICES = {
     "duplicates": ('"sum"', "For a pair that is listed twice"),
     "unlocated": ('"drop"', "For places without coordinates"),
 }
+_LOG_DISTANCE = re.compile(r"(?i)(l|ln|log)_?dist\w*")
+_OF_LISTS = ("period", "distance", "sector", "where", "absent")
 _MODEL = """
 # To solve counterfactuals, remove the # before each line below, and choose the parameters.
 
@@ -64,14 +62,10 @@ def first_study(given: dict[str, Any], target: Path) -> tuple[str, list[str]]:
     options = {
         name: value for name, value in given.items() if value not in (defaults[name], [], ())
     }
-    with collecting():
-        guessed = {n: v for n, v in _guess(options).items() if n not in options}
-        if "count_rows" in options:
-            guessed.pop("flow", None)
-        options |= guessed
-        flows, problem = _try(options, guessed)
-    remarks = [f"Guessed from the data, so check them: {', '.join(guessed)}."] * bool(guessed)
-    remarks += [f"The data does not load yet. {problem}"] * bool(problem)
+    trial = try_reading(options)
+    options, flows = trial.options, trial.flows
+    regressor = _regressor(flows, options)
+    why_none = [] if regressor else _why_no_regressor(flows, options)
     lines = [
         f"# Run this with: gravest run {_one_line(target.name)}",
         "# Files are named from this folder. The manual's page on studies lists every key.",
@@ -80,8 +74,11 @@ def first_study(given: dict[str, Any], target: Path) -> tuple[str, list[str]]:
         "seed = 0",
         *_flows_table(options, target),
         *_locations_table(options, target),
-        *_estimates(flows, options, target),
+        "",
+        *(f"# {line}" for line in why_none),
+        *_estimates(flows, options, regressor, target),
     ]
+    remarks = [*shown(trial), *[""] * bool(why_none), *why_none]
     return "\n".join(lines) + "\n" + _model(flows, options, target), remarks
 
 
@@ -92,7 +89,9 @@ def _model(flows: Flows | None, options: dict[str, Any], target: Path) -> str:
     kind: type[PairModel] = gv.StructuralTrade if is_trade else gv.UrbanCommuting
     boom, period = "1.05  # Or by id: { some-id = 1.05 }", ""
     if flows is not None:
-        largest = by_location(table_of(flows).latest())["employment"].groupby("id").sum().idxmax()
+        with collecting():
+            summed = flows.sum_sectors() if flows.sectors else flows
+        largest = by_location(table_of(summed).latest())["employment"].groupby("id").sum().idxmax()
         boom = f"{{ {_toml(largest, target)} = 1.05 }}"
         period = f"\n# period = {_toml(flows.periods[-1], target)}" if flows.periods[1:] else ""
     return _MODEL.format(
@@ -105,77 +104,22 @@ def _model(flows: Flows | None, options: dict[str, Any], target: Path) -> str:
     )
 
 
-def _guess(options: dict[str, Any]) -> dict[str, Any]:
-    reading: Any = {name: options[name] for name in FILE_OPTIONS if name in options}
-    table = load_table(options["files"][0], [], reading)
-    names = [str(name) for name in table.frame.columns]
-    labels = set(as_ids(table.frame.iloc[:, 0]).categories.str.lstrip("0"))
-    guessed: dict[str, Any] = {}
-    if "rows" in options or (
-        len(names) > 3 and sum(n.lstrip("0") in labels for n in names) > len(names) / 2
-    ):
-        guessed["rows"] = "destination" if direction_of(names[0]) < 0 else "origin"
-    else:
-
-        def first(pattern: re.Pattern[str]) -> str | None:
-            return next((name for name in names if pattern.fullmatch(header_key(name))), None)
-
-        guessed = {
-            "flow": first(_FLOW),
-            "period": first(_PERIOD),
-            "distance": None if "locations" in options else first(_DISTANCE),
-        }
-        rest = [name for name in names if name not in (*guessed.values(), options.get("flow"))]
-        for end, side in (("origin", 1), ("destination", -1)):
-            parts = [name for name in rest if direction_of(name) == side]
-            is_joined = len(parts) > 1 and all("fips" in part.lower() for part in parts)
-            guessed[end] = "+".join(parts) if is_joined else next(iter(parts), None)
-        rest = [
-            n for n in rest if n not in f"{guessed['origin']}+{guessed['destination']}".split("+")
-        ]
-        rest = [
-            name for name in rest if name not in (options.get("origin"), options.get("destination"))
-        ]
-        for name in ("origin", "destination", "flow"):
-            if name not in options and guessed[name] is None and rest:
-                guessed[name] = rest.pop(0)
-    if "locations" in options and "area" not in options:
-        file_options: Any = {
-            n: options[f"locations_{n}"] for n in FILE_OPTIONS if f"locations_{n}" in options
-        }
-        if load_table(options["locations"], [], file_options).find("ALAND"):
-            guessed |= {"area": "ALAND", "area_unit": "m2"}
-    return {name: value for name, value in guessed.items() if value is not None and value != name}
-
-
-def _try(options: dict[str, Any], guessed: dict[str, Any]) -> tuple[Flows | None, str]:
-    """Read the data. Own pairs without a distance would stop the estimate, so they are left out."""
-    try:
-        flows = read(**options)
-    except gv.GravestError as error:
-        return None, str(error)
-    latest = table_of(flows).latest()
-    if (
-        "distance" in flows.columns
-        and pd.isna(latest.pairs.own(latest.values("distance"))).all()
-        and "own" not in options
-        and len(flows.filter(own=False)) < len(flows)
-    ):
-        options["own"] = guessed["own"] = False
-    return flows, ""
-
-
 def _flows_table(options: dict[str, Any], target: Path) -> list[str]:
     files = options["files"]
     lines = ["", "[flows]", f"file = {_toml(files if len(files) > 1 else files[0], target)}"]
     columns = (
         ("origin", "destination") if "count_rows" in options else ("origin", "destination", "flow")
     )
-    for name in () if "rows" in options else columns:
-        lines.append(f"{name} = {_toml(options.get(name, name), target)}")
+    knows_columns = "rows" in options or "reader" in options
+    for name in columns:
+        value = options.get(name, name)
+        value = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
+        if name in options or not knows_columns:
+            lines.append(f"{name} = {_toml(value, target)}")
     for name in (
-        "sector",
-        "where",
+        "reader",
+        *OF_PUBLISHERS,
+        "columns",
         "count_rows",
         "missing_value",
         "margins",
@@ -188,7 +132,8 @@ def _flows_table(options: dict[str, Any], target: Path) -> list[str]:
         name, _, file = text.partition("=")
         lines.append(f"matrix.{_toml(name, target)} = {_toml(Path(file), target)}")
     for name, (example, meaning) in _CHOICES.items():
-        if name in options or name != "rows":
+        is_offered = name != "rows" and not ("reader" in options and name in _OF_LISTS)
+        if name in options or is_offered:
             line = (
                 f"{name} = {_toml(options[name], target)}"
                 if name in options
@@ -216,19 +161,42 @@ def _locations_table(options: dict[str, Any], target: Path) -> list[str]:
     ]
 
 
-def _estimates(flows: Flows | None, options: dict[str, Any], target: Path) -> list[str]:
+def _regressor(flows: Flows | None, options: dict[str, Any]) -> str | None:
+    if flows is None:
+        return "log(distance)" if {"locations", "distance", "crosswalk"} & set(options) else None
+    costs = [f"log({name})" for name in ("distance", "commuting_cost") if name in flows.columns]
+    return next(iter([*costs, *filter(_LOG_DISTANCE.fullmatch, map(str, flows.columns))]), None)
+
+
+def _why_no_regressor(flows: Flows | None, options: dict[str, Any]) -> list[str]:
+    if "locations" in options:
+        remedy = "The locations have no coordinates under a usual name: pass --lat and --lon."
+    elif options.get("reader") == "lodes":
+        remedy = "Pass --crosswalk, or --locations with coordinates."
+    elif "reader" in options or "rows" in options:
+        remedy = "Pass --locations with coordinates, or --matrix distance=FILE."
+    else:
+        remedy = "Pass --locations with coordinates, or --distance to name a column of them."
+    lines = ["The estimates have no regressor yet, as the data has no distances.", remedy]
+    lines += ["Or add that to the study, and write log(distance) in place of 1."]
+    if flows is not None and not flows.tiled:
+        table = table_of(flows)
+        numbers = table.frame.select_dtypes(["number", "bool"]).columns
+        if others := [name for name in numbers if name not in ("flow", *table.layer_columns)]:
+            lines += [f"A formula can also use the columns {_one_line(listing(others))}."]
+    return lines
+
+
+def _estimates(
+    flows: Flows | None, options: dict[str, Any], regressor: str | None, target: Path
+) -> list[str]:
     period = options.get("period", "").partition("=")[0] or None
-    has_distance = (
-        "distance" in flows.columns if flows else bool({"locations", "distance"} & set(options))
-    )
-    lines = (
-        [""]
-        if has_distance
-        else ["", "# The data has no distances yet. With them, write log(distance) in place of 1."]
-    )
+    if flows is not None:
+        period = flows.period
+    lines: list[str] = []
     for name, estimator in (("PPML", "ppml"), ("OLS", "ols")):
         formula = default_formula(estimator, period, "sector" in options)
-        formula = formula if has_distance else formula.replace("log(distance)", "1")
+        formula = formula.replace("log(distance)", regressor or "1")
         lines += [f"[estimates.{name}]", f"formula = {_toml(formula, target)}"]
         lines += [
             "positive = true"

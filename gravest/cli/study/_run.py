@@ -89,10 +89,15 @@ def _read(study: Study) -> gv.Flows:
         keys = (
             f"{table}.{key}"
             for key, value in study.reading.items()
-            for column in (value.split("+") if isinstance(value, str) else ())
+            for column in _columns_in(value)
             if AtFault(repr(column.partition(":")[0].strip())) in parts
         )
         raise StudyError(Message("{}: {}", next(keys, table), error)) from None
+
+
+def _columns_in(value: object) -> list[str]:
+    texts = value if isinstance(value, list) else [value]
+    return [column for text in texts if isinstance(text, str) for column in text.split("+")]
 
 
 def _solve(

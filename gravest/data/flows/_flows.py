@@ -11,7 +11,7 @@ from gravest.data.layouts._margins import Margins
 from gravest.data.parse._ids import IdColumns, Labels
 from gravest.data.parse._tables import FileOptions, Source
 from gravest.data.places._distance import OwnDistance
-from gravest.data.places._locations import as_locations
+from gravest.data.places._locations import locations_of_flows
 from gravest.data.places._pair_matrix import PairMatrix, labelled, values_by_pair
 
 from . import _aggregation, _columns, _granularity, _openness, _pooling
@@ -65,7 +65,7 @@ class Flows:
             require_free(name, None)
             if matrix is not None:
                 listed.pairs[name] = values_by_pair(matrix, ends[0], ends[1], name)
-        places = None if locations is None else as_locations(locations)
+        places = locations_of_flows(locations, "distance" in listed.pairs)
         return cls(FlowTable(complete(gather([listed], places, None, rules), rules)))
 
     @property

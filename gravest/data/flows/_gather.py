@@ -205,6 +205,8 @@ def _resolve_ids(
     if locations is None:
         known, remarks = one_spelling(*sides)
         locations = pd.DataFrame(index=known.rename("id"))
+    elif not has_coordinates(locations):
+        known = locations.index
     else:
         known = locations.index[np.isfinite(points_of(locations)).all(axis=1)]
     matches, loose = match_ids(used, known)
@@ -256,7 +258,8 @@ def _unlocated(
     if rules.unlocated == "drop" and (has_rest or not lost.all()):
         return f"{source.name}: dropped {summary}."
     drop = Keyword("unlocated", "drop")
-    remedy = Message("Add them, with coordinates, to the locations, or pass {}.", drop)
+    add = "Add them, with coordinates," if has_coordinates(locations) else "Add them"
+    remedy = Message("{} to the locations, or pass {}.", add, drop)
     for name, column in locations.items():
         if len(set(unknown) & set(map(id_text, column.astype("str")))) > max(len(matches), 1):
             remedy = Message(

@@ -104,7 +104,7 @@ def list_long(
     is_margin = margins_among(table, ends, marked.values, list(strata.values()), layout, known)
     if is_margin.any():
         table = table.taken(~is_margin)
-        marked = Marked(*(each[~is_margin] for each in marked))
+        marked = Marked._make(each[~is_margin] for each in marked)
         ends = [end[~is_margin].remove_unused_categories() for end in ends]
         strata = {name: _layer(table, name, column) for name, column in layers.items()}
     pairs = {"origin": ends[0], "destination": ends[1], "flow": marked.values}

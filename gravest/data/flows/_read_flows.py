@@ -28,7 +28,7 @@ from gravest.data.places._distance import (
     is_spherical,
     tiled_distances,
 )
-from gravest.data.places._locations import as_locations
+from gravest.data.places._locations import locations_of_flows
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics.tiles._tiled import Cells, Patched
 
@@ -90,6 +90,7 @@ def read_flows(
         flow: The column of flows, or None to count the rows, as in a list of trips. With a
             column for each year, leave it out, give what their names share, or list them.
         locations: From `read_locations`: coordinates, from which distances are computed.
+            With `distance`, any table with a row for each location will do.
         distance: A column to take distances from instead.
         period: A panel's column of periods. For `{period: source}`, the name to give it
             ("year" by default).
@@ -116,7 +117,7 @@ def read_flows(
     """
     rules = Rules(absent, duplicates, missing, unlocated, own, own_distance, max_distance)
     rules = replace(rules, counts_rows=flow is None and rows is None)
-    places = None if locations is None else as_locations(locations)
+    places = locations_of_flows(locations, has_distance=bool(distance))
     if made := _made_flows(source):
         # They have their zeros and distances already, and a pair that they lack is unobserved.
         rules = replace(rules, absent="unobserved", own=own is not False)
@@ -172,7 +173,7 @@ def read_flows(
             Layout(margins, missing_value, arranged.wide, by_sums=not rules.counts_rows),
         )
         if not distance and "distance" in listed.pairs:
-            _settle_distance(listed, places is not None)
+            _settle_distance(listed, places is not None and has_coordinates(places))
         return listed
 
     listings, period = list_sources(source, period, list_one)
@@ -243,9 +244,9 @@ def list_sources(
     return listings, period
 
 
-def _settle_distance(listed: Listing, has_locations: bool) -> None:
+def _settle_distance(listed: Listing, can_compute: bool) -> None:
     """A column that happens to be called `distance` serves only if nothing else does."""
-    if has_locations or listed.pairs["distance"].dtype.kind not in "iuf":
+    if can_compute or listed.pairs["distance"].dtype.kind not in "iuf":
         listed.pairs = listed.pairs.rename(columns={"distance": "distance_source"})
         kept = f"{listed.name}: its column 'distance' is kept as 'distance_source'."
         remedy = Message("To use it as the distance, pass {}.", Keyword("distance", "distance"))
@@ -298,7 +299,7 @@ def no_flows(origins: pd.Index, destinations: pd.Index, locations: Source | None
         for end, side in zip(ENDS, (origins, destinations), strict=True)
     }
     named = Listing("The matrix", pd.DataFrame({**ends, "flow": 0.0}), [])
-    listed = gather([named], None if locations is None else as_locations(locations), None, Rules())
+    listed = gather([named], locations_of_flows(locations), None, Rules())
     sides = [np.unique(listed.pairs[end].array.codes) for end in ENDS]
     with collecting():
         flows = _tile(listed._replace(sides=(sides[0], sides[1])), Rules(own=True))

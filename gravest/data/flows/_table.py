@@ -8,7 +8,7 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, counted, listing, unknown_column
 from gravest._base._memory import require_memory
-from gravest._base._messages import Keyword, Message, Remedy, joined
+from gravest._base._messages import Keyword, Message, Remedy, Topic, joined, parts_of
 from gravest._base._settings import memory_budget, require_pairs
 from gravest.data._storage_types import numbers_in, plain
 from gravest.data.expressions._readers import rows_where
@@ -410,7 +410,8 @@ def all_pairs_fit(locations: int) -> bool:
 def require_distances(flows: FlowTable, own: bool = True) -> None:
     """A model that uses the distance needs one for every pair, and mostly for the `own` too."""
     if "distance" not in flows.columns:
-        raise DataError(_NO_DISTANCE)
+        about_locations = [note for note in flows.notes if Topic.LOCATIONS in parts_of(note)]
+        raise DataError(joined([_NO_DISTANCE, *about_locations]))
     if not own:
         return
     distance = flows.values("distance")

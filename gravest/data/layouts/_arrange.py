@@ -140,7 +140,8 @@ def margins_among(
 
         def sums(ids: pd.Categorical = ids, rest: Mask = ~is_margin) -> Floats:
             counted = np.where(rest & np.isfinite(flows), flows, 0)
-            return np.bincount(ids.codes + np.intp(1), counted, len(ids.categories) + 1)[1:]
+            by_label = np.bincount(ids.codes + np.intp(1), counted, len(ids.categories) + 1)
+            return np.asarray(by_label[1:], float)
 
         worded = ids.categories[are_totals(ids.categories, sums)]
         if not (totals := [label for label in worded if label not in labels]):

@@ -86,7 +86,7 @@ class Lines:
         parts = (parts if own else np.where(self.is_own[:, members], 0, parts))[lines]
         stated, suppressed = (
             self.cells[lines, label],
-            self.suppressed[:, members].any(axis=1)[lines],
+            np.any(self.suppressed[lines][:, members], axis=1),
         )
         # Nearly every place fails this, which is far quicker than the evidence itself.
         summed = parts.sum(axis=1)
@@ -116,7 +116,8 @@ def sample_lines(rows: Rows) -> Lines:
     shape, flows = (len(chosen), len(codes)), rows.flows[taken]
 
     def table(weights: Floats | None) -> Floats:
-        return np.bincount(line * shape[1] + column, weights, shape[0] * shape[1]).reshape(shape)
+        sums = np.bincount(line * shape[1] + column, weights, shape[0] * shape[1])
+        return np.asarray(sums, np.float64).reshape(shape)
 
     examples = np.zeros(shape[0], dtype=np.intp)
     examples[line] = taken

@@ -174,7 +174,8 @@ def _both_sides(sides: list[dict[str, float]], rows: Rows) -> dict[str, float]:
         found = [side[label] for side in sides if label in side]
         if len(found) == 2:
             # A symmetric table shows the same coincidence twice.
-            odds[label] = found[0] if np.isclose(*found) else max(sum(found), max(found) / 2)
+            is_twice = np.isclose(found[0], found[1])
+            odds[label] = found[0] if is_twice else max(sum(found), max(found) / 2)
         elif label in rows.along.used and label in rows.across.used:
             odds[label] = found[0] / 2
         else:

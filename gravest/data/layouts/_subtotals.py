@@ -80,7 +80,8 @@ def _partition(lines: Lines, order: Codes) -> Iterator[tuple[int, float]]:
     """Groups that follow one another through the whole table vouch for each other."""
     ends = _run_ends(lines.sums[order])
     for position in range(_UNGROUPED + 1):
-        heads, pooled = [], -np.log(20)
+        heads: list[int] = []
+        pooled = -np.log(20)
         while position < len(order) and (heads or ends[position] < len(order) - 1):
             members = order[position + 1 : ends[position]]
             if (odds := _evidence(lines, order[position], members)) < -1:
@@ -130,7 +131,7 @@ def _scattered(lines: Lines) -> Iterator[tuple[int, float]]:
     if not likely.any():
         return
     products = lines.cells.T @ lines.cells
-    for label in sorted(np.flatnonzero(likely), key=lambda each: counts[each])[:_MOST_TRIALS]:
+    for label in sorted(np.flatnonzero(likely).tolist(), key=counts.item)[:_MOST_TRIALS]:
         smaller, telling = np.flatnonzero(within[:, label]), lines.telling[:, label]
         if len(smaller) <= telling.sum():
             unknown = lines.cells[~telling][:, smaller]

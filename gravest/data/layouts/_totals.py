@@ -65,7 +65,7 @@ def balance_evidence(lines: Lines, label: str, places: Rows) -> float:
     def by_line(rows: Rows, values: Floats) -> Floats:
         codes = along.labels.get_indexer(rows.along.labels)[rows.along.codes]
         line = wanted.get_indexer(layers * size + codes)
-        return np.bincount(line + 1, np.nan_to_num(values), len(wanted) + 1)[1:]
+        return np.asarray(np.bincount(line + 1, np.nan_to_num(values), len(wanted) + 1)[1:], float)
 
     def both_ways(values: Floats) -> Floats:
         return by_line(places, values) + by_line(places.turned(), values)
@@ -73,7 +73,10 @@ def balance_evidence(lines: Lines, label: str, places: Rows) -> float:
     between = np.where(is_own, 0, places.flows)
     leaving, arriving = by_line(places, between), by_line(places.turned(), between)
     staying = by_line(places, places.flows) - leaving
-    parts, suppressed = both_ways(1.0 * (between > 0)), both_ways(1.0 * np.isnan(between)) > 0
+    parts, suppressed = (
+        both_ways((between > 0).astype(float)),
+        both_ways(np.isnan(between).astype(float)) > 0,
+    )
     stated = lines.cells[telling, column]
     sums = (
         arriving,
@@ -104,13 +107,13 @@ def lone_total(rows: Rows) -> tuple[list[str], float]:
         return [], NO_FIT
 
     def by_layer(values: Floats) -> Floats:
-        return np.bincount(layers, values)[totals > 0]
+        return np.asarray(np.bincount(layers, values)[totals > 0], float)
 
     stated = by_layer(flows * is_total)
     odds = Comparison(
         stated=stated,
         summed=by_layer(flows * ~is_total),
-        parts=by_layer(1.0 * (flows > 0)) - 1,
+        parts=by_layer((flows > 0).astype(float)) - 1,
         spread=stated,
         has_suppressed=by_layer(1.0 * np.isnan(rows.flows)) > 0,
         unit=unit_of(flows),

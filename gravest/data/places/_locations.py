@@ -14,7 +14,7 @@ from gravest._base._errors import (
     warn,
 )
 from gravest._base._keywords import shows_keywords
-from gravest._base._messages import Keyword, Message, joined
+from gravest._base._messages import Keyword, Message, Topic, joined, parts_of
 from gravest.data.parse._grids import header_key
 from gravest.data.parse._ids import IdColumns, id_column_names
 from gravest.data.parse._tables import FileOptions, Source, Table, is_path, load_table, request_of
@@ -74,9 +74,24 @@ def read_locations(
             taken to be in squared units of distance.
         options: `encoding`, `decimal` and `sheet`, for a file that leaves them unclear.
     """
-    if bool(lat) != bool(lon) or bool(x) != bool(y) or (lat and x):
-        raise OptionError("Give both lat and lon, or both x and y.")
     given = {"lat": lat, "lon": lon, "x": x, "y": y, "area": area}
+    return load_locations(source, id, given, unit, area_unit, options, needs_coordinates=True)
+
+
+def load_locations(
+    source: Source,
+    id: IdColumns | None,
+    given: dict[str, str | None],
+    unit: str | None,
+    area_unit: str | None,
+    options: FileOptions,
+    needs_coordinates: bool,
+) -> pd.DataFrame:
+    """`given` has the columns that the user named for `lat`, `lon`, `x`, `y` and `area`."""
+    given = dict.fromkeys(("lat", "lon", "x", "y", "area")) | given
+    lat, x, area = given["lat"], given["x"], given["area"]
+    if bool(lat) != bool(given["lon"]) or bool(x) != bool(given["y"]) or (lat and x):
+        raise OptionError("Give both lat and lon, or both x and y.")
     id_names = id_column_names(id) if id else []
     wanted = [*id_names, *filter(None, given.values())]
     if (shaped := _layer_of(source, wanted, options)) is None:
@@ -91,6 +106,10 @@ def read_locations(
         id_names = id_column_names(id := id or likely_id(table))
         given = add_shapes(table, shaped, id, given, KM_PER_UNIT.get(unit or "km", 1.0))
     names = _choose_columns(table, given)
+    if "lat" not in names and "x" not in names:
+        if needs_coordinates or unit:
+            raise DataError(_no_coordinates(table))
+        table.notes.append(_no_coordinates(table))
     if id is None:
         id_names = [id := _default_id(table, list(names.values()))]
     ids = table.ids(id)
@@ -128,7 +147,17 @@ def _other_spelling(table: Table, id: IdColumns) -> dict[str, pd.Index]:
     return {ID_LABEL: pd.Index(labels.applied(codes).astype("str"))}
 
 
-def as_locations(locations: Source) -> pd.DataFrame:
+def locations_of_flows(locations: Source | None, has_distance: bool = False) -> pd.DataFrame | None:
+    """They may lack coordinates if the flows have their own distances, or if they are a frame
+    indexed by `id`, as `flows.locations` is.
+    """
+    if locations is None:
+        return None
+    is_ready = isinstance(locations, pd.DataFrame) and locations.index.name == "id"
+    return as_locations(locations, needs_coordinates=not (has_distance or is_ready))
+
+
+def as_locations(locations: Source, needs_coordinates: bool = True) -> pd.DataFrame:
     """Accept the result of `read_locations`, or anything that it can read unaided."""
     if isinstance(locations, pd.DataFrame) and not isinstance(locations.index, pd.RangeIndex):
         named = locations.index.name is not None
@@ -140,10 +169,11 @@ def as_locations(locations: Source) -> pd.DataFrame:
                     "gv.read_locations(table, id=...), or name the index with rename_axis('id')."
                 )
             frame = locations.drop(columns="id", errors="ignore").rename_axis("id").reset_index()
-            read = read_locations(frame, id="id")
-            read.attrs["notes"] = [*locations.attrs.get("notes", []), *read.attrs["notes"]]
+            read = load_locations(frame, "id", {}, None, None, {}, needs_coordinates)
+            notes = [note for note in read.attrs["notes"] if Topic.LOCATIONS not in parts_of(note)]
+            read.attrs["notes"] = [*locations.attrs.get("notes", []), *notes]
             return read
-    return read_locations(locations)
+    return load_locations(locations, None, {}, None, None, {}, needs_coordinates)
 
 
 def _usual(table: Table, role: str) -> str | None:
@@ -166,15 +196,21 @@ def _choose_columns(table: Table, given: dict[str, str | None]) -> dict[str, str
     names = {role: table.column(name) for role, name in given.items() if name}
     if "lat" not in names and "x" not in names:
         names = _usual_axes(table) | names
-    if "lat" not in names and "x" not in names:
-        raise DataError(
-            f"{table.name} has no coordinates under a usual name. Give lat and lon, or x and y, "
-            f"from its columns: {listing(table.frame.columns, 15)}."
-        )
     area = _usual(table, "area")
     if "area" not in names and area and not table.numbers(area).unreadable.any():
         names["area"] = area
     return names
+
+
+def _no_coordinates(table: Table) -> Message:
+    return Message(
+        "{} has no coordinates under a usual name. For distances from it, give {} and {}, or {} "
+        "and {}, from its columns: {}.",
+        table.name,
+        *(Keyword(axis, bare=True) for axis in ("lat", "lon", "x", "y")),
+        listing(table.frame.columns, 15),
+        about=Topic.LOCATIONS,
+    )
 
 
 def _check_coordinates(table: Table, names: dict[str, str], columns: dict[str, Any]) -> None:
@@ -182,6 +218,8 @@ def _check_coordinates(table: Table, names: dict[str, str], columns: dict[str, A
         if header_key(names["x"]) in _USUAL_NAMES["lon"] + _USUAL_NAMES["lat"]:
             taken = Message("{} is treated as a projected coordinate", Keyword("x", names["x"]))
             warn(Message("{}; for degrees use {} and {}.", taken, Keyword("lat"), Keyword("lon")))
+        return
+    if "lat" not in names:
         return
     lat, lon = np.abs(columns["lat"]), np.abs(columns["lon"])
     swapped = Keyword("lat", names["lon"]), Keyword("lon", names["lat"])

@@ -62,7 +62,8 @@ def areas_on_globe(shapes: np.ndarray) -> Floats:
     globe = pyproj.Geod(ellps="WGS84")
     rings, owners, is_hole = rings_of(shapes)
     sizes = [abs(globe.polygon_area_perimeter(*shapely.get_coordinates(r).T)[0]) for r in rings]
-    return np.bincount(owners, np.where(is_hole, -1e-6, 1e-6) * sizes, len(shapes))
+    signed = np.where(is_hole, -1e-6, 1e-6) * sizes
+    return np.asarray(np.bincount(owners, signed, len(shapes)), float)
 
 
 def rings_of(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -21,7 +21,7 @@ from gravest.data.flows._gather import RuleOptions, Rules
 from gravest.data.flows._listing import Listing
 from gravest.data.flows._read_flows import list_sources, make_flows
 from gravest.data.parse._tables import Source, Sources
-from gravest.data.places._locations import as_locations
+from gravest.data.places._locations import locations_of_flows
 
 from ._cells import Suppressing, counts_in, list_counts, read_cells
 
@@ -64,7 +64,7 @@ def read_acs_migration(
         return list_counts(name, pairs, _WITHHELD, rules.get("missing"), notes)
 
     listings, period = list_sources(source, None, list_one)
-    places = None if locations is None else as_locations(locations)
+    places = locations_of_flows(locations)
     return make_flows(listings, places, period, settled)
 
 

@@ -13,7 +13,7 @@ from gravest.data.flows._listing import list_long
 from gravest.data.flows._read_flows import make_flows
 from gravest.data.parse._grids import header_key
 from gravest.data.parse._tables import FileOptions, Source, Table, load_table
-from gravest.data.places._locations import as_locations, read_locations
+from gravest.data.places._locations import locations_of_flows, read_locations
 
 _PARTS = ("h_state_fips", "h_county_fips", "w_state_fips", "w_county_fips")
 _PUBLISHED = ("State FIPS Code", "County FIPS Code")
@@ -61,9 +61,7 @@ def read_acs_commuting(
     home, work = ({f"{end}_state_fips": 2, f"{end}_county_fips": 3} for end in "hw")
     margin = ["moe"] if table.find("moe") else []
     listed = list_long(table, home, work, "flow", {}, margin, settled.missing, {})
-    return make_flows(
-        [listed], None if locations is None else as_locations(locations), None, settled
-    )
+    return make_flows([listed], locations_of_flows(locations), None, settled)
 
 
 def _name_acs_columns(table: Table) -> None:

@@ -16,7 +16,7 @@ from gravest.data.flows._listing import Listing
 from gravest.data.flows._read_flows import list_sources, make_flows
 from gravest.data.parse._ids import as_ids
 from gravest.data.parse._tables import Source, Sources
-from gravest.data.places._locations import as_locations
+from gravest.data.places._locations import locations_of_flows
 
 from ._cells import Suppressing, counts_in, list_counts, read_cells
 from ._irs_sheets import WITHHELD, Sheet, parse_sheet
@@ -96,9 +96,7 @@ def read_irs_migration(
         )
         if len(places[0]) > 2:
             warn(listings[-1].notes[-1])
-    return make_flows(
-        listings, None if locations is None else as_locations(locations), period, settled
-    )
+    return make_flows(listings, locations_of_flows(locations), period, settled)
 
 
 def _read(

@@ -20,7 +20,7 @@ from gravest.data.parse._bytes import open_bytes
 from gravest.data.parse._ids import as_ids, relabel
 from gravest.data.parse._sizes import require_columns
 from gravest.data.parse._tables import Source, Sources, is_path, load_table
-from gravest.data.places._locations import as_locations, read_locations
+from gravest.data.places._locations import locations_of_flows, read_locations
 from gravest.numerics._types import Codes, Floats
 
 # The crosswalk's column for each level, and how many digits of a block's code name it.
@@ -61,7 +61,7 @@ def read_lodes(
     """
     settled = Rules.of(rules)
     places, parents, level = _geographies(crosswalk, level)
-    places = places if locations is None else as_locations(locations)
+    places = places if locations is None else locations_of_flows(locations)
 
     def list_one(one: Source) -> Listing:
         if level == "block":

@@ -127,7 +127,7 @@ def _data_frame(columns: Mapping[str, object], attributes: Attributes) -> pd.Dat
     from rdata.conversion import dataframe_constructor
 
     plain = {
-        str(name): cells.to_numpy() if hasattr(cells, "coords") else cells
+        str(name): np.asarray(cells) if hasattr(cells, "coords") else cells
         for name, cells in dict(columns).items()
         if getattr(cells, "ndim", 0) == 1
     }

@@ -61,7 +61,7 @@ def _trips(lines: dict[int, str], name: str) -> pd.DataFrame:
                 f"{name}, line {number}: expected 'Origin 1' and then entries such as "
                 f"'2 : 100.0;', not {whole[:60]!r}."
             )
-        rows += [(number, str(origin), *entry) for entry in _ENTRY.findall(line)]
+        rows += [(number, str(origin), zone, count) for zone, count in _ENTRY.findall(line)]
     # A zone that sends no trips is still a zone.
     senders = {origin for _, origin, _, _ in rows}
     rows += [(number, zone, zone, "0") for zone, number in headings.items() if zone not in senders]
