@@ -201,8 +201,10 @@ def test_eu_enlargement_as_in_ge_gravity(data_folder, rule, ending):
         trade_cost=lambda rows: np.exp(-rows.eu_effect / 4)
     )
     effects = "exporter^year + importer^year + expcode^impcode"
-    fit = gv.ppml(f"trade ~ eu_enlargement + other_fta | {effects}", data)
-    model = gv.StructuralTrade(fit, sigma=5, deficit_rule=rule, baseline="observed", period=2000)
+    # The example estimates on international flows alone, and simulates on all.
+    abroad = data[data.exporter != data.importer]
+    fit = gv.ppml(f"trade ~ eu_enlargement + other_fta | {effects}", abroad)
+    model = gv.StructuralTrade(fit, sigma=5, deficit_rule=rule, baseline=flows)
     estimated = model.counterfactual(
         covariates={"eu_enlargement": lambda rows: rows.eu_enlargement + rows.new_eu_pair}
     )
