@@ -21,7 +21,7 @@ from gravest.numerics._types import Floats
 
 from ._calibration import Economy, Markets, Shares, World, share_of
 from ._equations import flows
-from ._labels import country_positions, require_once, sector_positions
+from ._shocks import country_positions, require_once, sector_positions
 from ._solver import TradeStep, count_unknowns
 
 # A country's tables add up if they miss by less than this share; below the second, exactly.

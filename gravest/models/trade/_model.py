@@ -22,7 +22,6 @@ from gravest.numerics._types import Floats
 from . import _results
 from ._calibration import Economy, Markets, World
 from ._equations import Changes, flows
-from ._estimates import Sigma, sigma_by_sector
 from ._links import read_tables, reconciled
 from ._policy import Players, optimal_rates
 from ._shocks import (
@@ -37,7 +36,14 @@ from ._shocks import (
     warn_of_units,
 )
 from ._solver import TradeStep, count_unknowns, short_of_full
-from ._sources import Source, trade_baseline, warn_without_domestic_sales, with_trade_costs
+from ._sources import (
+    Sigma,
+    Source,
+    sigma_by_sector,
+    trade_baseline,
+    warn_without_domestic_sales,
+    with_trade_costs,
+)
 from ._tariffs import RATE, baseline_tariffs, with_rate_column
 
 EFFECTS = ("full", "conditional", "partial")

@@ -1,15 +1,31 @@
-"""The baseline of a model of trade: observed or fitted, from one fit or from one for each sector."""
+"""What the model takes from its flows or fits: the baseline, and sigma.
+
+Flows are net of tariffs, so their elasticity to 1 + rate is −sigma; to an iceberg cost, which
+the exporter's price includes, it is 1 − sigma. Each is read off the fit by raising the regressor
+in its own rows, so any spelling of the term and any interaction with the sector gives the same.
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import DataError, OptionError, collecting, counted, listing, warn
+from gravest._base._errors import (
+    DataError,
+    OptionError,
+    collecting,
+    counted,
+    listing,
+    require_between,
+    warn,
+)
+from gravest.data._storage_types import numbers_in
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._read_flows import read_flows
 from gravest.data.flows._table import ENDS
+from gravest.data.parse._ids import as_ids, id_text
 from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._pair_model import PairValues
 from gravest.equilibrium._sources import (
@@ -17,17 +33,21 @@ from gravest.equilibrium._sources import (
     fitted_baseline,
     observed_baseline,
     predicted_logs,
+    require_flow_outcome,
     rows_of,
 )
 from gravest.estimation._estimators import ppml
 from gravest.estimation.fit._fit import Fit, memory_state_of, predictor_of, state_of
 from gravest.estimation.sample._design import evaluate_offset, numeric_column
 from gravest.inversion._goods import elasticity_to_costs
-from gravest.numerics._types import Floats
+from gravest.numerics._types import Floats, Mask
 
-from ._calibration import Economy
+from ._calibration import Economy, Markets
+from ._shocks import require_once, sector_positions
+from ._tariffs import TariffColumn, columns_holding, elasticities, named_tariff, regressor_columns
 
 Source = Flows | Fit | Mapping[Hashable, Fit]
+Sigma: TypeAlias = float | Fit | pd.Series | Mapping[Hashable, float | Fit]
 _ROW = "row of the stack"
 _EFFECT = "pair effect"
 
@@ -204,3 +224,106 @@ def _with_predicted_pairs(fit: Fit, data: FitRows, logs: Floats, terms: str) -> 
         f"second step on the other {second.nobs:,}."
     )
     return completed
+
+
+class Identified:
+    """The sigma that a fit gives, in each of its rows. `tariffs` are the model's tariff columns."""
+
+    def __init__(self, fit: Fit, tariffs: list[TariffColumn]) -> None:
+        specification = state_of(fit).specification
+        require_flow_outcome(specification.parsed, specification.is_exponential)
+        self._fit = fit
+        self._rows = rows = memory_state_of(fit).frame
+        self._sigma = np.full(len(rows), np.nan)
+        self._is_taxed = np.ones(len(rows), dtype=bool)
+        self._sectors: dict[str, pd.Categorical] = {}
+        if "trade_cost" in regressor_columns(fit):
+            self._sigma = 1 - elasticities(fit, rows, [TariffColumn("trade_cost", "factor")])
+        elif columns := self._tariff_regressors(tariffs):
+            once, twice = (elasticities(fit, rows, columns, step) for step in (1.0, 2.0))
+            self._sigma = np.where(np.isclose(once, twice, rtol=1e-9), -once, np.nan)
+            self._is_taxed = columns[0].rates(numbers_in(rows[columns[0].name])) != 0
+
+    def _tariff_regressors(self, tariffs: list[TariffColumn]) -> list[TariffColumn]:
+        for column in tariffs:
+            if column.name in self._rows:
+                rates = column.rates(numbers_in(self._rows[column.name]))
+                if found := columns_holding(rates, self._fit, self._rows):
+                    return found
+        return list(filter(None, [named_tariff(self._fit)]))
+
+    def of(self, sector: Hashable) -> float:
+        known = np.isfinite(self._sigma)
+        if sector is not None and not self._is_one(known):
+            known &= self._rows_of(sector)
+        if (known & self._is_taxed).any():
+            known &= self._is_taxed
+        where = "" if sector is None else f" for {sector}"
+        if not self._is_one(known):
+            raise OptionError(
+                f"Give sigma{where}. Only a fit on log(trade_cost) or log(1 + tariff), with one "
+                "slope in a sector, identifies it; one on distance identifies its product with the "
+                "elasticity of costs to distance. Name the tariff's column with tariff_rate."
+            )
+        if (sigma := float(np.median(self._sigma[known]))) <= 1:
+            raise OptionError(
+                f"The fit gives a sigma of {sigma:.3g}{where}, and it must exceed 1. Give a number"
+                + ("." if sector is None else f", as in sigma={{{sector!r}: 5}}.")
+            )
+        return sigma
+
+    def _is_one(self, known: Mask) -> bool:
+        return bool(known.any() and np.ptp(self._sigma[known]) < 1e-8)
+
+    def _rows_of(self, sector: Hashable) -> Mask:
+        """By the column `sector`, or else by the regressor that holds this label."""
+        names = ["sector"] if "sector" in self._rows else regressor_columns(self._fit)
+        for name in names:
+            if name not in self._sectors:
+                self._sectors[name] = as_ids(self._rows[name])
+        holding = [
+            self._sectors[n] for n in names if id_text(sector) in self._sectors[n].categories
+        ]
+        if not holding:
+            return np.zeros(len(self._rows), dtype=bool)
+        return np.asarray(min(holding, key=lambda each: len(each.categories)) == id_text(sector))
+
+
+def sigma_by_sector(
+    given: Sigma | None, source: object, markets: Markets, tariffs: list[TariffColumn]
+) -> Floats:
+    """`given` comes first; the `source`'s fits stand in for the sectors that it leaves out."""
+    sectors = markets.sectors or [None]
+    if isinstance(given, Mapping | pd.Series) and not markets.sectors and len(given) == 1:
+        ((_, given),) = given.items()
+    identified: dict[int, Identified] = {}
+    values = []
+    for sector, own, fallback in zip(
+        sectors, _spread(given, markets, "sigma"), _spread(source, markets, "source"), strict=True
+    ):
+        own = fallback if own is None and isinstance(fallback, Fit) else own
+        if own is None and given is not None:
+            raise DataError(f"sigma has no value for {listing([sector])}.")
+        if own is None:
+            raise OptionError(
+                "Give sigma: a number, numbers by sector, or a fit on log(trade_cost) or "
+                "log(1 + tariff)."
+            )
+        if isinstance(own, Fit):
+            if id(own) not in identified:
+                identified[id(own)] = Identified(own, tariffs)
+            own = identified[id(own)].of(sector)
+        is_by_sector = isinstance(given, Mapping | pd.Series)
+        require_between(f"sigma, in {sector}," if is_by_sector else "sigma", own, 1)
+        values.append(own)
+    return np.array(values, dtype=np.float64)
+
+
+def _spread(given: object, markets: Markets, name: str) -> list[object]:
+    if not isinstance(given, Mapping | pd.Series):
+        return [given] * markets.shape[1]
+    labels, values = zip(*given.items(), strict=True) if len(given) else ((), ())
+    positions = sector_positions(list(labels), markets, name)
+    require_once(positions, pd.Index(labels), name)
+    found = dict(zip(positions.tolist(), values, strict=True))
+    return [found.get(position) for position in range(markets.shape[1])]

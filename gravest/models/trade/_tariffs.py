@@ -1,26 +1,112 @@
-"""A model's tariffs: where its rates come from, how shocks change them, and which columns hold them.
+"""A model's tariffs: which columns hold them, where the rates come from, and how they change.
 
 A regressor that is the tariff never acts as an iceberg cost: changing it changes the rates.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from gravest._base._errors import OptionError, warn
+from gravest.data._storage_types import numbers_in
 from gravest.data.flows._flows import Flows
 from gravest.equilibrium._baseline import Baseline
+from gravest.estimation.fit._fit import Fit, memory_state_of, predictor_of, state_of
 from gravest.estimation.sample._design import numeric_column
 from gravest.numerics._types import Floats
 
 from ._calibration import Economy, Markets
-from ._estimates import TariffColumn, columns_holding, looks_like_tariff, named_tariff
 from ._shocks import ByRow, by_row, checked_rates, ratio_logs, warn_of_units
 
+_TARIFF = re.compile(r"(?i)tarif|duty|duties|mfn|(^|_)tau($|_)")
+_LOGGED = re.compile(r"(?i)^(ln|log|l_|ltar)|_(ln|log)$")
+
+
+class Form(NamedTuple):
+    """How a column holds tariffs: its values from the rates, and back."""
+
+    values: Callable[[Floats], Floats]
+    rates: Callable[[Floats], Floats]
+
+
+_FORMS = {
+    "rate": Form(lambda rates: rates, lambda values: values),
+    "percent": Form(lambda rates: 100 * rates, lambda values: values / 100),
+    "factor": Form(lambda rates: 1 + rates, lambda values: values - 1),
+    "log": Form(np.log1p, np.expm1),
+}
+
+
+class TariffColumn(NamedTuple):
+    name: str
+    form: str = "rate"
+
+    def values(self, rates: Floats) -> Floats:
+        return _FORMS[self.form].values(rates)
+
+    def rates(self, values: Floats) -> Floats:
+        return _FORMS[self.form].rates(values)
+
+
 RATE = TariffColumn("tariff_rate")
+
+
+def regressor_columns(fit: Fit) -> list[str]:
+    parsed = state_of(fit).specification.parsed
+    return list(dict.fromkeys([*parsed.exogenous.columns, *parsed.endogenous.columns]))
+
+
+def looks_like_tariff(fit: Fit, column: str) -> bool:
+    formula, name = re.sub(r"[\s`]", "", fit.formula), re.escape(column)
+    plus_one = rf"log1p\({name}\)|log\(1\+{name}\)|log\({name}\+1\)"
+    return bool(_TARIFF.search(column) or re.search(plus_one, formula))
+
+
+def columns_holding(rates: Floats, fit: Fit, rows: pd.DataFrame) -> list[TariffColumn]:
+    """The regressors that are these rates in some form, up to the rounding of stored data."""
+    found = []
+    for name in regressor_columns(fit):
+        if (values := numbers_in(rows[name])) is None:
+            continue
+        known = np.isfinite(values) & np.isfinite(rates)
+        if not rates[known].any():
+            continue
+        for column in (TariffColumn(name, form) for form in _FORMS):
+            if np.allclose(values[known], column.values(rates[known]), rtol=1e-5, atol=1e-6):
+                found.append(column)
+                break
+    return found
+
+
+def named_tariff(fit: Fit) -> TariffColumn | None:
+    """The one regressor with a tariff's name that enters as the log of 1 + rate."""
+    names = [name for name in regressor_columns(fit) if _TARIFF.search(name)]
+    if len(names) != 1 or numbers_in((rows := memory_state_of(fit).frame)[names[0]]) is None:
+        return None
+    forms = ["log"] if _LOGGED.search(names[0]) else ["rate", "percent", "factor"]
+    for column in (TariffColumn(names[0], form) for form in forms):
+        once, twice = (elasticities(fit, rows, [column], step) for step in (1.0, 2.0))
+        known = np.isfinite(once)
+        if once[known].any() and np.allclose(once[known], twice[known], rtol=1e-9):
+            return column
+    return None
+
+
+def elasticities(
+    fit: Fit, rows: pd.DataFrame, columns: list[TariffColumn], step: float = 1.0
+) -> Floats:
+    """Of each row's fitted flow to 1 + rate; NaN where the fit does not tell."""
+    with np.errstate(all="ignore"):
+        raised = {
+            each.name: each.values((1 + each.rates(numbers_in(rows[each.name]))) * np.exp(step) - 1)
+            for each in columns
+        }
+        return predictor_of(fit).index_change(rows, rows.assign(**raised)) / step
 
 
 @dataclass(frozen=True)
