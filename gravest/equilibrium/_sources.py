@@ -67,7 +67,7 @@ def _observed(flows: Flows) -> Baseline:
 
 
 class FitRows(NamedTuple):
-    """One period of a fit's data: its pairs with their observed flows, and its rows in that order."""
+    """One period of a fit's data: its pairs with their flows, and its rows in that order."""
 
     flows: Flows
     rows: pd.DataFrame

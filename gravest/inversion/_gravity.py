@@ -54,7 +54,7 @@ def trade_productivity(origin: Floats, sigma: float, wages: Floats | float = 1.0
     return normalised(origin / (sigma - 1) + np.log(wages))
 
 
-def resistance(term: Floats, size: Floats, sigma: float) -> Floats:
+def resistance(term: Floats, size: Floats, sigma: Floats | float) -> Floats:
     """The log of a multilateral resistance: a term is `log(size) + (sigma - 1) log(resistance)`.
 
     The outward one has the origin term and shares of world output, and the inward one the

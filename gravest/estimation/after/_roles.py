@@ -76,6 +76,10 @@ def find_roles(frame: pd.DataFrame, formula: Formula, period: Hashable) -> Roles
     return Roles(origin, destination, time, others[0] if others else None)
 
 
+def names_period(column: str) -> bool:
+    return bool(_PERIOD.search(column)) and not _SECTOR.search(column)
+
+
 def _overlap(frame: pd.DataFrame, ends: _Ends) -> float:
     """The share of ids that occur at both ends."""
     first, second = (set(as_ids(frame[name]).categories) for name in (ends.first, ends.second))

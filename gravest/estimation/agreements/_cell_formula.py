@@ -6,6 +6,7 @@ from gravest._base._errors import FormulaError
 from gravest.data.expressions._tokens import split
 from gravest.data.expressions._tree import column
 from gravest.estimation.formula._formula import join_formula, parse_formula, split_formula
+from gravest.estimation.multiple._expansion import is_multiple
 from gravest.estimation.sample._design import missing_rows
 from gravest.estimation.sample._factors import Factors
 from gravest.numerics._graph import Grouping, is_nested
@@ -14,6 +15,16 @@ from gravest.numerics._types import Codes, Mask
 from ._timeline import Timeline
 
 COMPARISON = "comparison"
+
+
+def require_plain(formula: str) -> None:
+    if is_multiple(formula):
+        raise FormulaError(
+            "The staggered estimator takes one model at a time. Call it for each outcome or set "
+            "of terms."
+        )
+    if parse_formula(formula).endogenous.terms:
+        raise FormulaError("The staggered estimator takes no instruments.")
 
 
 def formula_with_dummies(formula: str, treatment: str, cells: str) -> str:

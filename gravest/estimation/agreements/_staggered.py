@@ -20,7 +20,6 @@ import pandas as pd
 from gravest._base._errors import (
     ConvergenceError,
     DataError,
-    FormulaError,
     counted,
     listing,
     require_choice,
@@ -41,7 +40,12 @@ from gravest.estimation.sample._panel_columns import PanelColumns
 from gravest.estimation.sample._partial import find_dependences
 from gravest.numerics._types import Codes, Floats, Mask
 
-from ._cell_formula import COMPARISON, formula_with_dummies, require_pair_and_time_effects
+from ._cell_formula import (
+    COMPARISON,
+    formula_with_dummies,
+    require_pair_and_time_effects,
+    require_plain,
+)
 from ._cohorts import NEVER, find_cohorts
 from ._staggered_effects import StaggeredEffects
 from ._timeline import DECIMALS, Timeline, timeline_of, with_column
@@ -89,8 +93,7 @@ def staggered_ppml(
     require_choice("always_treated", always_treated, ["drop", "compare"])
     require_choice("reversals", reversals, ["trim", "drop", "error"])
     require_count("placebos", placebos)
-    if parse_formula(formula).endogenous.terms:
-        raise FormulaError("The staggered estimator takes no instruments.")
+    require_plain(formula)
     data = data if isinstance(data, Flows) else as_frame(data)
     columns = PanelColumns(origin, destination, period, sector)
     timeline = timeline_of(data, columns, "The staggered estimator")
@@ -114,6 +117,11 @@ def staggered_ppml(
         has_dummy = (start != NEVER) & (timeline.period != panel.untreated(usable, last=True))
     main = panel.estimate(usable, has_dummy, by_cohort=True)
     after = main.cells[main.cells.event_time >= 0]
+    if after.empty and comparison == "never" and parse_formula(formula).varying:
+        raise DataError(
+            f"No effect of {treatment} is identified: comparison='never' leaves a treated pair "
+            "one period to compare, which cannot fix its trend. Use comparison='not yet'."
+        )
     if after.empty:
         raise DataError(
             f"No effect of {treatment} is identified: the controls or fixed effects leave no "

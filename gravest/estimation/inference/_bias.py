@@ -78,7 +78,9 @@ def correct_bias(
             "Neither correction is valid with varying slopes: both rest on pair effects that drop "
             "out of the likelihood, which trends do not. Correct the model without the slopes."
         )
-    if fit.estimator != "ppml" or len(state.results.effects) != 3:
+    if fit.estimator != "ppml":
+        raise OptionError(f"The correction is for PPML, and this fit is by {fit.estimator}.")
+    if len(state.results.effects) != 3:
         raise OptionError(
             "The correction is for PPML with origin-time, destination-time and pair effects. In "
             "a two-way model, only the standard errors need one: use vcov='weidner-zylkin'."
@@ -153,6 +155,7 @@ def _analytical_bias(solution: Solution, roles: Roles) -> Floats:
     over its partners and A is a generalised inverse of `sum(H)`. With N origins in the sector,
     that is multiplied by `N / (N - 1)`, as in the authors' `ppml_fe_bias`.
     """
+    assert solution.working_weights is not None
     pull = sum(_pull_of_side(solution, side, roles.pair) for side in roles.sides)
     return solution.bread @ (solution.partialled @ (solution.working_weights * pull))
 

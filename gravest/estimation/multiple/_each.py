@@ -61,7 +61,7 @@ def fit_each(
     }
     for formula in formulas:
         own = [attempts[group.key, formula] for group in groups]
-        if not any(isinstance(each.result, Fit) for each in own):
+        if all(isinstance(each.result, GravestError) for each in own):
             raise _commonest(own, len(formulas) > 1)
     members = {}
     for group in groups:
@@ -69,7 +69,7 @@ def fit_each(
         _tell(own)
         for each in own:
             key: object = group.key if len(formulas) == 1 else (each.formula, group.key)
-            if isinstance(each.result, Fit):
+            if not isinstance(each.result, GravestError):
                 members[each.formula if group is _UNSPLIT else key] = Member(each.result, group.key)
     return MultipleFits(members)
 
@@ -106,14 +106,14 @@ def _name(attempt: _Attempt, with_formula: bool) -> str:
 
 def _tell(attempts: list[_Attempt]) -> None:
     """The warnings of one group. What holds for all its formulas is said once."""
-    fitted = [each for each in attempts if isinstance(each.result, Fit)]
+    fitted = [each for each in attempts if not isinstance(each.result, GravestError)]
     for note in dict.fromkeys(note for each in fitted for note in each.notes):
         concerned = [each for each in fitted if note in each.notes]
         names = dict.fromkeys(_name(each, len(concerned) < len(attempts)) for each in concerned)
         # The model comes last, because warning filters match a message's start.
         warn(Message("{} (For {}.)", note, "; ".join(names)) if any(names) else note)
     for each in attempts:
-        if not isinstance(each.result, Fit):
+        if isinstance(each.result, GravestError):
             warn(f"There is no fit for {_name(each, len(attempts) > 1)}: {each.result}")
 
 

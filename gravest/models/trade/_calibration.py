@@ -76,6 +76,7 @@ class Trading(PairCells):
         self.abroad = markets.abroad[rows]
         self.sector = markets.sector[rows]
         self.at_home = np.flatnonzero(~self.abroad)
+        self.blocs = blocs_of(markets, rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,17 +156,13 @@ class Economy:
         return share_of(self.spending, self.spending.sum(axis=1, keepdims=True))
 
     @cached_property
-    def blocs(self) -> Codes:
-        return blocs_of(self.markets, self.trading.rows)
-
-    @cached_property
     def domestic_multipliers(self) -> Floats:
         """Each country's Leontief inverse in its own goods, `[country, sector, input]`."""
         assert self.links is not None
         at_home = share_of(self.purchases - self.imports, self.spending)
         # Just short of the whole, as a closed sector without value added would have no inverse.
         own_inputs = (1 - 1e-6) * self.links.inputs * at_home[:, None, :]
-        return np.linalg.inv(np.eye(self.markets.shape[1]) - own_inputs)
+        return np.asarray(np.linalg.inv(np.eye(self.markets.shape[1]) - own_inputs), np.float64)
 
     def price_level(self, logs: Floats, reference: str | None) -> Floats:
         """In each sector, the reference's value, or else the mean weighted by spending."""
@@ -228,7 +225,7 @@ class World:
         self.is_open = (abroad.sells | abroad.buys).any(axis=1)
         is_closed = np.isneginf(self.logs)
         self.bloc = (
-            blocs_of(markets, trading.rows[~is_closed]) if is_closed.any() else economy.blocs
+            blocs_of(markets, trading.rows[~is_closed]) if is_closed.any() else trading.blocs
         )
         self._members = None
         if self.bloc.any():

@@ -129,7 +129,7 @@ class StructuralTrade(PairModel):
                 raise DataError(
                     f"The reference {country!r} buys nothing, so it has no price index."
                 )
-        sells = economy.sales.any(axis=1)
+        sells = economy.sales.sum(axis=1) > 0
         self._wages = None if wages is None else start.by_location(wages, "wages", sells)
 
     @property
@@ -167,7 +167,7 @@ class StructuralTrade(PairModel):
 
     @property
     def by_sector(self) -> pd.DataFrame:
-        """The accounts by country and sector, and what `fundamentals` inverts, within each sector."""
+        """The accounts by country and sector, and what `fundamentals` inverts, in each sector."""
         economy = self._economy
         inverted = _results.inverted(economy, self._reference, self._wages)
         return _results.frame_of(_results.accounts(economy) | inverted, economy.markets.index)
@@ -206,7 +206,9 @@ class StructuralTrade(PairModel):
             trade_cost: Ratios of iceberg costs, new to old, by pair. Infinity closes a pair.
             covariates: New values of the fit's regressors, each a number, a labelled matrix, or
                 a function of the baseline's rows. The tariff's column sets `tariff_rate`.
-            productivity: Ratios: a number, or by country, by sector or by `(country, sector)`.
+            productivity: Ratios of efficiency, so that 1.1 divides the price by 1.1: a number, or
+                by country, by sector or by `(country, sector)`. Eaton and Kortum's Fréchet scale
+                is efficiency to the power sigma − 1.
             tariff: Ratios of 1 + rate, by pair.
             tariff_rate: New rates, by pair.
             deficits: Ratios, as a number or by country; 0 balances trade. Countries that are not

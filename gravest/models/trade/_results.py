@@ -125,9 +125,11 @@ def decompositions(solution: Solution) -> dict[str, pd.DataFrame]:
     parts = {name: amounts * percent[:, None] for name, amounts in parts.items()}
     whole = {name: part.sum(axis=1) for name, part in parts.items()}
     whole["deficit"] = (changes.deficits - old.deficits) * percent
-    tables = {"decomposition": frame_of(whole | {"total": sum(whole.values())}, markets.ids)}
+    tables = {
+        "decomposition": frame_of(whole | {"total": np.sum([*whole.values()], axis=0)}, markets.ids)
+    }
     if markets.sectors:
-        parts["total"] = sum(parts.values())
+        parts["total"] = np.sum([*parts.values()], axis=0)
         tables["decomposition_by_sector"] = frame_of(parts, markets.index)
     return tables
 
@@ -182,7 +184,8 @@ def _productivity(economy: Economy, advantage: Floats, prices: Floats, wages: Fl
         return _normalised(advantage + wages[:, None])
     prices = np.where(economy.spending > 0, prices, 0)
     logs = advantage + links.value_added * wages[:, None] + np.matvec(links.inputs, prices)
-    weights = share_of(1.0 * (economy.sales > 0), (economy.sales > 0).sum(axis=0))
+    sells = (economy.sales > 0).astype(np.float64)
+    weights = share_of(sells, sells.sum(axis=0))
     mean_inputs = np.einsum("nj,njk->jk", weights, links.inputs)
     means = (np.where(weights > 0, logs, 0) * weights).sum(axis=0)
     shifts = np.linalg.solve(np.eye(len(means)) - mean_inputs, -means)

@@ -193,8 +193,8 @@ def deficit_changes(ratios: ByCountry, amounts: ByCountry, economy: Economy) -> 
             "of new to old, such as 0 for balanced trade, and deficit_amounts takes amounts."
         )
     new = np.where(listed, values * old if amounts is None else values, old)
-    for bloc in np.unique(economy.blocs):
-        inside = economy.blocs == bloc
+    for bloc in np.unique(economy.trading.blocs):
+        inside = economy.trading.blocs == bloc
         excess, others = new[inside].sum(), inside & ~listed & (economy.income > 0)
         allowed = _ROUNDING * np.abs(new[inside]).sum() + 1e-9 * economy.income[inside].sum()
         if not others.any() and abs(excess) > allowed:

@@ -16,6 +16,7 @@ from ._equations import (
     Changes,
     Unknowns,
     conditions,
+    earnings,
     flows,
     in_numeraire,
     unit_cost,
@@ -94,13 +95,16 @@ class TradeStep:
         guess, economy = self._unpack(points), world.economy
         changes, clearing = conditions(world, guess, productivity)
         wage = self._wages(guess.wage, clearing.payments)
-        if guess.sales is None:
+        if guess.sales is None or economy.links is None:
             return wage
         multipliers = economy.domestic_multipliers
         cost = guess.cost + np.matvec(
             multipliers, unit_cost(world, wage, changes.prices) - guess.cost
         )
         sales = guess.sales + np.vecmat(clearing.sales - guess.sales, multipliers)
+        # Value added will equal earnings, so sales need not wait a step to follow the new wage.
+        added, earned = np.vecdot(sales, economy.links.value_added), earnings(world, wage)
+        sales *= np.where((added > 0) & (earned > 0), earned / added, 1)[..., None]
         parts = wage, cost, (sales - economy.sales) / self._unit
         return np.concatenate([part.reshape(len(points), -1) for part in parts], axis=1)
 

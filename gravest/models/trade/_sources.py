@@ -21,7 +21,6 @@ from gravest._base._errors import (
     require_between,
     warn,
 )
-from gravest.data._storage_types import numbers_in
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._read_flows import read_flows
 from gravest.data.flows._table import ENDS
@@ -37,6 +36,7 @@ from gravest.equilibrium._sources import (
     rows_of,
 )
 from gravest.estimation._estimators import ppml
+from gravest.estimation.after._roles import names_period
 from gravest.estimation.fit._fit import Fit, memory_state_of, predictor_of, state_of
 from gravest.estimation.sample._design import evaluate_offset, numeric_column
 from gravest.inversion._goods import elasticity_to_costs
@@ -54,13 +54,16 @@ _EFFECT = "pair effect"
 
 @dataclass(frozen=True, eq=False)
 class SectorFits(Baseline):
-    """Each sector's rows follow its own fit. `fit` is the first, as all have the same regressors."""
+    """Each sector's rows follow its own fit. `fit` is the first, and stands for their terms."""
 
     fits: Mapping[Hashable, Fit] = field(default_factory=dict)
 
     def index_change(self, new_rows: pd.DataFrame) -> Floats:
         assert self.covariates is not None
         change = np.zeros(len(new_rows))
+        if len(self.fits) < len(self.table.sectors):
+            # Nothing tells how a sector without a fit responds.
+            change[super().index_change(new_rows) != 0] = np.nan
         for sector, fit in self.fits.items():
             own = (self.table.frame["sector"] == sector).to_numpy()
             change[own] = predictor_of(fit).index_change(self.covariates[own], new_rows[own])
@@ -140,9 +143,17 @@ def _rows_for(fit: Fit, flows: Flows) -> pd.DataFrame:
     """Other flows as the fit's rows. Its effects cancel in any change, so they need no values."""
     rows, specification = table_of(flows).to_frame(), state_of(fit).specification
     parsed = specification.parsed
-    needed = [*parsed.exogenous.columns, *parsed.endogenous.columns, *specification.offset_columns]
-    if absent := [name for name in needed if name not in rows]:
-        raise DataError(f"The baseline's flows lack the fit's regressors {listing(absent)}.")
+    require_flow_outcome(parsed, specification.is_exponential)
+    needed = [*regressor_columns(fit), *specification.offset_columns]
+    for slope in parsed.varying:
+        # A trend is no policy, but any other slope differs by level, and so needs the levels.
+        if not set(slope.variable.columns) <= set(parsed.effect_columns):
+            needed += [*slope.parts, *slope.variable.columns]
+    if absent := [name for name in dict.fromkeys(needed) if name not in rows]:
+        raise DataError(
+            f"The baseline's flows lack the columns {listing(absent)}, which the fit's terms use. "
+            "Add them with flows.assign()."
+        )
     return rows.assign(**{name: 0 for name in parsed.effect_columns if name not in rows})
 
 
@@ -151,6 +162,7 @@ def _from_sector_fits(
 ) -> Baseline:
     if not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise OptionError("A mapping as source is {sector: fit}, as gv.fit_by returns.")
+    _require_sectors_as_keys(fits)
     first = next(iter(fits.values()))
     if isinstance(choice, Flows):
         whole = observed_baseline(choice, period)
@@ -183,6 +195,22 @@ def _from_sector_fits(
     ease = np.concatenate([part.ease for part in parts.values()])[order] if known else None
     fits = dict(zip(table.find_sectors(list(fits)), fits.values(), strict=True))
     return SectorFits(Flows(table), ease, first, rows.iloc[order].reset_index(drop=True), fits=fits)
+
+
+def _require_sectors_as_keys(fits: Mapping[Hashable, Fit]) -> None:
+    """Several formulas or years of the same trade would otherwise add up like sectors."""
+    for key, fit in fits.items():
+        rows = memory_state_of(fit).frame
+        is_formula = any("~" in str(part) for part in (key if isinstance(key, tuple) else [key]))
+        is_period = any(
+            names_period(str(name)) and list(map(id_text, rows[name].unique())) == [id_text(key)]
+            for name in rows
+        )
+        if is_formula or is_period:
+            raise OptionError(
+                "A mapping as source has a fit for each sector, not for each "
+                f"{'formula' if is_formula else 'period'}. Choose one, as in fits[{key!r}]."
+            )
 
 
 def _with_predicted_pairs(fit: Fit, data: FitRows, logs: Floats, terms: str) -> Floats:
@@ -242,14 +270,14 @@ class Identified:
         elif columns := self._tariff_regressors(tariffs):
             once, twice = (elasticities(fit, rows, columns, step) for step in (1.0, 2.0))
             self._sigma = np.where(np.isclose(once, twice, rtol=1e-9), -once, np.nan)
-            self._is_taxed = columns[0].rates(numbers_in(rows[columns[0].name])) != 0
+            self._is_taxed = (columns[0].rates_in(rows) != 0) & (once != 0)
 
     def _tariff_regressors(self, tariffs: list[TariffColumn]) -> list[TariffColumn]:
         for column in tariffs:
-            if column.name in self._rows:
-                rates = column.rates(numbers_in(self._rows[column.name]))
-                if found := columns_holding(rates, self._fit, self._rows):
-                    return found
+            if column.name in self._rows and (
+                found := columns_holding(column.rates_in(self._rows), self._fit, self._rows)
+            ):
+                return found
         return list(filter(None, [named_tariff(self._fit)]))
 
     def of(self, sector: Hashable) -> float:

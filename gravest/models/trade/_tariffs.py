@@ -18,7 +18,7 @@ from gravest.data.flows._flows import Flows
 from gravest.equilibrium._baseline import Baseline
 from gravest.estimation.fit._fit import Fit, memory_state_of, predictor_of, state_of
 from gravest.estimation.sample._design import numeric_column
-from gravest.numerics._types import Floats
+from gravest.numerics._types import Floats, Mask
 
 from ._calibration import Economy, Markets
 from ._shocks import ByRow, by_row, checked_rates, ratio_logs, warn_of_units
@@ -51,6 +51,9 @@ class TariffColumn(NamedTuple):
 
     def rates(self, values: Floats) -> Floats:
         return _FORMS[self.form].rates(values)
+
+    def rates_in(self, rows: pd.DataFrame) -> Floats:
+        return self.rates(numeric_column(rows, self.name))
 
 
 RATE = TariffColumn("tariff_rate")
@@ -103,8 +106,7 @@ def elasticities(
     """Of each row's fitted flow to 1 + rate; NaN where the fit does not tell."""
     with np.errstate(all="ignore"):
         raised = {
-            each.name: each.values((1 + each.rates(numbers_in(rows[each.name]))) * np.exp(step) - 1)
-            for each in columns
+            each.name: each.values((1 + each.rates_in(rows)) * np.exp(step) - 1) for each in columns
         }
         return predictor_of(fit).index_change(rows, rows.assign(**raised)) / step
 
@@ -120,7 +122,7 @@ class TariffColumns:
         return {each.name: each.values(rates) for each in (*self.columns, RATE)}
 
     def new_rates(self, given: Mapping[str, Any], economy: Economy) -> tuple[Floats | None, Any]:
-        """A scenario's rates, if it changes them, and those of its covariates that are not rates."""
+        """A scenario's rates, if it changes them, and its covariates that are not rates."""
         baseline, markets, old = economy.baseline, economy.markets, economy.rates
         covariates, rates, name = given.get("covariates"), None, "tariff_rate"
         if isinstance(covariates, Mapping) and baseline.fit is not None:
@@ -163,7 +165,17 @@ def _covariate_rates(column: TariffColumn, changes: Mapping[str, Any], economy: 
     if isinstance(new := changes[column.name], Real):
         return np.where(economy.markets.abroad, column.rates(np.array(float(new))), economy.rates)
     rows = economy.baseline.changed_rows({column.name: new})
-    return column.rates(numeric_column(rows, column.name))
+    return np.where(
+        _is_exempt(column, economy.baseline, economy.markets), economy.rates, column.rates_in(rows)
+    )
+
+
+def _is_exempt(column: TariffColumn, baseline: Baseline, markets: Markets) -> Mask:
+    """Domestic sales that the fit's term leaves out, whatever the column holds for them."""
+    fit, rows = baseline.fit, baseline.covariates
+    if fit is None or rows is None or column.name not in regressor_columns(fit):
+        return np.zeros_like(markets.abroad)
+    return ~markets.abroad & (elasticities(fit, rows, [column]) == 0)
 
 
 def _warn_of_iceberg_tariffs(baseline: Baseline, covariates: Mapping[str, Any]) -> None:
@@ -171,9 +183,9 @@ def _warn_of_iceberg_tariffs(baseline: Baseline, covariates: Mapping[str, Any]) 
     for name in covariates:
         if looks_like_tariff(baseline.fit, str(name)):
             warn(
-                f"The change in {name!r} acts as an iceberg cost, which raises no revenue. If it is "
-                "a tariff, its effect on welfare may have the wrong sign: give the model its rates "
-                "with tariff_rate, and change those."
+                f"The change in {name!r} acts as an iceberg cost, which raises no revenue. If it "
+                "is a tariff, its effect on welfare may have the wrong sign: give the model its "
+                "rates with tariff_rate, and change those."
             )
 
 
@@ -188,10 +200,12 @@ def baseline_tariffs(
         columns = [TariffColumn(given)] if isinstance(given, str) else []
     elif fit is not None and (column := named_tariff(fit)) is not None:
         rates, columns = column.rates(baseline.by_row(column.name, column.name)), [column]
+        rates = np.where(_is_exempt(column, baseline, markets), 0, rates)
         warn(
             f"The regressor {column.name!r} is taken as a tariff, whose revenue is spent at home. "
             "Give tariff_rate to say what the rates are, or tariff_rate=0 if there are none."
         )
     if fit is not None and rows is not None:
-        columns += [each for each in columns_holding(rates, fit, rows) if each not in columns]
+        holding = columns_holding(np.where(markets.abroad, rates, np.nan), fit, rows)
+        columns += [each for each in holding if each not in columns]
     return checked_rates(rates, baseline, markets, "tariff_rate"), TariffColumns(columns)

@@ -80,7 +80,7 @@ def percent_effects(
     decimals = dict.fromkeys(results, max(digits - _PERCENT_SHIFT, 0)) | {"coefficient": digits}
     for row, label in enumerate(shown):
         cells = [
-            estimate_cells(*own.loc[row, ["estimate", "se", "p"]], decimals[kind], levels)
+            estimate_cells(own.estimate[row], own.se[row], own.p[row], decimals[kind], levels)
             for kind, own in results.items()
         ]
         estimates, errors = zip(*cells, strict=True)

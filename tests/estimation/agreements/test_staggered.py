@@ -196,3 +196,23 @@ def test_the_table_and_the_plot_show_the_estimates():
     )
     drawn = [bars.lines[0].get_ydata() for bars in gv.plot.staggered(result).containers]
     assert_allclose(np.concatenate(drawn).astype(float), result.by_event_time["Estimate"])
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ sw(rta, 1) | o^t + d^t + o^d", {}, "one model at a time"),
+        (f"{FORMULA}[t]", {"comparison": "never"}, "comparison='not yet'"),
+        (f"{FORMULA}[t]", {"vcov": "weidner-zylkin"}, "no varying slopes"),
+    ],
+)
+def test_what_does_not_combine_is_refused(formula, options, message):
+    with pytest.raises(gv.GravestError, match=message):
+        estimate(staggered_agreements(0, 8, 4), formula, **options)
+
+
+def test_fit_by_gives_the_staggered_effects_of_each_sector():
+    parts = [staggered_agreements(seed, 8, 4).assign(s=seed) for seed in range(2)]
+    columns = {"origin": "o", "destination": "d", "period": "t", "placebos": 0}
+    found = gv.fit_by(gv.staggered_ppml, FORMULA, pd.concat(parts), "s", treatment="rta", **columns)
+    assert_allclose(found[1].average, estimate(parts[1], placebos=0).average)

@@ -144,3 +144,14 @@ def test_the_errors_are_saved_and_never_replaced_in_silence(tmp_path):
         gv.ols(THREE_WAY, data, vcov=PAIRS)
     with pytest.raises(gv.OptionError, match="one way"):
         fit.with_vcov({"weidner-zylkin": "o+d"})
+
+
+def test_several_models_have_the_errors_of_each_and_a_logit_is_refused():
+    data = pairs(periods=3)
+    fits = gv.ppml("y ~ sw(x, z) | o^t + d^t + o^d", data, vcov=PAIRS)
+    alone = gv.ppml("y ~ z | o^t + d^t + o^d", data, vcov=PAIRS)
+    assert_allclose(fits.fetch_model(1).se(), alone.se(), rtol=1e-7)
+    logit = gv.logit("I(z > 0) ~ x | o + d", data)
+    for job in (lambda: logit.with_vcov(PAIRS), lambda: gv.correct_bias(logit)):
+        with pytest.raises(gv.OptionError, match="for PPML"):
+            job()

@@ -112,7 +112,7 @@ def test_a_tariff_that_the_model_cannot_read_is_no_silent_iceberg_cost():
 
 @cache
 def panel():
-    """Two years, with pair effects that distance explains exactly and an agreement in the second."""
+    """Two years, with pair effects that distance explains exactly, and then an agreement."""
     rng, years = np.random.default_rng(0), []
     for year in (1990, 2000):
         rows = cars()[["origin", "destination", "iceberg"]].set_axis(["exp", "imp", "km"], axis=1)

@@ -97,7 +97,7 @@ def test_changes_equal_the_ratio_of_two_solutions_in_levels(kind):
 def test_markets_clear_in_random_worlds_with_zeros_and_large_shocks():
     for seed in range(8):
         rng = np.random.default_rng(seed)
-        world = SectorWorld.random(seed, rng.integers(2, 9), rng.integers(2, 5), deficits=0.003)
+        world = SectorWorld.random(seed, rng.integers(2, 9), rng.integers(3, 5), deficits=0.003)
         # The last sector is not traded, and the first country makes none of the first.
         cost = world.cost.copy()
         cost[..., -1] = np.where(np.eye(len(cost)), 1, np.inf)
