@@ -112,7 +112,7 @@ def test_a_tariff_that_the_model_cannot_read_is_no_silent_iceberg_cost():
 
 @cache
 def panel():
-    """Two years, with pair effects that distance explains exactly and an agreement in the second."""
+    """Two years, with pair effects that distance explains exactly, and then an agreement."""
     rng, years = np.random.default_rng(0), []
     for year in (1990, 2000):
         rows = cars()[["origin", "destination", "iceberg"]].set_axis(["exp", "imp", "km"], axis=1)
@@ -201,8 +201,10 @@ def test_eu_enlargement_as_in_ge_gravity(data_folder, rule, ending):
         trade_cost=lambda rows: np.exp(-rows.eu_effect / 4)
     )
     effects = "exporter^year + importer^year + expcode^impcode"
-    fit = gv.ppml(f"trade ~ eu_enlargement + other_fta | {effects}", data)
-    model = gv.StructuralTrade(fit, sigma=5, deficit_rule=rule, baseline="observed", period=2000)
+    # The example estimates on international flows alone, and simulates on all.
+    abroad = data[data.exporter != data.importer]
+    fit = gv.ppml(f"trade ~ eu_enlargement + other_fta | {effects}", abroad)
+    model = gv.StructuralTrade(fit, sigma=5, deficit_rule=rule, baseline=flows)
     estimated = model.counterfactual(
         covariates={"eu_enlargement": lambda rows: rows.eu_enlargement + rows.new_eu_pair}
     )
