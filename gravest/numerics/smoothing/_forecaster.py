@@ -21,7 +21,7 @@ from ._persistence import Period, Persistence, Scored, best_persistence
 from ._totals import near_totals, ratio
 
 MOST_PERIODS = 4
-_RANKS = (2, 4, 6, 9, 13)
+_RANKS = (1, 2, 4, 6, 9, 13)
 # A higher rank must lower the held-out error by this share.
 _WORTHWHILE = 2e-3
 _PENALTY = 3.0
