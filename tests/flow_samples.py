@@ -70,6 +70,14 @@ def visits(folder):
     return listed(folder / "nyc_visits/visits.csv", "home", "venue", "visits", GRAVITY, **options)
 
 
+def korea(folder):
+    """Its own distances are zero."""
+    path = folder / "published/korea_gravity.rda"
+    return listed(
+        path, "orig", "dest", "flow", GRAVITY, period="year", distance="dist_pw", own=False
+    )
+
+
 def acs_states(path):
     return gv.read_acs_migration(path), NO_COSTS
 
@@ -106,6 +114,30 @@ FLOWS = {
     "eu_migration": eu_migration,
     "french_commuting": lambda folder: listed(
         folder / "published/nav.csv", "i", "j", "fij", absent="zero"
+    ),
+    "berlin": lambda folder: listed(folder / "published/pendler.csv", 1, 3, "Insgesamt"),
+    "idaho": lambda folder: (
+        gv.read_irs_migration(folder / "published/1718id.xls", own=False),
+        NO_COSTS,
+    ),
+    "korea": korea,
+    "korea_since_1970": lambda folder: (
+        gv.read_flows(folder / "published/kosis.xlsx", origin=0, destination=1, missing_value="-"),
+        NO_COSTS,
+    ),
+    "sioux_falls": lambda folder: (
+        gv.read_flows(folder / "published/SiouxFalls_trips.tntp"),
+        NO_COSTS,
+    ),
+    "us_divisions": lambda folder: (
+        gv.read_flows(folder / "published/plane1981-tab1.csv", rows="origin"),
+        NO_COSTS,
+    ),
+    "states_2005": lambda folder: acs_states(
+        folder / "published/state_to_state_migrations_table_2005.xls"
+    ),
+    "states_2012": lambda folder: acs_states(
+        folder / "published/state_to_state_migrations_table_2012.xls"
     ),
     "regional_trade": lambda folder: unlabelled(folder / "commuting_zones/bilateral_cfs_trade.csv"),
     "visits": visits,

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from functools import cache
@@ -12,6 +13,7 @@ import pandas as pd
 import pytest
 
 import gravest as gv
+from tests.estimation.after import test_recommended
 from tests.models.trip_chains.chains import simulated_trips
 
 FOLDER = Path(__file__).parent.parent / "replication"
@@ -123,8 +125,28 @@ def test_on_supplied_files(name, tmp_path, request):
     assert set(replicate(name, tmp_path)["data"]) == {OWN}
 
 
+@pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
+def test_the_forecasts_of_booms_on_a_simulated_city(tmp_path, monkeypatch):
+    counts, places, _ = test_recommended.city((2010, 2011, 2012, 2014), links=8)
+    flows = test_recommended.read({year: 20 * each for year, each in counts.items()}, places)
+    monkeypatch.setattr(gv, "get_data", lambda *_: tmp_path)
+    monkeypatch.setattr(gv, "read_lodes", lambda files, *_, **__: flows.filter(periods=list(files)))
+    monkeypatch.setenv("GRAVEST_FIGURES", str(tmp_path))
+    monkeypatch.setattr(sys, "argv", ["script", "2012"])
+    monkeypatch.syspath_prepend(FOLDER)
+    runpy.run_path(str(FOLDER / "detroit_forecasts.py"))
+    errors = pd.read_csv(tmp_path / "detroit_forecasts/errors_2012.csv", index_col=0).rmse
+    assert errors["recommended"] < errors["recommended, from 2012 alone"] < errors["observed"]
+    assert errors["noise floor of forecasts"] < errors["observed"] < errors["no change"]
+
+
 def test_the_scripts_use_public_names_only():
     files = list(FOLDER.glob("*.py"))
-    assert {file.stem for file in files} == {*SCRIPTS, "exhibits", "nafta_data"}
+    assert {file.stem for file in files} == {
+        *SCRIPTS,
+        "detroit_forecasts",
+        "exhibits",
+        "nafta_data",
+    }
     for file in files:
         assert not re.search(r"\._[a-z]|(from|import) gravest\.", file.read_text("utf-8")), file

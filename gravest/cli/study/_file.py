@@ -70,6 +70,18 @@ class Study:
     def parameters(self) -> dict[str, Any]:
         return {name: value for name, value in self.model.items() if name not in ("kind", "from")}
 
+    @property
+    def estimate(self) -> str | None:
+        """The one that the model comes from, if any."""
+        name = self.model.get("from")
+        return name if name != "flows" and name in self.estimates else None
+
+    @property
+    def is_recommended(self) -> bool:
+        """Whether the model starts from the recommended baseline."""
+        is_source = self.model.get("from") == "recommended" and self.estimate is None
+        return is_source or self.model.get("baseline") == "recommended"
+
 
 def key_of(*parts: str) -> str:
     return ".".join(
@@ -191,12 +203,17 @@ def _model(table: object, estimates: dict[str, Any], values: Values) -> dict[str
     keywords = _keywords(values.kind)
     required = [name for name, each in keywords.items() if each.default is each.empty]
     required += ["times", "commuting_decay"] * (values.kind == "TripChainCity")
-    sources: Any = Literal[("flows", *estimates)]
+    sources: Any = Literal[("flows", *estimates, "recommended")]
     given = checked(
         table, "model", {"kind": kinds, "from": sources} | dict.fromkeys(keywords, Any), required
     )
     given.setdefault("from", next(iter(estimates), "flows"))
     parameters = {n: values.read(n, v, f"model.{n}") for n, v in given.items() if n in keywords}
+    if "baseline" in parameters:
+        with at("model.baseline"):
+            require_choice("it", parameters.pop("baseline"), ["fitted", "observed", "recommended"])
+        if given["from"] == "recommended" and "recommended" not in estimates:
+            raise StudyError('model.baseline and from = "recommended" both choose one. Keep one.')
     _check_ranges(values.kind, parameters, "model")
     kind = values.model
     formula = estimates.get(given["from"], {}).get("formula", "")
@@ -278,7 +295,7 @@ def _check_scenarios(study: Study) -> None:
             if isinstance(found, str) and shock in _CHOICES:
                 with at(key):
                     require_choice(shock, found, _CHOICES[shock])
-        if "covariates" in table and study.model["from"] == "flows":
+        if "covariates" in table and study.estimate is None:
             raise StudyError(f"{key}.covariates needs a model from an estimate: set model.from.")
 
 
@@ -295,7 +312,7 @@ def _check_bands(study: Study) -> None:
             require_between("it", bands["draws"], 1)
         with at("bands.level"):
             require_between("it", bands.get("level", 0.95), 0, 1)
-        if study.model["from"] == "flows":
+        if study.estimate is None:
             raise StudyError("bands.draws needs a model from an estimate: set model.from.")
         if bands.get("bootstrap") and study.values.kind == "TaxSorting":
             raise StudyError(

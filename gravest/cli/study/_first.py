@@ -43,7 +43,7 @@ _MODEL = """
 
 # [model]
 # kind = "{kind}"  # Or another of the models
-# from = "PPML"            # An estimate, for its fitted flows; or "flows" for the observed ones
+# from = "PPML"            # An estimate's fitted flows; or observed "flows"; or "recommended"
 # {elasticity:24} # How strongly a flow responds to its cost{period}
 
 # [scenarios."Lower costs"]

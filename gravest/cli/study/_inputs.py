@@ -114,6 +114,9 @@ def model_inputs(study: Study, flows: gv.Flows) -> ModelInputs:
             raise gv.OptionError(f"it is missing. Choose the baseline from {flows.periods}.")
         period = GROUPS[0] if by_group else study.model.get("period")
         values.flows = baseline = flows if period is None else flows.filter(periods=period)
+    if study.is_recommended:
+        with at("model"):
+            table_of(flows).require_one_sector("The recommended baseline")
     arguments = {n: _parameter(study, n, v, f"model.{n}") for n, v in study.parameters.items()}
     scenarios: dict[str, Any] = {name: {} for name in study.scenarios}
     for name, table in study.scenarios.items():

@@ -20,6 +20,7 @@ from gravest.reporting.tables._scenario_tables import scenario_table
 from ._file import Study, key_of
 from ._inputs import ModelInputs, model_inputs, with_columns
 from ._keys import StudyError, at
+from ._start import recommended_flows, start_in_words
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "matplotlib")
 
@@ -48,11 +49,11 @@ def run_study(study: Study, out: Path, only_check: bool = False) -> str:
         for name, options in study.estimates.items():
             with at(key_of("estimates", name)):
                 fits[name] = fit_formula(flows, **options)
-        model, results = _solve(study, flows, fits, given)
+        model, notes = _model(study, flows, fits, given)
+        results = _scenarios(study, model, fits, given) if model else {}
     messages = list(dict.fromkeys([*early, *messages]))
     versions = {"gravest": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES}
-    source = study.model.get("from")
     findings = Findings(
         title=study.title,
         notes=study.notes,
@@ -60,7 +61,8 @@ def run_study(study: Study, out: Path, only_check: bool = False) -> str:
         flows=flows,
         fits=fits,
         model=model,
-        baseline="the observed flows" if source == "flows" else f"the flows fitted by “{source}”",
+        baseline=start_in_words(study),
+        baseline_notes=notes,
         results=results,
         shocks=study.scenarios,
         warnings=messages,
@@ -95,29 +97,49 @@ def _read(study: Study) -> gv.Flows:
         raise StudyError(Message("{}: {}", next(keys, table), error)) from None
 
 
-def _solve(
+def _model(
     study: Study, flows: gv.Flows, fits: dict[str, gv.Fit], given: ModelInputs
-) -> tuple[Model | None, dict[str, gv.Counterfactual]]:
+) -> tuple[Model | None, list[str]]:
+    """And the notes on how its baseline was smoothed."""
     if not study.model:
-        return None, {}
-    name = study.model["from"]
-    source: Any = flows if name == "flows" else fits[name]
+        return None, []
+    name = study.estimate
+    source: Any = flows if name is None else fits[name]
+    arguments = dict(given.arguments)
+    notes = []
     with at("model"):
         if study.values.kind == "TaxSorting":
             source = {group: flows.filter(periods=group) for group in GROUPS}
-            if name != "flows":
-                source = {
-                    group: fit_formula(own, **study.estimates[name])
-                    for group, own in source.items()
-                }
-        model = getattr(gv, study.values.kind)(source, **given.arguments)
+            for group, own in source.items():
+                if name is not None:
+                    source[group] = fit_formula(own, **study.estimates[name])
+                elif study.is_recommended:
+                    source[group] = recommended_flows(study, own, None)
+                    notes.append(f"{group.capitalize()}: {source[group].notes[-1]}")
+        elif study.is_recommended:
+            smooth = recommended_flows(study, flows, study.model.get("period"))
+            notes.append(smooth.notes[-1])
+            if name is None:
+                source = smooth
+                arguments.pop("baseline", None)
+            else:
+                arguments["baseline"] = smooth
+        return getattr(gv, study.values.kind)(source, **arguments), notes
+
+
+def _scenarios(
+    study: Study, model: Model, fits: dict[str, gv.Fit], given: ModelInputs
+) -> dict[str, gv.Counterfactual]:
     options: dict[str, Any] = {"sweep": given.sweep}
     if draws := study.bands.get("draws"):
         if by := study.bands.get("bootstrap"):
             with at("bands.bootstrap"):
                 draws = gv.bootstrap(
-                    source, None if by is True else by, reps=draws, seed=study.seed
+                    fits[study.model["from"]],
+                    None if by is True else by,
+                    reps=draws,
+                    seed=study.seed,
                 )
         options |= {"draws": draws, "seed": study.seed, "level": study.bands.get("level", 0.95)}
     with at("scenarios"):
-        return model, model.counterfactuals(given.scenarios, **options)
+        return model.counterfactuals(given.scenarios, **options)

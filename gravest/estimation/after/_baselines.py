@@ -128,7 +128,7 @@ class Smoother:
 
     @cached_property
     def fit(self) -> Fit:
-        return ppml(self.formula, self.observed, vcov="iid")
+        return ppml(self.formula, self.observed, vcov="iid", keep_singletons=True)
 
     @cached_property
     def fitted(self) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,15 +25,16 @@ from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._table import FlowTable
 from gravest.data.parse._ids import column_or_series, positions_of
 from gravest.data.places._pair_matrix import PairMatrix, is_matrix, tiled_values, values_by_pair
-from gravest.estimation._estimators import ppml
-from gravest.estimation.fit._fit import Fit
+from gravest.estimation._estimators import ols, ppml
+from gravest.estimation.fit._fit import Fit, state_of
+from gravest.estimation.formula._formula import log_of, parse_formula
 from gravest.numerics._types import Floats
 from gravest.numerics.tiles._tiled import Tiled
 
 from ._radiation import MATCHES, radiation, totals_of
 from ._variants import GRAVITY
 
-Predicted = pd.Series | pd.DataFrame | PairMatrix | Flows
+Predicted: TypeAlias = pd.Series | pd.DataFrame | PairMatrix | Flows | Fit
 _SCORES = ["common_part", "rmse", "mean_trip", "observed_mean_trip"]
 
 
@@ -41,7 +43,7 @@ def score_flows(flows: Flows, predicted: Predicted) -> pd.Series:
 
     Args:
         predicted: A Series for the rows of `flows.to_frame()`, as `Fit.predict` gives; a labelled
-            matrix; or other `Flows`.
+            matrix; other `Flows`; or a `Fit`, for its prediction on these pairs.
 
     Returns:
         `common_part`, the common part of commuters: twice the sum over pairs of the smaller flow,
@@ -50,11 +52,12 @@ def score_flows(flows: Flows, predicted: Predicted) -> pd.Series:
     """
     table = table_of(flows)
     observed = table.values("flow")
-    values = _by_pair(table, predicted)
+    values = table.pairs.masked(_by_pair(table, predicted), 0.0)
     if found := table.first(~(np.isfinite(values) & (values >= 0))):
         raise DataError(
             f"The prediction is missing, negative or infinite for {found.pairs}, first from "
-            f"{found.first}. Predict flows, not logs, or filter those pairs out."
+            f"{found.first}. Predict flows and not logs, on every pair as fit.predict(flows) "
+            "does, or filter those pairs out."
         )
 
     def total(each: Floats | Tiled) -> float:
@@ -77,6 +80,12 @@ def score_flows(flows: Flows, predicted: Predicted) -> pd.Series:
 
 
 def _by_pair(table: FlowTable, predicted: Predicted) -> Floats | Tiled:
+    if isinstance(predicted, Fit):
+        if not state_of(predicted).specification.is_exponential:
+            raise OptionError(
+                "Only PPML and gamma predict flows. For others, use predict(totals=)."
+            )
+        predicted = predicted.predict(Flows(table))
     if isinstance(predicted, Flows):
         predicted = predicted.to_matrix()
     if is_matrix(predicted):
@@ -105,8 +114,9 @@ def cross_validate(
 
         gv.cross_validate(flows, by="county").groupby("model").mean()
 
-    Each formula is estimated by PPML on the pairs with neither end in the fold. The radiation
-    model is scored beside them if the flows have distances.
+    Each formula is estimated on the pairs with neither end in the fold: by PPML, or by OLS on the
+    positive ones if it explains `log(flow)`. The radiation model is scored beside them if the
+    flows have distances.
 
     Args:
         formulas: One, several, or `{name: formula}`.
@@ -132,7 +142,7 @@ def cross_validate(
         for _, fold in with_progress(list(places.groupby("fold")), "Folds"):
             rest = flows.filter(locations=places.index.difference(fold.index))
             models: dict[str, Callable[[Flows], Predicted]] = {
-                name: partial(_predict, ppml(formula, rest, vcov="iid"), match)
+                name: partial(_predict, _estimated(formula, rest), match)
                 for name, formula in named.items()
             }
             if "distance" in flows.columns:
@@ -176,6 +186,15 @@ def _folds(
     return pd.DataFrame(
         {"region": regions, "fold": generator.permutation(len(labels))[codes] % folds}
     )
+
+
+def _estimated(formula: str, flows: Flows) -> Fit:
+    outcome = parse_formula(formula).outcome_name
+    if log_of(outcome) == "flow":
+        return ols(formula, flows.filter(positive=True), vcov="iid")
+    if outcome != "flow":
+        raise OptionError(f"A formula must explain flow or log(flow), not {outcome}.")
+    return ppml(formula, flows, vcov="iid")
 
 
 def _predict(fit: Fit, match: str, region: Flows) -> Predicted:

@@ -27,6 +27,7 @@ from gravest.estimation.solvers._effects import extend_effects
 from gravest.numerics._types import Codes, Floats, Mask
 
 UNIDENTIFIED = "a combination of values that the sample does not identify"
+_UNSEEN = "a level of"
 
 
 class Direction(NamedTuple):
@@ -82,7 +83,9 @@ class Predictor:
         unknown = np.isnan(index)
         if unknown.any() and not quiet:
             problems["a term or offset that is undefined"] = unknown
-            warn(_explain(unknown, problems))
+            is_new = specification.is_exponential and any(_UNSEEN in each for each in problems)
+            hint = " To predict new places, give their totals with totals=." if is_new else ""
+            warn(_explain(unknown, problems) + hint)
         return pd.Series(index, frame.index, name="prediction")
 
     def effects_on(self, frame: pd.DataFrame) -> list[Floats]:
@@ -93,6 +96,10 @@ class Predictor:
     def regressors_on(self, frame: pd.DataFrame) -> Floats:
         """Each term's value in each row, coded as in the fit; NaN where it has none."""
         return self._regressors(frame, unpredictable_rows(frame, self._specification.parsed), {})[0]
+
+    def varying_on(self, frame: pd.DataFrame) -> list[Floats]:
+        """What each varying slope multiplies in each row."""
+        return []
 
     @property
     def slopes(self) -> Floats:
@@ -202,7 +209,7 @@ class Predictor:
             unseen = np.isnan(_sum_effects([self._tables[axis]["value"].to_numpy()], levels[-1:]))
             if (unseen := unseen & (codes >= 0)).any():
                 names = listing(labels[np.unique(codes[unseen])], 3)
-                problems[f"a level of {name} that the fit has not seen ({names})"] = unseen
+                problems[f"{_UNSEEN} {name} that the fit has not seen ({names})"] = unseen
         return levels
 
     def _group_pairs(self, levels: list[Codes]) -> np.ndarray:

@@ -64,9 +64,12 @@ class SlopedPredictor(Predictor):
         return change
 
     def _multipliers(self, frame: pd.DataFrame) -> list[Floats | float]:
+        return [*[1.0] * len(self._specification.parsed.effects), *self.varying_on(frame)]
+
+    def varying_on(self, frame: pd.DataFrame) -> list[Floats]:
         formula = self._specification.parsed
         missing = unpredictable_rows(frame, formula)
-        multipliers: list[Floats | float] = [1.0] * len(formula.effects)
+        multipliers = []
         for slope, encoding in zip(formula.varying, self._slope_encodings, strict=True):
             values = evaluate_terms(slope.variable, frame, missing, encoding).values[0]
             multipliers.append(np.where(np.isfinite(values), values, np.nan))

@@ -25,13 +25,15 @@ from gravest.estimation.sample._design import Data, as_frame, evaluate_offset
 from gravest.estimation.sample._factors import Factor, Factors
 from gravest.estimation.sample._tiled_terms import end_column, offset_of, regressors_of
 from gravest.numerics._pairs import ListedPairs
-from gravest.numerics._types import Floats
+from gravest.numerics._types import Codes, Floats
+from gravest.numerics.tiles._tiled import Tiled
 
 from ._state import FitState
 
 _UNDEFINED = (
     "The formula gives no finite prediction for {}, as a value is missing, a category is new or "
-    "a log is of zero. The totals cannot be shared out without them: fill them in, or leave them out."
+    "a log is of zero. The totals cannot be shared out without them: fill them in, or leave them "
+    "out."
 )
 
 
@@ -50,11 +52,15 @@ def predict_from_totals(
             require_distances(table, own="distance" in specification.needed)
         if isinstance(table, TiledTable):
             return _on_tiles(state, table, given, link)
-        if len(table.periods) > 1 and any(each.index.nlevels == 1 for each in given.values()):
-            raise DataError(
-                f"These flows have {len(table.periods)} periods. Choose one with filter(periods="
-                f"...), or index the totals by both, as groupby(['origin', {table.period!r}]) does."
-            )
+        for word, column, labels in (
+            ("periods", table.period, table.periods),
+            ("sectors", table.sector, table.sectors),
+        ):
+            if len(labels) > 1 and any(each.index.nlevels == 1 for each in given.values()):
+                raise DataError(
+                    f"These flows have {len(labels)} {word}. Choose one with filter({word}=...), "
+                    f"or index the totals by both, as groupby(['origin', {column!r}]) does."
+                )
     return _on_rows(state, as_frame(data), given, link)
 
 
@@ -77,12 +83,16 @@ def _on_rows(
     index = state.predictor.slopes @ state.predictor.regressors_on(frame)
     offset = evaluate_offset(state.specification, frame)
     index += 0 if offset is None else offset
+    formula = state.specification.parsed
+    for slope, values in zip(formula.varying, state.predictor.varying_on(frame), strict=True):
+        index += _varying_term(state, slope.name, factors[slope.parts], values, ends, margins)
     if undefined := int((~(index < np.inf)).sum()):
         raise DataError(_UNDEFINED.format(counted(undefined, "row")))
-    effects = state.specification.parsed.effects
-    for parts, name in zip(effects, state.results.effects, strict=True):
+    for parts, name in zip(formula.effects, formula.effect_names, strict=True):
         effect = factors[parts]
-        if not any(_is_constant_within(effect, end) for end in ends):
+        if not any(_is_constant_within(effect.codes, end) for end in ends):
+            if (effect.codes < 0).any():
+                raise DataError(f"Some rows have no {name}. Fill it in, or leave them out.")
             index += _kept_effect(state, name, effect.labels)[effect.codes]
     _warn_of_omitted_terms(state)
     pairs = ListedPairs((ends[0].codes, ends[-1].codes), size)
@@ -97,9 +107,9 @@ def _on_tiles(
     pairs = table.pairs
     margins = [margin_of(table, name, values) for name, values in given.items()]
     regressors = regressors_of(specification, table)
-    if len(regressors) != len(state.predictor.slopes):
+    if specification.parsed.varying or len(regressors) != len(state.predictor.slopes):
         raise OptionError("On tiled pairs, each term must be exogenous and have one coefficient.")
-    index = offset_of(specification, table)
+    index: Tiled = offset_of(specification, table)
     for slope, values in zip(state.predictor.slopes, regressors, strict=True):
         index = index + float(slope) * values
     if found := table.first(~(index < np.inf)):
@@ -142,10 +152,34 @@ def _columns_of(state: FitState, frame: pd.DataFrame, name: str, totals: pd.Seri
     return tuple(columns)
 
 
-def _is_constant_within(effect: Factor, end: Factor) -> bool:
-    example = np.zeros(len(end.labels), dtype=np.intp)
-    example[end.codes] = effect.codes
-    return bool((example[end.codes] == effect.codes).all())
+def _is_constant_within(values: Codes | Floats, end: Factor) -> bool:
+    example = np.zeros(len(end.labels), dtype=values.dtype)
+    example[end.codes] = values
+    return bool((example[end.codes] == values).all())
+
+
+def _varying_term(
+    state: FitState,
+    name: str,
+    factor: Factor,
+    variable: Floats,
+    ends: list[Factor],
+    margins: list[Margin],
+) -> Floats:
+    """A total replaces a place's slope only if its variable is the same for all partners."""
+    if any(all(_is_constant_within(x, end) for x in (factor.codes, variable)) for end in ends):
+        return np.zeros(len(variable))
+    table = state.results.effects[name]
+    slopes = np.append(table["value"].to_numpy(), np.nan)[match_levels(table.index, factor.labels)]
+    slopes = np.append(slopes, np.nan)[factor.codes]
+    is_used = np.all([m.values[end.codes] > 0 for m, end in zip(margins, ends, strict=True)], 0)
+    if (unknown := ~np.isfinite(slopes) & is_used & (factor.codes >= 0)).any():
+        raise DataError(
+            f"The fit has no slope {name} for "
+            f"{listing(factor.labels[np.unique(factor.codes[unknown])])}, and totals cannot "
+            "replace a slope. To predict new places, estimate one slope for all."
+        )
+    return np.where(is_used, slopes * variable, 0.0)
 
 
 def _kept_effect(state: FitState, name: str, labels: pd.Index) -> Floats:

@@ -12,6 +12,7 @@ from gravest._base._errors import (
     DataError,
     OptionError,
     collecting,
+    counted,
     listing,
     require_between,
     require_choice,
@@ -68,7 +69,10 @@ class EventStudy:
         )
 
     def __repr__(self) -> str:
-        lines = [f"{len(self.results.index.unique('event')):,} events", self.summary().to_string()]
+        table = self.summary()
+        table = table.drop(columns=[f"beats {name}" for name in table.index if name != "observed"])
+        events = counted(len(self.results.index.unique("event")), "event")
+        lines = [events, table.to_string(float_format="{:.4g}".format)]
         means = ", ".join(f"{name} {error:.4g}" for name, error in self.yardsticks.mean().items())
         lines.append(f"Mean RMSE of the yardsticks: {means}.")
         if "effect_rmse" in self.results:

@@ -37,7 +37,22 @@ def unit_of(flows: Floats) -> float:
         ones, twos = (np.isclose(positive, count * weight).sum() for count in (1, 2))
         if empty < _MANY_ZEROS or ones >= twos > 0 or ones == len(positive):
             return weight
+        if _are_cut_off(np.round(positive / weight)):
+            return weight
     return float(np.quantile(positive, min(empty / 2, 0.25)) / (1 if empty else 10))
+
+
+def _are_cut_off(counts: Floats) -> bool:
+    """Whether small counts were suppressed, as for privacy: from the least to three times that,
+    every value is then common, and the lower ones more so. Weights taper off, or leave gaps.
+    """
+    least = int(counts.min())
+    small = counts[counts < 3 * least].astype(np.int64) - least
+    if least == 1 or len(small) < 2 * least:
+        return False
+    frequency = np.bincount(small, minlength=2 * least)
+    are_common = frequency.min() > frequency.mean() / 3
+    return bool(are_common and frequency[:least].sum() > frequency[least:].sum())
 
 
 def thinned(counts: Floats, share: float, generator: np.random.Generator) -> Floats:

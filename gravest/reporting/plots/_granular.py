@@ -50,7 +50,7 @@ def events(
     ax: Axes | None = None,
 ) -> Axes:
     """The density across events of the "slope" or the "intercept", or of the "rmse" over that of
-    the baseline `against`. The grey line is at perfect prediction, or at equal errors.
+    the baseline or yardstick `against`. The grey line is at perfect prediction, or equal errors.
     """
     from scipy.stats import gaussian_kde
 
@@ -61,10 +61,9 @@ def events(
     table = study.results[statistic].unstack("baseline")[names]
     label = f"{statistic.capitalize()} of observed on predicted changes"
     if statistic == "rmse":
-        table, label = (
-            study.rmse_ratios(against).drop(columns=against),
-            f"RMSE over that of {against} shares",
-        )
+        table = study.rmse_ratios(against).drop(columns=against, errors="ignore")
+        rival = f"{against} shares" if against in names else f"the yardstick “{against}”"
+        label = f"RMSE over that of {rival}"
     if table.empty or table.nunique().min() < 2:
         raise DataError("A density needs several events whose results differ.")
     low, high = np.nanquantile(table, [0.01, 0.99])

@@ -58,6 +58,7 @@ class Findings:
     fits: Mapping[str, Fit]
     model: Model | None
     baseline: str
+    baseline_notes: list[str]
     results: Mapping[str, Counterfactual]
     shocks: Mapping[str, Mapping[str, Any]]
     warnings: list[str]
@@ -133,6 +134,7 @@ def _estimates(page: Page, findings: Findings, draft: Path) -> None:
 def _model(page: Page, findings: Findings, model: Model, draft: Path) -> None:
     page.section("Model")
     page.paragraph(f"{type(model).__name__}, starting from {findings.baseline}.")
+    page.items(findings.baseline_notes)
     page.facts(
         (name, _parameter(value)) for name, value in model.parameters.items() if value is not None
     )

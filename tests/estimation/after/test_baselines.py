@@ -110,7 +110,7 @@ def test_totals_are_kept_with_unobserved_pairs_and_empty_places(kind, formula):
     assert_keeps_pairs_and_totals(flows, kind, formula)
 
 
-@pytest.mark.parametrize("name", ["trade", "states", "eu_migration", "regional_trade"])
+@pytest.mark.parametrize("name", ["trade", "states", "eu_migration", "regional_trade", "berlin"])
 def test_every_baseline_converges_on_real_flows(name, data_folder):
     flows, formula = FLOWS[name](data_folder)
     for kind in KINDS:

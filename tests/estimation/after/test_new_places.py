@@ -121,6 +121,38 @@ def test_mistakes_in_totals(fit, new_city):
         fit.predict(rows.replace({"destination": {"new-b0009": "b0009"}}), totals={"origin": homes})
 
 
+def test_varying_slopes_are_kept_for_known_places_and_refused_for_new_ones(new_city):
+    rows = both()[0].to_frame()
+    sloped = gv.ppml("flow ~ 1 | origin[distance] + destination", rows)
+    found = sloped.predict(rows, totals=totals_of(rows))
+    assert_allclose(found, sloped.predict(rows), rtol=1e-6)
+    with pytest.raises(gv.DataError, match="estimate one slope for all"):
+        sloped.predict(new_city[0], totals=totals_of(new_city[0].to_frame()))
+
+
+def test_totals_by_place_are_not_spread_over_sectors(fit, new_city):
+    rows = new_city[0].to_frame()[[*ENDS, "flow", "distance"]]
+    rows = pd.concat([rows.assign(sector="a"), rows.assign(sector="b", flow=2 * rows.flow)])
+    flows = gv.read_flows(rows, sector="sector", distance="distance")
+    with pytest.raises(gv.DataError, match=r"groupby\(\['origin', 'sector'\]\)"):
+        fit.predict(flows, totals=totals_of(rows))
+    found = fit.predict(flows, totals={e: rows.groupby([e, "sector"]).flow.sum() for e in ENDS})
+    alone = fit.predict(new_city[0], totals=totals_of(new_city[0].to_frame()))
+    assert_allclose(found[flows.to_frame().sector == "b"], 2 * alone, rtol=1e-7)
+
+
+def test_new_places_without_totals_are_pointed_to_them(fit, new_city):
+    with pytest.warns(gv.GravestWarning, match="give their totals with totals="):
+        assert fit.predict(new_city[0]).isna().all()
+
+
+def test_a_fit_is_scored_on_its_prediction(fit):
+    flows = both()[0]
+    pd.testing.assert_series_equal(
+        gv.score_flows(flows, fit), gv.score_flows(flows, fit.predict(flows))
+    )
+
+
 def test_scores_by_hand():
     rows = pd.DataFrame({"origin": list("aab"), "destination": list("abb"), "flow": [4, 2, 0]})
     flows = gv.read_flows(rows.assign(km=[1, 4, 2]), distance="km", absent="unobserved")
@@ -147,7 +179,7 @@ def test_radiation_is_the_published_formula(new_city):
 
 def test_radiation_treats_equal_distances_alike():
     places = pd.DataFrame({"id": list("abc"), "x": [-1.0, 0, 1], "y": 0.0})
-    totals = {"origin": dict(a=0, b=8, c=0), "destination": dict(a=1, b=0, c=3)}
+    totals = {"origin": {"a": 0, "b": 8, "c": 0}, "destination": {"a": 1, "b": 0, "c": 3}}
     found = gv.radiation(gv.all_pairs(places, own=False), totals, match="origin")
     assert_allclose(found, [0, 0, 2, 6, 0, 0])
 
@@ -155,10 +187,16 @@ def test_radiation_treats_equal_distances_alike():
 def test_cross_validation_holds_out_whole_regions():
     flows, tiled = both()
     side = flows.locations.x > 0
-    table = gv.cross_validate(flows, {"gravity": GRAVITY}, by=side.map({True: "e", False: "w"}))
+    logs = GRAVITY.replace("flow", "log(flow)")
+    table = gv.cross_validate(
+        flows, {"gravity": GRAVITY, "logs": logs}, by=side.map({True: "e", False: "w"})
+    )
     east, west = (flows.filter(locations=side.index[side == each]) for each in (True, False))
     predicted = gv.ppml(GRAVITY, west).predict(east, totals=totals_of(east.to_frame()))
     assert_allclose(table.loc["gravity", "e"].iloc[:4], gv.score_flows(east, predicted))
+    in_logs = gv.ols(logs, west.filter(positive=True))
+    predicted = in_logs.predict(east, totals=totals_of(east.to_frame()))
+    assert_allclose(table.loc["logs", "e"].iloc[:4], gv.score_flows(east, predicted))
     means = table.groupby("model").common_part.mean()
     assert means["gravity"] > means["radiation"]
     with gv.resources(1, memory=SMALL):

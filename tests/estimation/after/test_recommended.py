@@ -54,7 +54,7 @@ def study_of(flows, before, after, baselines=("recommended",)):
 
 
 @pytest.mark.parametrize("period", [0, 1])
-@pytest.mark.parametrize(("factors", "ranks"), [(0, [0]), (2, [2]), (4, [4, 6])])
+@pytest.mark.parametrize(("factors", "ranks"), [(0, [0]), (1, [1]), (2, [2]), (4, [4, 6])])
 def test_the_rank_is_found(period, factors, ranks):
     flows = read(*city((0, 1, 2), factors=factors)[:2])
     assert setting(gv.baseline(flows, "recommended", period=period), "rank") in ranks
@@ -124,6 +124,7 @@ def test_the_yardsticks_by_hand_and_the_floors_against_the_truth():
     assert_allclose(floors, oracles, rtol=0.1)
     assert all(name in repr(study) for name in study.yardsticks)
     assert study.summary().loc["fitted", "beats no change"] == len(BOOMS)
+    assert "by residents" in gv.plot.events(study, "rmse", against="by residents").get_xlabel()
 
 
 @pytest.mark.parametrize("weight", [20, 17.3, 1e-3])
@@ -145,6 +146,14 @@ def test_a_survey_with_unequal_weights_is_smoothed(rounded):
     assert 15 < unit_of(survey.ravel()) < 35
     smooth = gv.baseline(read({0: survey}, places), "recommended").to_matrix().to_numpy()
     assert np.std(smooth - 2.5 * mean) < 0.5 * np.std(survey - 2.5 * mean)
+
+
+def test_counts_with_the_small_ones_suppressed_are_still_counts():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(rng.lognormal(1, 2.5, 20_000)) * 1.0
+    assert unit_of(np.where(counts < 10, 0, counts)) == 1
+    survey = [rng.integers(10, 21, n).sum() for n in rng.poisson(rng.lognormal(-1, 1.5, 5000))]
+    assert 10 <= unit_of(np.array(survey, float)) <= 20
 
 
 def test_trade_stays_close_to_what_is_observed(data_folder):
