@@ -18,6 +18,7 @@ SECTIONS = {
     "inversion": "Inversion",
     "equilibrium": "Counterfactuals",
     "models": "Models and their estimators",
+    "records": "Saved files",
     "reporting": "Tables and figures",
     "_base": "Resources and errors",
 }

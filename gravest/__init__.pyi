@@ -48,7 +48,6 @@ from .estimation.agreements._lags import add_lags as add_lags
 from .estimation.agreements._staggered import staggered_ppml as staggered_ppml
 from .estimation.agreements._staggered_effects import StaggeredEffects as StaggeredEffects
 from .estimation.fit._fit import Fit as Fit
-from .estimation.fit._fit import load as load
 from .estimation.inference._bias import correct_bias as correct_bias
 from .estimation.inference._bootstrap import Bootstrap as Bootstrap
 from .estimation.inference._bootstrap import bootstrap as bootstrap
@@ -112,6 +111,7 @@ from .models.trip_chains._modes import ModeChoiceEstimate as ModeChoiceEstimate
 from .models.trip_chains._modes import estimate_mode_choice as estimate_mode_choice
 from .models.trip_chains._routes import Service as Service
 from .models.urban._model import UrbanCommuting as UrbanCommuting
+from .records._file import load as load
 from .reporting.report._folder import write_results as write_results
 from .reporting.tables._decomposition_table import decomposition_table as decomposition_table
 from .reporting.tables._percent_table import percent_effects as percent_effects

@@ -9,13 +9,15 @@ import pandas as pd
 
 from gravest._base._errors import OptionError, require_between, require_choice, warn
 from gravest.numerics._types import Codes, Floats
+from gravest.records._record import Record
+from gravest.records._summary import bands_summary
 
 _LIMITS = ["lower", "upper"]
 FURTHER_TABLES = ("by_sector", "decomposition", "decomposition_by_sector", "tariffs")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bands:
+class Bands(Record):
     """What `draws=` or `sweep=` adds to a counterfactual.
 
     Over draws, a band runs between two percentiles; over a sweep, from the lowest value to the
@@ -104,6 +106,9 @@ class Bands:
 
     def __repr__(self) -> str:
         return f"<Bands: {self.description}>"
+
+    def _summary(self) -> str:
+        return bands_summary(self)
 
     def _by_location(self, name: str) -> pd.DataFrame:
         point = self._values[name][0]

@@ -14,6 +14,9 @@ from gravest._base._errors import OptionError, listing
 from gravest._base._settings import memory_budget, resources
 from gravest.numerics import _fixed_point
 from gravest.numerics._types import Floats
+from gravest.records._functions import remembering
+from gravest.records._record import Record
+from gravest.records._summary import model_summary
 
 from ._recipe import Recipe
 from ._result import Counterfactual
@@ -21,7 +24,7 @@ from ._shocks import shocks_of
 from ._uncertainty import Solving, plan_variants, with_bands
 
 
-class Immutable:
+class Immutable(Record):
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_"):
             raise AttributeError(f"Models are immutable: make a new one to change {name}.")
@@ -107,6 +110,7 @@ class Model(Immutable, ABC):
             )
         if not isinstance(scenarios, Mapping):
             raise OptionError("scenarios is a mapping from names to their shocks.")
+        scenarios = {name: remembering(given) for name, given in scenarios.items()}
         with resources(options.get("executor"), checkpoint=options.get("checkpoint")):
             variants = plan_variants(self._recipe, options)
             results = self._solve_scenarios(scenarios)
@@ -127,6 +131,9 @@ class Model(Immutable, ABC):
             f"{name}={value!r}" for name, value in self.parameters.items() if np.isscalar(value)
         )
         return f"<{type(self).__name__} of {len(self._ids):,} locations: {parameters}>"
+
+    def _summary(self) -> str:
+        return model_summary(self, self._recipe, len(self._ids))
 
     @property
     @abstractmethod

@@ -12,6 +12,7 @@ import pandas as pd
 
 from gravest._base._errors import OptionError, listing
 from gravest.estimation.fit._uncertain import Drawing, Uncertain, as_argument
+from gravest.records._functions import remembering
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -76,7 +77,7 @@ def recorded(function: Function) -> Function:
                 f"{listing(keywords, 30)}."
             )
         signature.bind(owner, *positional, **named)
-        arguments = detached(dict(zip(first, positional, strict=False)) | named)
+        arguments = remembering(detached(dict(zip(first, positional, strict=False)) | named))
         made = function(owner, **{name: _value(name, value) for name, value in arguments.items()})
         build = getattr(kind, function.__name__) if owner is kind else kind
         vars(made if owner is kind else owner)["_recipe"] = Recipe(build, arguments, keywords)

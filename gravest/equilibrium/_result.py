@@ -5,13 +5,15 @@ from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
+from gravest.records._record import ModelResult
+
 from ._bands import Bands
 
 ModelType = TypeVar("ModelType")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Counterfactual(Generic[ModelType]):
+class Counterfactual(ModelResult, Generic[ModelType]):
     """Ratios are new over old.
 
     Attributes:

@@ -21,7 +21,7 @@ from ._memory_state import MemoryState
 from ._prediction import Predictor
 from ._pyfixest import require_equivalent, to_pyfixest
 from ._state import FitState
-from ._storage import load_fit, save_fit
+from ._storage import save_fit
 from ._summary import STATISTIC_LABELS, Printed, summarise
 from ._totals import predict_from_totals
 from ._uncertain import Drawing, Uncertain
@@ -298,8 +298,3 @@ def memory_state_of(fit: Fit) -> MemoryState:
 
 def predictor_of(fit: Fit) -> Predictor:
     return state_of(fit).predictor
-
-
-def load(path: PathLike) -> Fit:
-    """Open a fit that `Fit.save` wrote. No code in the file can run."""
-    return Fit(load_fit(path))

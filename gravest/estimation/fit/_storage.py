@@ -3,6 +3,8 @@
 import json
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +27,6 @@ from gravest.estimation.formula._earlier_rules import types_that_mattered, under
 from gravest.estimation.formula._formula import effect_names
 from gravest.estimation.inference._covariance import Covariance
 from gravest.estimation.sample._design import Status, as_frame
-from gravest.numerics.tiles._on_disk import OnDisk
 
 from ._memory_state import MemoryState
 from ._state import FitState
@@ -40,7 +41,7 @@ from ._stored_names import (
 )
 from ._stored_tables import read_table, write_table
 from ._tiled_state import TiledState
-from ._tiled_storage import read_tiles, reopen, write_tiles
+from ._tiled_storage import TileWriter, read_nodes, read_tiles, reopen
 
 # Version 2 adds tiled flows. A fit without them is written as version 1.
 FORMAT, VERSION = "gravest-fit", 2
@@ -50,17 +51,40 @@ _MANIFEST = "fit.json"
 
 
 def save_fit(state: FitState, path: PathLike) -> Path:
-    specification, results = state.specification, state.results
     flows = table_of(state.data).parts if isinstance(state.data, Flows) else None
-    tables = {
-        "rows": pd.DataFrame({"status": results.status}),
-        **{f"effect_{axis}": table for axis, table in enumerate(results.effects.values())},
-        **({"locations": with_binary_polygons(flows.locations)} if flows else {}),
-    }
-    manifest: dict[str, Any] = {
-        "format": FORMAT,
-        "version": VERSION if isinstance(state, TiledState) else 1,
-        "written_by": __version__,
+    with whole_file(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        manifest: dict[str, Any] = {
+            "format": FORMAT,
+            "version": VERSION if isinstance(state, TiledState) else 1,
+            "written_by": __version__,
+            **write_estimates(archive, state),
+            "flows": flows and as_stored(flows, FLOWS),
+        }
+        if flows:
+            write_table(archive, "locations", with_binary_polygons(flows.locations))
+        if flows and flows.sector:
+            manifest["flows"]["sector"] = flows.sector
+        tiles = TileWriter(archive)
+        if isinstance(state, TiledState):
+            described, data = tiles.table(state.table)
+            manifest["tiles"] = described | {"nodes": tiles.nodes}
+        else:
+            data = as_frame(state.data)
+            data = data if flows else data[state.specification.columns]
+        write_table(archive, "data", data)
+        manifest["members"] = archive.namelist()
+        archive.writestr(_MANIFEST, json.dumps(_to_json(manifest), indent=1, allow_nan=False))
+    reopen(tiles.copied, Path(path).expanduser())
+    return Path(path)
+
+
+def write_estimates(archive: zipfile.ZipFile, state: FitState, folder: str = "") -> Any:
+    """All of a fit but its data: tables in the archive, and the entries for a manifest."""
+    specification, results = state.specification, state.results
+    write_table(archive, f"{folder}rows", pd.DataFrame({"status": results.status}))
+    for axis, table in enumerate(results.effects.values()):
+        write_table(archive, f"{folder}effect_{axis}", table)
+    entries = {
         "specification": {
             **as_stored(specification, SPECIFICATION),
             "covariance": specification.covariance.spelling(),
@@ -71,45 +95,18 @@ def save_fit(state: FitState, path: PathLike) -> Path:
         "covariance": as_stored(results.covariance, COVARIANCE),
         "statistics": state.statistics,
         **as_stored(results, RESULTS),
-        "flows": flows and as_stored(flows, FLOWS),
     }
-    if flows and flows.sector:
-        manifest["flows"]["sector"] = flows.sector
     if specification.earlier_types is None:
-        manifest["formula_rules"] = _FORMULA_RULES
-    copied: dict[str, OnDisk] = {}
-    with whole_file(path) as draft, zipfile.ZipFile(draft, "w") as archive:
-        if isinstance(state, TiledState):
-            manifest["tiles"], tables["data"] = write_tiles(archive, state.table, copied)
-        else:
-            frame = as_frame(state.data)
-            tables["data"] = frame if flows else frame[specification.columns]
-        for name, table in tables.items():
-            write_table(archive, name, table)
-        manifest["members"] = archive.namelist()
-        archive.writestr(_MANIFEST, json.dumps(_to_json(manifest), indent=1, allow_nan=False))
-    reopen(copied, Path(path).expanduser())
-    return Path(path)
+        entries["formula_rules"] = _FORMULA_RULES
+    return _to_json(entries)
 
 
-def load_fit(path: PathLike) -> FitState:
+@contextmanager
+def opened(path: PathLike, what: str) -> Iterator[zipfile.ZipFile]:
+    """The archive. Whatever goes wrong in reading it is a `DataError`."""
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
-            manifest = json.loads(archive.read(_MANIFEST))
-            if manifest["format"] != FORMAT:
-                raise KeyError("format")
-            if manifest["version"] > VERSION:
-                raise DataError(
-                    f"{path} has format version {manifest['version']}, from gravest "
-                    f"{manifest.get('written_by')}; this gravest ({__version__}) reads up to "
-                    f"version {VERSION}. Upgrade gravest."
-                )
-            statistics = {name: float(value) for name, value in manifest["statistics"].items()}
-            if absent := set(manifest["members"]) - set(archive.namelist()):
-                raise ValueError(f"{min(absent)} is missing")
-            state = _read_state(archive, manifest)
-            state.remember(statistics)
-            return state
+            yield archive
     except FileNotFoundError:
         raise DataError(f"There is no file {path}.") from None
     except GravestError:
@@ -118,41 +115,70 @@ def load_fit(path: PathLike) -> FitState:
         *(OSError, EOFError, zipfile.BadZipFile, zlib.error, pa.ArrowException, RuntimeError),
         *(LookupError, ValueError, TypeError, AttributeError),
     ) as error:
-        raise DataError(f"{path} is damaged, or is not a saved gravest fit ({error}).") from None
+        raise DataError(f"{path} is damaged, or is not a saved gravest {what} ({error}).") from None
 
 
-def _read_state(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> FitState:
+def read_manifest(archive: zipfile.ZipFile, name: str, format: str, newest: int) -> dict[str, Any]:
+    manifest = json.loads(archive.read(name))
+    if manifest["format"] != format:
+        raise KeyError("format")
+    if manifest["version"] > newest:
+        raise DataError(
+            f"{archive.filename} has format version {manifest['version']}, from gravest "
+            f"{manifest.get('written_by')}; this gravest ({__version__}) reads up to "
+            f"version {newest}. Upgrade gravest."
+        )
+    if absent := set(manifest["members"]) - set(archive.namelist()):
+        raise ValueError(f"{min(absent)} is missing")
+    return manifest
+
+
+def read_fit(archive: zipfile.ZipFile) -> FitState:
+    manifest = read_manifest(archive, _MANIFEST, FORMAT, VERSION)
+    frame = read_table(archive, "data")
+    if not (flows := manifest["flows"]):
+        return read_estimates(archive, manifest, frame, frame)
+    described = as_fields(flows | {"notes": tuple(flows["notes"])}, FLOWS)
+    described["sector"] = flows.get("sector")
+    parts = Assembled(frame, with_polygons_restored(read_table(archive, "locations")), **described)
+    table = FlowTable(parts)
+    if tiles := manifest.get("tiles"):
+        table = read_tiles(archive, tiles, parts, read_nodes(archive, tiles["nodes"]))
+    return read_estimates(archive, manifest, Flows(table), frame)
+
+
+def read_estimates(
+    archive: zipfile.ZipFile,
+    manifest: dict[str, Any],
+    data: Flows | pd.DataFrame,
+    frame: pd.DataFrame,
+    folder: str = "",
+) -> FitState:
+    """`frame` has the data's rows or, for tiled flows, its columns by location."""
     stored: dict[str, Any] = {"offset_is_expression": False} | manifest["specification"]
     parsed = {
         "covariance": parse_vcov(stored["covariance"], None, for_flows=False),
         "correction": Correction(**as_fields(stored["correction"], CORRECTION)),
     }
-    data = frame = read_table(archive, "data")
     types = None if "formula_rules" in manifest else types_that_mattered(frame)
     specification = Specification(**as_fields(stored | parsed, SPECIFICATION), earlier_types=types)
     _warn_of_formula(specification)
-    is_tiled = "tiles" in manifest
-    if flows := manifest["flows"]:
-        described = as_fields(flows | {"notes": tuple(flows["notes"])}, FLOWS)
-        described["sector"] = flows.get("sector")
-        places = with_polygons_restored(read_table(archive, "locations"))
-        parts = Assembled(frame, places, **described)
-        data = Flows(
-            read_tiles(archive, manifest["tiles"], parts) if is_tiled else FlowTable(parts)
-        )
+    is_tiled = isinstance(data, Flows) and data.tiled
     terms = pd.Index(manifest["terms"], dtype="str")
-    status = read_table(archive, "rows")["status"].to_numpy(np.int8)
+    status = read_table(archive, f"{folder}rows")["status"].to_numpy(np.int8)
     if len(status) != len(frame) * (not is_tiled) or not np.isin(status, list(Status)).all():
         raise ValueError("its rows do not match its data")
-    names = effect_names(specification.formula)
+    names = enumerate(effect_names(specification.formula))
     results = Results(
         coefficients=pd.Series(manifest["coefficients"], terms, dtype=np.float64),
         covariance=_read_covariance(manifest["covariance"], len(terms)),
-        effects={name: read_table(archive, f"effect_{axis}") for axis, name in enumerate(names)},
+        effects={name: read_table(archive, f"{folder}effect_{axis}") for axis, name in names},
         status=status,
         **as_fields(manifest | {"notes": tuple(manifest["notes"])}, RESULTS),
     )
-    return (TiledState if is_tiled else MemoryState)(specification, data, results)
+    state = (TiledState if is_tiled else MemoryState)(specification, data, results)
+    state.remember({name: float(value) for name, value in manifest["statistics"].items()})
+    return state
 
 
 def _read_covariance(stored: dict[str, Any], size: int) -> Covariance:

@@ -4,6 +4,7 @@ import io
 import struct
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,40 +31,69 @@ from gravest.numerics.tiles._tiled import (
 from ._stored_names import node_kinds
 
 
-def write_tiles(
-    archive: zipfile.ZipFile, flows: TiledTable, copied: dict[str, OnDisk]
-) -> tuple[dict[str, object], pd.DataFrame]:
-    """The description for the manifest, and a table of the columns by location.
+class TileWriter:
+    """Writes each array and each matrix once, however many tables share it.
 
-    `copied` gets the matrices on disk, by their members' names.
+    `nodes` describes the matrices for the manifest. `copied` has those on disk, by their members.
     """
-    nodes: list[dict[str, object]] = []
-    kinds = {kind: name for name, kind in node_kinds().items()}
-    numbers: dict[int, int] = {}
-    arrays: dict[int, tuple[str, np.ndarray]] = {}
 
-    def array(values: np.ndarray) -> str:
-        if id(values) not in arrays:
-            arrays[id(values)] = (name := f"array_{len(arrays)}.npy"), values
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self.archive = archive
+        self.nodes: list[dict[str, object]] = []
+        self.copied: dict[str, OnDisk] = {}
+        self._numbers: dict[int, tuple[int, Tiled]] = {}
+        self._arrays: dict[int, tuple[str, np.ndarray]] = {}
+
+    def array(self, values: np.ndarray) -> str:
+        if id(values) not in self._arrays:
+            self._arrays[id(values)] = (name := f"array_{len(self._arrays)}.npy"), values
             info = zipfile.ZipInfo(name)
             info.compress_type = zipfile.ZIP_DEFLATED
-            with archive.open(info, "w", force_zip64=True) as member:
+            with self.archive.open(info, "w", force_zip64=True) as member:
                 np.save(member, values, allow_pickle=False)
-        return arrays[id(values)][0]
+        return self._arrays[id(values)][0]
 
-    def raw(matrix: OnDisk) -> str:
-        with archive.open(name := f"matrix_{len(nodes)}.bin", "w", force_zip64=True) as member:
+    def number(self, node: Tiled) -> int:
+        if id(node) not in self._numbers:
+            kinds = {kind: name for name, kind in node_kinds().items()}
+            described = self._describe(node)
+            self.nodes.append({"kind": kinds[type(node)], "shape": node.shape, **described})
+            self._numbers[id(node)] = len(self.nodes) - 1, node
+        return self._numbers[id(node)][0]
+
+    def table(self, flows: TiledTable) -> tuple[dict[str, object], pd.DataFrame]:
+        """The description for the manifest, and a table of the columns by location."""
+        pairs = flows.pairs
+        ends = {name: own for name, own in flows.stored.items() if isinstance(own, EndColumn)}
+        description: dict[str, object] = {
+            "origins": self.array(pairs.origins),
+            "destinations": self.array(pairs.destinations),
+            "holes": pairs.holes and self.array(pairs.holes.keys),
+            "where": None if pairs.where is None else self.number(pairs.where),
+            "columns": {
+                name: {"axis": column.axis}
+                if isinstance(column, EndColumn)
+                else {"node": self.number(column)}
+                for name, column in flows.stored.items()
+            },
+        }
+        return description, pd.DataFrame({name: column.values for name, column in ends.items()})
+
+    def _raw(self, matrix: OnDisk) -> str:
+        name = f"matrix_{len(self.nodes)}.bin"
+        with self.archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
             for start in range(0, matrix.shape[0], step := matrix.rows_in_window):
                 member.write(matrix.mapped()[start : start + step].tobytes())
-        copied[name] = matrix
+        self.copied[name] = matrix
         return name
 
-    def part(value: Tiled | np.ndarray | float | None) -> int | str | None:
+    def _part(self, value: Tiled | np.ndarray | float | None) -> int | str | None:
         if value is None:
             return None
-        return number(value) if isinstance(value, Tiled) else array(np.asarray(value))
+        return self.number(value) if isinstance(value, Tiled) else self.array(np.asarray(value))
 
-    def describe(node: Any) -> dict[str, object]:
+    def _describe(self, node: Any) -> dict[str, object]:
+        array, number = self.array, self.number
         match node:
             case Constant():
                 return {"value": array(np.asarray(node.value))}
@@ -82,50 +112,30 @@ def write_tiles(
                     raise DataError(
                         f"Cannot save a column made with {name}: use NumPy's functions."
                     )
-                return {"function": name, "parts": [part(each) for each in node.parts]}
+                return {"function": name, "parts": [self._part(each) for each in node.parts]}
             case OnDisk():
-                return {"member": raw(node), "dtype": node.dtype}
+                return {"member": self._raw(node), "dtype": node.dtype}
         return {"points": array(node.points)}
 
-    def number(node: Tiled) -> int:
-        if id(node) not in numbers:
-            nodes.append({"kind": kinds[type(node)], "shape": node.shape, **describe(node)})
-            numbers[id(node)] = len(nodes) - 1
-        return numbers[id(node)]
 
-    pairs = flows.pairs
-    ends = {name: own for name, own in flows.stored.items() if isinstance(own, EndColumn)}
-    description: dict[str, object] = {
-        "origins": array(pairs.origins),
-        "destinations": array(pairs.destinations),
-        "holes": pairs.holes and array(pairs.holes.keys),
-        "where": None if pairs.where is None else number(pairs.where),
-        "columns": {
-            name: {"axis": column.axis}
-            if isinstance(column, EndColumn)
-            else {"node": number(column)}
-            for name, column in flows.stored.items()
-        },
-        "nodes": nodes,
-    }
-    return description, pd.DataFrame({name: column.values for name, column in ends.items()})
+def read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    return np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
 
 
-def read_tiles(archive: zipfile.ZipFile, stored: dict[str, Any], parts: Assembled) -> TiledTable:
-    """The frame of `parts` is the table of the columns by location."""
+def read_nodes(archive: zipfile.ZipFile, stored: list[dict[str, Any]]) -> list[Tiled]:
+    if not stored:
+        return []
     from gravest.numerics.tiles._lengths import Lengths
 
     nodes: list[Tiled] = []
-
-    def array(name: str) -> np.ndarray:
-        return np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+    array = partial(read_array, archive)
 
     def part(reference: int | str | None) -> Any:
         if isinstance(reference, int):
             return nodes[reference]
         return reference and array(reference).tolist()
 
-    for node in stored["nodes"]:
+    for node in stored:
         shape: tuple[int, int] = tuple(node["shape"])
         match node["kind"]:
             case "Constant":
@@ -149,6 +159,14 @@ def read_tiles(archive: zipfile.ZipFile, stored: dict[str, Any], parts: Assemble
                 nodes.append(Lengths(array(node["points"])))
             case other:
                 raise ValueError(f"it has a node of the unknown kind {other!r}")
+    return nodes
+
+
+def read_tiles(
+    archive: zipfile.ZipFile, stored: dict[str, Any], parts: Assembled, nodes: list[Tiled]
+) -> TiledTable:
+    """The frame of `parts` is the table of the columns by location."""
+    array = partial(read_array, archive)
     origins = array(stored["origins"])
     pairs = TiledPairs(
         origins,

@@ -29,6 +29,7 @@ from gravest.models.regional._economy import Economy
 from gravest.models.regional._matching import match_employment
 from gravest.models.regional._model import economy_of
 from gravest.numerics.smoothing._counts import unit_of
+from gravest.records._record import Saveable
 
 from ._model import GranularCity
 
@@ -36,7 +37,7 @@ _RULES = ["no change", "by residents"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class EventStudy:
+class EventStudy(Saveable):
     """`results` has a row for each baseline and event: the matching `productivity`, and the
     regression of observed on predicted changes. `changes` has those by event and origin.
 

@@ -15,6 +15,7 @@ from gravest._base._threads import single_threaded
 from gravest.models.regional._economy import Economy
 from gravest.numerics import _fixed_point
 from gravest.numerics._types import Codes, Floats
+from gravest.records._record import Record
 
 from . import _equations
 from ._multinomial import PairSampler, TiledSampler
@@ -27,7 +28,7 @@ _CAUSE = "Some market may be out of reach of every workplace that has workers."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Simulation:
+class Simulation(Record):
     """The tables `before` and `after` a shock, by location, with columns `(variable, statistic)`.
 
     They are over this many `draws`, and `after` is None without a shock.
@@ -49,6 +50,14 @@ class Simulation:
         before, after = self.before[variable].where(lambda x: x > 0), self.after[variable]
         ratios = after.div(before["mean"], axis=0)
         return ratios.assign(continuum=after["continuum"] / before["continuum"])
+
+    def _summary(self) -> str:
+        table = self.before
+        if self.after is not None:
+            table = pd.concat({name: self.changes(name) for name in VARIABLES}, axis=1)
+        what = "levels" if self.after is None else "ratios to the mean before the shock"
+        medians = table.median().unstack(sort=False).rename_axis(index=None, columns=None)
+        return f"{repr(self).strip('<>')}\n\nMedians over locations of the {what}\n{medians}"
 
     def __repr__(self) -> str:
         shocked = "" if self.after is None else ", before and after a shock"

@@ -12,6 +12,7 @@ from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import id_text, positions_of
 from gravest.data.places._pair_matrix import is_matrix
 from gravest.equilibrium._model import Immutable
+from gravest.equilibrium._recipe import Recipe
 from gravest.equilibrium._result import Counterfactual
 from gravest.equilibrium._shocks import LocationRatios, PairRatios, by_location, by_pair
 from gravest.numerics._kernel import Kernel
@@ -128,6 +129,23 @@ class ElasticitySystem(Immutable):
     def __repr__(self) -> str:
         system = self._system
         return f"<ElasticitySystem of {len(system.ids):,} locations in {listing(system.names)}>"
+
+    @property
+    def _recipe(self) -> Recipe:
+        """The shares and exponents are all that a system holds, however it came about."""
+        system = self._system
+        arguments = {"shares": self.flows, "left": system.own, "partner": system.partner}
+        return Recipe(type(self), arguments, ())
+
+    def _summary(self) -> str:
+        system = self._system
+        exponents = {"left less local": system.own, "partner": system.partner}
+        tables = [
+            f"Exponents, {name}:\n{pd.DataFrame(values, system.names, system.names)}"
+            for name, values in exponents.items()
+        ]
+        radius = f"Uniqueness radius: {self.uniqueness_radius:.4g}"
+        return "\n\n".join([repr(self).strip("<>"), *tables, radius])
 
     def _held(self, held: Held) -> Floats:
         if isinstance(held, str):

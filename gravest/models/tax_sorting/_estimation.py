@@ -23,6 +23,7 @@ from gravest.estimation.fit._fit import Fit
 from gravest.estimation.inference._draws import Estimate
 from gravest.estimation.inference._hypotheses import delta_method
 from gravest.estimation.instruments._diagnostics import instrument_tests
+from gravest.records._record import Record
 
 from ._microdata import GROUPS, changes, complete_table
 
@@ -31,7 +32,7 @@ Homes: TypeAlias = Mapping[Any, Hashable] | pd.Series | pd.DataFrame | None
 
 
 @dataclass(frozen=True, eq=False)
-class LocationChoiceEstimate:
+class LocationChoiceEstimate(Record):
     """`fits` is keyed by group and year, as far as the data has them. `utilities` has a row for
     each of those and each city, with mean zero; a city that nobody chose has minus infinity.
     """
@@ -109,7 +110,7 @@ def _home(home: Homes, distance: pd.DataFrame) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, repr=False)
-class SortingEstimate(Estimate):
+class SortingEstimate(Estimate, Record):
     """`fits` is keyed by the set of instruments and the group."""
 
     fits: dict[tuple[str, Any], Fit]
@@ -171,7 +172,7 @@ def estimate_sorting(panel: Any, instruments: Sequence[str] = ("tax", "bartik"))
 
 
 @dataclass(frozen=True)
-class LaborDemandEstimate(Estimate):
+class LaborDemandEstimate(Estimate, Record):
     """`substitution` is minus the inverse of the fit's slope, with its delta-method `se`."""
 
     fit: Fit
@@ -203,7 +204,7 @@ def estimate_labor_demand(
 
 
 @dataclass(frozen=True, eq=False)
-class HousingSupplyEstimate(Estimate):
+class HousingSupplyEstimate(Estimate, Record):
     """The 2SLS `fit`, and each city's `housing_supply` elasticity: the paper's `1 / k`."""
 
     fit: Fit

@@ -18,10 +18,11 @@ from gravest.estimation.fit._fit import Fit
 from gravest.estimation.inference._draws import Estimate
 from gravest.estimation.inference._resampling import redrawn_people, require_counts
 from gravest.inversion._goods import LocationValues, Matrix, incomes, invert_productivity
+from gravest.records._record import Record
 
 
 @dataclass(frozen=True, repr=False)
-class EpsilonEstimate(Estimate):
+class EpsilonEstimate(Estimate, Record):
     """The estimate and its steps, with errors clustered by workplace.
 
     Attributes:

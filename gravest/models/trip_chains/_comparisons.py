@@ -19,6 +19,7 @@ from gravest.estimation.instruments._diagnostics import (
     anderson_rubin_set,
     instrument_tests,
 )
+from gravest.records._record import Record
 
 from ._model import TripChainCity
 
@@ -85,7 +86,7 @@ def treatment_effects(
 
 
 @dataclass(frozen=True)
-class SpilloverEstimate(Estimate):
+class SpilloverEstimate(Estimate, Record):
     """The 2SLS `fit`, its weak-instrument `tests`, and the 95% `anderson_rubin` set."""
 
     fit: Fit

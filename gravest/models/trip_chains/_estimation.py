@@ -19,6 +19,7 @@ from gravest.estimation.fit._uncertain import Drawing, Uncertain
 from gravest.estimation.inference._resampling import identified
 from gravest.inversion._gravity import normalised
 from gravest.numerics._types import Codes, Floats
+from gravest.records._record import Record
 
 from ._estimation_steps import (
     TRIPLET,
@@ -36,7 +37,7 @@ _FROM_HOME = np.array([1.0, 0, 0, 0])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TripChainEstimate(Uncertain):
+class TripChainEstimate(Uncertain, Record):
     """The fits of `routes`, `consumption` and `commuting`, and the `services` that they imply.
 
     `routes` and `consumption` are by sector; a sector without known routes has no route fit.

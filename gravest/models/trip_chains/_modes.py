@@ -13,13 +13,14 @@ from gravest.estimation._estimators import ppml
 from gravest.estimation.fit._fit import Fit
 from gravest.estimation.sample._design import missing_rows
 from gravest.numerics._types import Floats
+from gravest.records._record import Record
 
 from ._routes import expected_time
 from ._trips import numbered_trips
 
 
 @dataclass(frozen=True, eq=False)
-class ModeChoiceEstimate:
+class ModeChoiceEstimate(Record):
     """By the `fit`, a mode's odds are `weights[mode] * exp(-decay * time)`. Weights sum to one."""
 
     fit: Fit

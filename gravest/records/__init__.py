@@ -1,0 +1,1 @@
+"""The summaries and the saved files of models and results."""
