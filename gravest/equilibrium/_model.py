@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self, Unpack
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,17 @@ from gravest._base._batches import run_batches
 from gravest._base._errors import OptionError, listing
 from gravest._base._settings import memory_budget, resources
 from gravest.numerics import _fixed_point
+from gravest.numerics._largest_root import Root
 from gravest.numerics._types import Floats
 
 from ._recipe import Recipe
 from ._result import Counterfactual
 from ._shocks import shocks_of
+from ._stability import root_of, warn_if_unstable
 from ._uncertainty import Solving, plan_variants, with_bands
+
+# Kept beside the models, so that neither a copy nor a saved model carries another's.
+_ROOTS: WeakKeyDictionary[object, Root] = WeakKeyDictionary()
 
 
 class Immutable:
@@ -109,6 +115,7 @@ class Model(Immutable, ABC):
             raise OptionError("scenarios is a mapping from names to their shocks.")
         with resources(options.get("executor"), checkpoint=options.get("checkpoint")):
             variants = plan_variants(self._recipe, options)
+            weakest = self._check_stability()
             results = self._solve_scenarios(scenarios)
             for name, result in results.items():
                 step = self._recipe.then("counterfactual", scenarios[name])
@@ -118,7 +125,7 @@ class Model(Immutable, ABC):
                 results
                 if variants is None
                 else with_bands(
-                    self, self._recipe, self._bytes_to_build, scenarios, results, variants
+                    self, self._recipe, self._bytes_to_build, scenarios, results, variants, weakest
                 )
             )
 
@@ -147,6 +154,30 @@ class Model(Immutable, ABC):
     @abstractmethod
     def _likely_cause(self) -> str:
         """Why an equilibrium might not be found."""
+
+    @property
+    def _may_be_unstable(self) -> bool:
+        """False only where theory rules it out, which saves the check."""
+        return True
+
+    def _adjustment(self, step: Any) -> _fixed_point.Mapping:
+        """How the unknowns move off the equilibrium. The solver's `step` will do, unless it
+        anticipates positive feedback: dividing by that would turn a push away into a pull back.
+        """
+        return step
+
+    def _root(self, precision: float = np.inf) -> Root:
+        problem = self._problem([self._read_shock({})])
+        return root_of(self._adjustment(problem.equations(1.0)), problem.unknowns, precision)
+
+    def _check_stability(self) -> Floats | None:
+        """Warn once if the baseline is unstable. Gives the direction in which it is weakest."""
+        if not self._may_be_unstable:
+            return None
+        if self not in _ROOTS:
+            _ROOTS[self] = self._root()
+            warn_if_unstable(_ROOTS[self], self._likely_cause)
+        return _ROOTS[self].direction
 
     def _batches(self, shocks: dict[Any, Any]) -> list[list[Any]]:
         """The names of the scenarios that are solved together."""

@@ -58,8 +58,8 @@ def recipe_of(model: object) -> Recipe:
 
 
 def recorded(function: Function) -> Function:
-    """For a model's `__init__`, or a class method that makes one: keep the recipe, and let
-    estimates stand in for the parameters that they give.
+    """For a model's `__init__`, or a class method that makes one: keep the recipe, let estimates
+    stand in for the parameters that they give, and check that the baseline is stable.
     """
     signature = inspect.signature(function)
 
@@ -79,7 +79,9 @@ def recorded(function: Function) -> Function:
         arguments = detached(dict(zip(first, positional, strict=False)) | named)
         made = function(owner, **{name: _value(name, value) for name, value in arguments.items()})
         build = getattr(kind, function.__name__) if owner is kind else kind
-        vars(made if owner is kind else owner)["_recipe"] = Recipe(build, arguments, keywords)
+        model = made if owner is kind else owner
+        vars(model)["_recipe"] = Recipe(build, arguments, keywords)
+        model._check_stability()  # noqa: SLF001 (this is the end of the model's own constructor)
         return made
 
     return record  # type: ignore[return-value]

@@ -29,10 +29,12 @@ from gravest._base._settings import Running, require_within
 from gravest.estimation.fit._uncertain import drawn_coefficients
 from gravest.estimation.inference._bootstrap import Bootstrap
 from gravest.estimation.inference._draws import Draw
+from gravest.numerics._types import Floats
 
 from ._bands import FURTHER_TABLES, Bands, warn_if_too_few
 from ._recipe import Recipe, recipe_of
 from ._result import Counterfactual
+from ._stability import near
 
 _BATCH = 4
 
@@ -187,12 +189,13 @@ def with_bands(
     scenarios: Mapping[Any, Mapping[str, Any]],
     results: dict[Any, Counterfactual[Any]],
     variants: Variants,
+    weakest: Floats | None,
 ) -> dict[Any, Counterfactual[Any]]:
     points = _quantities(model, recipe, results)
     sizes = [np.size(value) for value in points.values()]
     count, way_out = len(variants.each), "Use fewer draws or scenarios."
     require_memory(24 * count * sum(sizes), f"Keeping {count:,} solutions", way_out)
-    job = partial(_solve_variants, recipe, dict(scenarios), points)
+    job = partial(_solve_variants, recipe, dict(scenarios), points, weakest)
     batches = in_batches(variants.each, _BATCH)
     solved = list(run_batches(job, batches, "Bands", bytes_each=bytes_to_build))
     values, errors = (np.concatenate(part) for part in zip(*solved, strict=True))
@@ -297,7 +300,11 @@ def _quantities(
 
 
 def _solve_variants(
-    recipe: Recipe, scenarios: dict[Any, Any], points: dict[tuple, Any], batch: list[Variant]
+    recipe: Recipe,
+    scenarios: dict[Any, Any],
+    points: dict[tuple, Any],
+    weakest: Floats | None,
+    batch: list[Variant],
 ) -> list[np.ndarray]:
     """For each variant, all its numbers in the order of `points`, or else its error."""
     values = np.full((len(batch), sum(np.size(point) for point in points.values())), np.nan)
@@ -308,7 +315,7 @@ def _solve_variants(
         )
         try:
             # The point estimate has given its warnings; a swept value may have others.
-            with collecting() as messages:
+            with collecting() as messages, near(None if variant.parameters else weakest):
                 model = recipe.make(draw, variant.parameters)
                 found = _quantities(model, recipe_of(model), model.counterfactuals(scenarios))
         except GravestError as error:

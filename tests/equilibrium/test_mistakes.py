@@ -50,7 +50,7 @@ def test_baselines_that_are_not_what_the_model_needs():
         gv.UrbanCommuting(flows, epsilon=5, period=2000)
 
 
-@pytest.mark.parametrize("spillovers", [(0.2, 0), (0.08, 0.1)])
+@pytest.mark.parametrize("spillovers", [(0.2, 0), (0.12, 0.14)])
 def test_spillovers_that_can_make_the_city_unstable(spillovers):
     flows = City.random(0).model().flows
     with pytest.warns(gv.GravestWarning, match="unstable"):

@@ -24,7 +24,6 @@ from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation.fit._fit import Fit
 from gravest.inversion._goods import LocationValues, Matrix, revealed_rents, trade_kernel
 from gravest.inversion._gravity import normalised
-from gravest.models.regional._checks import warn_if_unstable
 from gravest.models.regional._economy import Economy, RegionalParameters
 from gravest.models.regional._matching import match_employment
 from gravest.models.regional._model import RegionalModel, economy_of
@@ -111,8 +110,10 @@ class GranularCity(RegionalModel):
             effective_labor="commuting" if costs_in == "labor" else None,
         )
         self._economy = _invert(parameters, baseline, wages, trade_cost)
-        if agglomeration > 0:
-            warn_if_unstable(self._economy)
+
+    @property
+    def _may_be_unstable(self) -> bool:
+        return self._parameters.agglomeration > 0
 
     @property
     def fundamentals(self) -> pd.DataFrame:

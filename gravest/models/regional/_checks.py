@@ -1,45 +1,15 @@
 """When the trade and commuting model solves, but its numbers would mislead."""
 
-from contextlib import suppress
-from functools import partial
 from typing import cast
 
 import numpy as np
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from gravest._base._errors import warn
-from gravest._base._messages import Message, Topic
 from gravest.numerics._kernel import Kernel, TiledKernel
-from gravest.numerics._types import Floats
 from gravest.numerics.poisson._tiled_poisson import linked_groups
 from gravest.numerics.tiles._tiled import Cells, Patched, Stored, Tiled
 
-from ._economy import Economy
 from ._equations import RegionalEquations
-from ._solver import RegionalMapping
-
-
-def warn_if_unstable(economy: Economy) -> None:
-    """At an unstable equilibrium, some small displacement makes the markets push further away."""
-    mapping, size = RegionalMapping(economy, 0.0, {}), economy.unknowns
-
-    def slope(direction: Floats) -> Floats:
-        images = mapping(np.outer([1e-5, -1e-5], direction), np.arange(2))
-        return (images[0] - images[1]) / 2e-5
-
-    with np.errstate(all="ignore"), suppress(ArpackError):
-        operator = LinearOperator((size, size), slope, dtype=float)
-        start = np.random.default_rng(0).standard_normal(size)
-        fastest = partial(eigs, k=1, which="LR", v0=start, tol=1e-3, return_eigenvectors=False)
-        if size > 2 and fastest(operator)[0].real > 1.002:
-            warn(
-                Message(
-                    "The baseline is an unstable equilibrium, at which effects can have the wrong "
-                    "sign and any size. Lower agglomeration, intermediate_share, housing_supply or "
-                    "epsilon, or raise sigma.",
-                    about=Topic.UNSTABLE,
-                )
-            )
 
 
 def warn_if_split(equations: RegionalEquations) -> None:

@@ -16,7 +16,8 @@ from ._equations import Guess, People, RegionalEquations, Shifts
 
 LIKELY_CAUSE = (
     "Agglomeration, intermediate inputs or an elastic supply of housing may outweigh the "
-    "dispersion forces, or the shock may leave a location unable to pay its surplus."
+    "dispersion forces: lower them or epsilon, or raise sigma. A shock may also leave a location "
+    "unable to pay its surplus."
 )
 # A closed location's wage moves nothing, so its response is taken as if it were this open.
 _MOST_CLOSED = 0.97

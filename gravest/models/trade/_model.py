@@ -240,6 +240,11 @@ class StructuralTrade(PairModel):
             {"productivity": productivity}, costs.ease, costs.covariates, shared, rates, chosen
         )
 
+    @property
+    def _may_be_unstable(self) -> bool:
+        """Without returns to scale, nothing feeds back on a country's own advantage."""
+        return False
+
     def _cost_logs(self, ratios: Any, name: str) -> Floats:
         return ratio_logs(ratios, self._economy, name, closed=np.inf)
 

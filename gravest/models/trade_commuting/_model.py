@@ -21,7 +21,6 @@ from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation.fit._fit import Fit
 from gravest.inversion._ease import invert_ease
 from gravest.inversion._goods import LocationValues, Matrix, checked_deficits, trade_kernel
-from gravest.models.regional._checks import warn_if_unstable
 from gravest.models.regional._economy import Economy, RegionalParameters
 from gravest.models.regional._model import RegionalModel, economy_of
 
@@ -139,7 +138,6 @@ class TradeCommuting(RegionalModel):
             rent = baseline.by_location(rents, "rents", used)
             stock = economy.accounts.land / rent ** (1 + supply)
         self._economy = replace(economy, land=stock).calibrated()
-        warn_if_unstable(self._economy)
 
     @classmethod
     @recorded

@@ -13,7 +13,6 @@ from gravest._base._errors import (
     require_choice,
     warn,
 )
-from gravest._base._messages import Message, Topic
 from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import align_series
 from gravest.data.places._network import Network
@@ -341,10 +340,17 @@ class UrbanCommuting(PairModel):
         totals = {"population": float(np.exp(size))}
         return Outcome(pd.DataFrame(changes, baseline.ids), ratio, model, totals)
 
+    @property
+    def _may_be_unstable(self) -> bool:
+        return max(self._parameters.agglomeration, self._parameters.amenity_spillover) > 0
+
+    def _adjustment(self, step: UrbanStep) -> UrbanStep:
+        return step.myopic()
+
     def _likely_cause(self) -> str:
         return (
             "Spillovers that are strong beside the dispersion forces can leave several equilibria "
-            "or none; check agglomeration and amenity_spillover against 1 / epsilon."
+            "or none. Lower agglomeration, amenity_spillover or epsilon, or add floor space."
         )
 
 
@@ -362,14 +368,4 @@ def _check(p: UrbanParameters) -> None:
     if np.abs(own).min() < 1e-9:
         raise OptionError(
             "A spillover exactly cancels the dispersion forces, so sizes are not determined."
-        )
-    dispersion = own * [1, p.wage_pass_through]
-    if dispersion.min() < 0 or dispersion.sum() <= 1:
-        warn(
-            Message(
-                "Spillovers outweigh the dispersion forces, so the baseline may be an unstable "
-                "equilibrium, at which effects can have the wrong sign. Lower them, or add floor "
-                "space.",
-                about=Topic.UNSTABLE,
-            )
         )

@@ -1,5 +1,7 @@
 """How a location responds to its own terms, and the solver's step that this makes fast."""
 
+import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +56,15 @@ class UrbanStep:
     def __init__(self, city: City, shocks: Shocks) -> None:
         self.city = city
         self._shocks = shocks
+        self.anticipated = city.parameters
+
+    def myopic(self) -> "UrbanStep":
+        """The step that anticipates no positive spillover, and so leaves an unstable point."""
+        step, p = copy.copy(self), self.anticipated
+        step.anticipated = replace(
+            p, agglomeration=min(p.agglomeration, 0), amenity_spillover=min(p.amenity_spillover, 0)
+        )
+        return step
 
     def state(self, terms: Terms, members: Codes) -> State:
         access = job_access(self.city, terms.destination)
@@ -79,7 +90,7 @@ class UrbanStep:
         city = self.city
         home = _gap(state.implied.origin - terms.origin, city.residents, city.has_residents)
         work = _gap(state.implied.destination - terms.destination, city.employment, city.has_jobs)
-        at_home, at_work = own_response(city.parameters, state.home_share).steps(
+        at_home, at_work = own_response(self.anticipated, state.home_share).steps(
             home.local, work.local
         )
         return Terms(
