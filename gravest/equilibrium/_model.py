@@ -40,6 +40,7 @@ class Outcome(NamedTuple):
     totals: dict[str, float]
     # Those of a `Counterfactual`'s further tables that this model has.
     tables: Mapping[str, pd.DataFrame] = {}
+    notes: tuple[str, ...] = ()
 
     def as_result(self, residual: float, evaluations: int) -> Counterfactual[Any]:
         totals = {name: float(ratio) for name, ratio in self.totals.items()}
@@ -51,6 +52,7 @@ class Outcome(NamedTuple):
             evaluations,
             totals,
             None,
+            notes=self.notes,
             **self.tables,
         )
 

@@ -26,6 +26,7 @@ class Counterfactual(Generic[ModelType]):
         decomposition, decomposition_by_sector: The sources of each country's gain from trade, in
             percent of its income, in a model of trade.
         tariffs: The `rate` that each country chose, under `optimal_tariffs`.
+        notes: What the numbers rest on, such as a numeraire.
     """
 
     changes: pd.DataFrame
@@ -39,6 +40,7 @@ class Counterfactual(Generic[ModelType]):
     decomposition: pd.DataFrame | None = None
     decomposition_by_sector: pd.DataFrame | None = None
     tariffs: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def flows(self) -> Any:
@@ -55,4 +57,4 @@ class Counterfactual(Generic[ModelType]):
         if self.bands is not None:
             span = ": welfare × {:.6g} to {:.6g}".format(*self.bands.welfare) if ratios else ""
             lines.append(self.bands.description + span)
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.notes])

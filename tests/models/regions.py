@@ -15,6 +15,7 @@ PLAIN = {
     "sigma": 4.0,
     "goods_share": 0.6,
     "housing_supply": 0.0,
+    "housing_responds_to": "nominal_rent",
     "agglomeration": 0.0,
     "trade_model": "krugman",
     "congestion": 0.0,
@@ -31,6 +32,13 @@ OPTIONS = {
     "plain": {},
     "deficits": {"deficits": DEFICITS},
     "housing supply": {"housing_supply": np.linspace(0, 2, SIZE)},
+    "real rents": {"housing_supply": np.linspace(0, 2, SIZE), "housing_responds_to": "real_rent"},
+    "real rents, also for firms": {
+        "housing_supply": np.linspace(0, 2, SIZE),
+        "housing_responds_to": "real_rent",
+        "nontraded_share": 0.15,
+        "land_share": 0.1,
+    },
     "agglomeration": {"agglomeration": 0.05},
     "armington": {"trade_model": "armington", "agglomeration": 0.1},
     "eaton-kortum": {"trade_model": "eaton_kortum", "agglomeration": 0.5},
@@ -84,6 +92,14 @@ class Region:
             PLAIN | options,
         )
         p = region.parameters
+        if p["housing_responds_to"] == "real_rent":
+            # Choose the unit of goods that gives the price index a geometric mean of one.
+            def price_level(log):
+                return np.log(
+                    region.shocked(productivity=np.exp(log)).solve()[0].price_index
+                ).mean()
+
+            return region.shocked(productivity=np.exp(optimize.newton(price_level, 0.0, x1=0.1)))
         if p["effective_labor"] == "draws":
             # Choose B and kappa so that everyone supplies one unit of labour in the baseline.
             table, flows, _ = replace(region, parameters=p | {"effective_labor": None}).solve()
@@ -147,9 +163,12 @@ class Region:
         trade, revenue = firms[:, None] * sales, sales.sum(axis=1)
         # Firms break even, or there are none.
         entry = np.minimum(-np.log(revenue), 5 * output) if free_entry else revenue - output
+        real = p["housing_responds_to"] == "real_rent"
+        building = price ** (1 - local / alpha) * wage ** (local / alpha) if real else 1
+        housing = self.land * (rent / building) ** p["housing_supply"]
         ratios = [
             (labor * output + local / alpha * goods) / (wage * units.sum(axis=0)),
-            ((1 - alpha) * spent + land * output) / (self.land * rent ** (1 + p["housing_supply"])),
+            ((1 - alpha) * spent + land * output) / (rent * housing),
             terms.sum(axis=0) ** (1 / (1 - sigma)) / price,
             budget / spent,
             np.exp(entry),

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from gravest._base._errors import warn
-from gravest._base._messages import Message, Topic
+from gravest._base._messages import Keyword, Message, Topic
 from gravest.numerics._kernel import Kernel, TiledKernel
 from gravest.numerics._types import Floats
 from gravest.numerics.poisson._tiled_poisson import linked_groups
@@ -40,6 +40,27 @@ def warn_if_unstable(economy: Economy) -> None:
                     about=Topic.UNSTABLE,
                 )
             )
+
+
+def numeraire_notes(economy: Economy) -> tuple[str, ...]:
+    """What is fixed in money, and so makes real results depend on the unit of money."""
+    p, notes = economy.parameters, []
+    held = "total income" if p.numeraire == "income" else "the mean wage"
+    depends = f"Welfare and quantities depend on the numeraire, {held}, because"
+    if p.housing_responds_to != "real_rent" and economy.housing_supply.any():
+        notes.append(f"{depends} housing responds to the rent in that unit.")
+        if p.housing_responds_to is None:
+            warn(
+                Message(
+                    "{} Pass {} for a supply that needs no numeraire, or {} to keep the paper's.",
+                    notes[0],
+                    Keyword("housing_responds_to", "real_rent"),
+                    Keyword("housing_responds_to", "nominal_rent"),
+                )
+            )
+    if economy.portfolio is None and economy.deficits.any():
+        notes.append(f"{depends} deficits are fixed in that unit.")
+    return tuple(notes)
 
 
 def warn_if_split(equations: RegionalEquations) -> None:

@@ -61,6 +61,7 @@ class RegionalParameters:
     effective_labor: str | None = None
     landowners: str = "local"
     numeraire: str = "income"
+    housing_responds_to: str | None = None
 
     def __post_init__(self) -> None:
         require_between("epsilon", self.epsilon, 0)
@@ -75,6 +76,8 @@ class RegionalParameters:
         require_choice("trade_model", self.trade_model, ["krugman", "armington", "eaton_kortum"])
         require_choice("landowners", self.landowners, ["local", "portfolio"])
         require_choice("numeraire", self.numeraire, ["income", "mean_wage"])
+        if (rent := self.housing_responds_to) is not None:
+            require_choice("housing_responds_to", rent, ["real_rent", "nominal_rent"])
         if self.effective_labor is not None:
             require_choice("effective_labor", self.effective_labor, ["draws", "commuting"])
         if self.effective_labor == "draws" and self.flow_elasticity <= 1:
@@ -112,6 +115,12 @@ class RegionalParameters:
         """Spending on housing over income plus deficit. With a portfolio, rents are spent too."""
         return (1 - self.goods_share) / (self.goods_share if self.landowners == "portfolio" else 1)
 
+    def building_cost(self, prices: Floats, wages: Floats) -> Floats:
+        """What builders compare the rent with, in logs: the price of residents' goods, or money."""
+        if self.housing_responds_to != "real_rent":
+            return np.zeros_like(prices)
+        return (self.traded_share * prices + self.nontraded_share * wages) / self.goods_share
+
     def accounts(self, bill: Floats, spending: Floats) -> Accounts:
         """From wage bills and residents' spending. Owners of land and capital buy local goods."""
         local = self.nontraded_share / self.goods_share
@@ -146,9 +155,11 @@ class Economy:
     portfolio: Floats | None = None
     # Whether agglomeration responds to a workplace's labour, and not to its number of jobs.
     labor_spillovers: bool = False
+    # The supply of housing is `land * (rents / building_cost)**housing_supply`.
+    building_cost: Floats | float = 1.0
 
     def calibrated(self) -> "Economy":
-        """Fill in the sellers' terms and the portfolio."""
+        """Fill in the sellers' terms, the cost of building and the portfolio."""
         p, output = self.parameters, self.accounts.output
         if p.nontraded_share and (short := (output <= 0) & (self.bill + self.spending > 0)).any():
             raise DataError(
@@ -157,20 +168,27 @@ class Economy:
             )
         firms = np.where(output > 0, output, 1) ** p.variety
         advantage = _goods.seller_terms(self.kernel, output, self.accounts.demand) / firms
+        economy = replace(self, advantage=advantage)
+        if p.housing_responds_to == "real_rent":
+            prices = _goods.price_columns(self.kernel, economy.sellers, p.sigma)["price_index"]
+            logs = p.building_cost(np.log(np.nan_to_num(prices, nan=1.0)), np.log(self.wages))
+            economy = replace(economy, building_cost=np.exp(logs))
         if p.landowners != "portfolio":
-            return replace(self, advantage=advantage)
+            return economy
         rates = _goods.portfolio_rates(self.deficits, self.baseline.totals[0], self.spending)
         if (beyond := rates > p.housing_ratio).any():
             warn(
                 f"To match the deficits, {listing(self.baseline.ids[beyond])} must pay more than "
                 "all rents into the portfolio."
             )
-        return replace(self, advantage=advantage, portfolio=rates)
+        return replace(economy, portfolio=rates)
 
     @property
     def unknowns(self) -> int:
-        """Each location's attraction and wage, and its prices if firms buy goods too."""
-        return (3 if self.parameters.intermediate_share else 2) * len(self.wages)
+        """Each location's attraction and wage, and its prices if firms' costs depend on them."""
+        p = self.parameters
+        firms_rent = p.land_share and p.housing_responds_to == "real_rent"
+        return (3 if p.intermediate_share or firms_rent else 2) * len(self.wages)
 
     @cached_property
     def population(self) -> float:
@@ -195,7 +213,12 @@ class Economy:
     @cached_property
     def rents(self) -> Floats:
         spent = np.where(self.accounts.land > 0, self.accounts.land, np.nan)
-        return (spent / self.land) ** (1 / (1 + self.housing_supply))
+        real = (spent / self.building_cost / self.land) ** (1 / (1 + self.housing_supply))
+        return real * self.building_cost
+
+    def land_at(self, rents: Floats) -> Floats:
+        """The land at which these rents clear its market."""
+        return self.accounts.land / rents / (rents / self.building_cost) ** self.housing_supply
 
     @cached_property
     def responses(self) -> dict[tuple[float | None, bytes], Any]:

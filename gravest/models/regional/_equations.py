@@ -35,7 +35,7 @@ from ._economy import Accounts, Economy
 
 
 class Guess(NamedTuple):
-    """The unknowns. `attraction` is B.20's term in n; `prices` count only if firms buy goods."""
+    """The unknowns. `attraction` is B.20's term in n; `prices` count only in firms' costs."""
 
     attraction: Floats
     wages: Floats
@@ -101,6 +101,7 @@ class RegionalEquations:
                 f"The shock empties {listing(baseline.ids[owing])}, with a surplus to pay."
             )
         self.occupied = (self.homes & (p.goods_share < 1)) | (self.works & (p.land_share > 0))
+        self.builds_with_goods = p.housing_responds_to == "real_rent"
         # More people on a pair are worse suited to it (B.135); a faster trip saves labour (B.138).
         self.selection = 1 - (p.effective_labor == "draws") / p.flow_elasticity
         saving = (p.effective_labor == "commuting") / p.flow_elasticity
@@ -140,11 +141,13 @@ class RegionalEquations:
         """The rents and prices that follow, and how far sales are from paying the wages."""
         spending = self.spending(people, shifts)
         accounts = self.parameters.accounts(people.bill, spending)
-        rents = self.rents(accounts, shifts)
+        rents = self.rents(people, accounts, guess.prices, shifts)
         advantage = self.advantage(people, self.unit_cost(people, rents, guess.prices), shifts)
         supply = self.supply(advantage, accounts)
-        excess = self.excess_demand(advantage, supply, accounts)
-        return Markets(spending, rents, self.prices(supply), advantage, excess)
+        excess, prices = self.excess_demand(advantage, supply, accounts), self.prices(supply)
+        if self.builds_with_goods:
+            rents = self.rents(people, accounts, prices, shifts)
+        return Markets(spending, rents, prices, advantage, excess)
 
     def commuting(self, guess: Guess, shifts: Shifts) -> Odds:
         """(B.20), whose denominator is `growth`."""
@@ -181,10 +184,16 @@ class RegionalEquations:
         dividend = (people.income @ (rates / (1 + rates))) / (people.residents @ (1 / (1 + rates)))
         return (people.income + dividend[:, None] * people.residents) / (1 + rates)
 
-    def rents(self, accounts: Accounts, shifts: Shifts) -> Floats:
-        """(B.18), where the supply of land has the elasticity `housing_supply`."""
+    def rents(self, people: People, accounts: Accounts, prices: Floats, shifts: Shifts) -> Floats:
+        """(B.18), where land is supplied with an elasticity to the rent over the cost of building.
+
+        `prices` are empty before they are known, if no firm's cost depends on them.
+        """
+        elasticity = self.economy.housing_supply
         spent = _log_ratio(accounts.land, self.economy.accounts.land, self.occupied)
-        return (spent - shifts.land) / (1 + self.economy.housing_supply)
+        if self.builds_with_goods and prices.size:
+            spent += elasticity * self.parameters.building_cost(prices, people.wages)
+        return (spent - shifts.land) / (1 + elasticity)
 
     def unit_cost(self, people: People, rents: Floats, prices: Floats) -> Floats:
         """(B.131). The stock of capital is fixed, so its price moves with total income."""

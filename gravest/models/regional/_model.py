@@ -13,7 +13,7 @@ from gravest.equilibrium._shocks import Shock, by_pair
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics._types import Floats
 
-from ._checks import warn_if_split
+from ._checks import numeraire_notes, warn_if_split
 from ._economy import Economy
 from ._solver import LIKELY_CAUSE, RegionalMapping, Solution
 
@@ -44,7 +44,7 @@ class RegionalModel(PairModel):
         warn_if_split(mapping.equations)
         changes, welfare, economy = self._in_numeraire(mapping.solution(point, shock))
         model = self._with(baseline=economy.baseline, economy=economy)
-        return Outcome(changes, welfare, model, {"population": 1.0})
+        return Outcome(changes, welfare, model, {"population": 1.0}, notes=numeraire_notes(economy))
 
     def _in_numeraire(self, solution: Solution) -> Solution:
         """For a model whose unit of money is not one that the equations can hold."""

@@ -88,6 +88,7 @@ class RegionalMapping:
             terms = equations.selection * home, equations.selection * work
             labor = baseline.scaled(old.labor, equations.labor_ease, *terms)
         fixed = old.portfolio is None
+        building = old.parameters.building_cost(markets.prices[0], wages)
         economy = replace(
             old,
             baseline=baseline.with_flow(flow, ease, shock.covariates),
@@ -97,6 +98,7 @@ class RegionalMapping:
             kernel=equations.kernel,
             advantage=markets.advantage[0],
             land=old.land * np.exp(shifts.land),
+            building_cost=old.building_cost * np.exp(building),
         )
         table = pd.DataFrame(np.transpose(list(changes.values())), baseline.ids, list(changes))
         return Solution(table, growth ** (1 / e), economy)

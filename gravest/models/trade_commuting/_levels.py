@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import newton
 
 from gravest._base._errors import DataError, collecting, listing, require_between
 from gravest.data.flows._aggregation import read_crosswalk
@@ -16,7 +17,7 @@ from gravest.equilibrium._sources import baseline_of
 from gravest.inversion._goods import LocationValues, checked_deficits
 from gravest.models.regional._checks import warn_if_split
 from gravest.models.regional._economy import Economy
-from gravest.models.regional._solver import RegionalMapping, solve
+from gravest.models.regional._solver import RegionalMapping, Solution, solve
 from gravest.numerics._types import Floats
 from gravest.numerics.poisson._balance import balance
 
@@ -55,12 +56,22 @@ def equilibrium(
         "workplace_amenity": np.log(table["wage"]) - columns / e,
         "deficit": checked_deficits(options.get("deficits"), pairs.ids, income),
     }
-    shock = Shock({name: np.nan_to_num(np.asarray(v), posinf=0) for name, v in shifts.items()})
-    (point,) = solve(start, {name: row[None] for name, row in shock.by_location.items()})
+    known = {name: np.nan_to_num(np.asarray(v), posinf=0) for name, v in shifts.items()}
     mapping = RegionalMapping(start, 0.0, {})
-    with np.errstate(all="ignore"):
-        warn_if_split(mapping.equations)
-        solved = mapping.solution(point, shock).economy
+
+    def solution(level: float) -> Solution:
+        """With all productivity scaled by `exp(level)`, which sets the unit of goods."""
+        shock = Shock(known | {"productivity": known["productivity"] + level})
+        (point,) = solve(start, {name: row[None] for name, row in shock.by_location.items()})
+        with np.errstate(all="ignore"):
+            return mapping.solution(point, shock)
+
+    def price_level(level: float) -> float:
+        return np.log(solution(level).changes["price_index"]).mean()
+
+    warn_if_split(mapping.equations)
+    unit_matters = mapping.equations.builds_with_goods and start.housing_supply.any()
+    solved = solution(newton(price_level, 0.0, x1=0.1, tol=1e-9) if unit_matters else 0.0).economy
     wages = solved.bill / np.where(work, solved.baseline.totals[1], np.nan)
     return solved.baseline.flows, pd.Series(wages, pairs.ids)
 
@@ -100,6 +111,7 @@ def aggregate(old: Economy, zoning: dict[str, Any]) -> Economy:
             output > 0, ratio(sellers, output**old.parameters.variety), total(old.advantage)
         ),
         land=total(old.land),
+        building_cost=np.exp(ratio(total(np.log(old.building_cost) * people), total(people), 0.0)),
         portfolio=None
         if old.portfolio is None
         else ratio(total(old.portfolio * old.spending), total(old.spending), 0.0),

@@ -46,6 +46,9 @@ class TradeCommuting(RegionalModel):
         deficits: Amounts by location that sum to zero; see `gv.apportion_deficits`.
         land, rents: Either gives the other. Land defaults to the locations' `area`, or to one.
         housing_supply: The supply elasticity of land: a number, or by location.
+        housing_responds_to: "real_rent", the rent over the local price of goods, with which
+            welfare needs no numeraire. Or the paper's "nominal_rent", which is also the default,
+            but then with a warning.
         agglomeration: The elasticity of productivity to jobs, on top of any love of variety.
         trade_model: "krugman", "armington" or "eaton_kortum". In the last, `productivity` and
             `agglomeration` refer to the Fréchet scale, which is efficiency to the power
@@ -78,6 +81,7 @@ class TradeCommuting(RegionalModel):
         land: LocationValues | None = None,
         rents: LocationValues | None = None,
         housing_supply: LocationValues = 0.0,
+        housing_responds_to: str | None = None,
         agglomeration: float = 0.0,
         trade_model: str = "krugman",
         congestion: float = 0.0,
@@ -108,6 +112,7 @@ class TradeCommuting(RegionalModel):
             effective_labor=effective_labor,
             landowners=landowners,
             numeraire=numeraire,
+            housing_responds_to=housing_responds_to,
         )
         if (effective_labor == "commuting") != (commuting_cost is not None):
             raise OptionError("commuting_cost and effective_labor='commuting' go together.")
@@ -132,13 +137,13 @@ class TradeCommuting(RegionalModel):
         unknown, kernel = np.zeros(len(ids)), trade_kernel(trade_cost, ids, sigma)
         economy = Economy(p, baseline, paid, labor, unknown, supply, kernel, unknown, unknown)
         economy = replace(economy, deficits=checked_deficits(deficits, ids, economy.income))
+        economy = economy.calibrated()
         if rents is None:
             given = places.get("area", 1.0) if land is None else land
             stock = baseline.by_location(given, "land", used)
         else:
-            rent = baseline.by_location(rents, "rents", used)
-            stock = economy.accounts.land / rent ** (1 + supply)
-        self._economy = replace(economy, land=stock).calibrated()
+            stock = economy.land_at(baseline.by_location(rents, "rents", used))
+        self._economy = replace(economy, land=stock)
         warn_if_unstable(self._economy)
 
     @classmethod
@@ -159,7 +164,8 @@ class TradeCommuting(RegionalModel):
         """The equilibrium in levels (B.46 to B.52). `ease` has homes in its rows, or is
         a model's `ease`.
 
-        `mean_wage`, the mean over all workers, sets the unit of money. `options` are the model's.
+        `mean_wage`, the mean over all workers, sets the unit of money, and the unit of goods gives
+        the price index a geometric mean of one. `options` are the model's.
         """
         ease = ease.to_matrix("ease").fillna(0) if isinstance(ease, Flows) else ease
         options |= {"trade_cost": trade_cost, "epsilon": epsilon, "land": land}

@@ -50,11 +50,13 @@ def test_changes_equal_the_ratio_of_levels(options):
     assert result.welfare == pytest.approx(after / before, rel=1e-8)
 
 
-@pytest.mark.parametrize("name", ["plain", "land, capital, intermediates", "portfolio"])
+@pytest.mark.parametrize(
+    "name", ["plain", "land, capital, intermediates", "portfolio", "real rents, also for firms"]
+)
 def test_the_mean_wage_as_numeraire_rescales_every_price(name):
     """Total income then changes, and so does the price of capital.
 
-    Fixed deficits and an elastic supply of housing are in money, so with them it does more.
+    Fixed deficits and a supply that follows nominal rents are in money, so with them it does more.
     """
     region, shocks = Region.random(2, **OPTIONS[name]), random_shocks(2)
     (old, flows, before), (new, _, after) = region.solve(), region.shocked(**shocks).solve()
@@ -67,8 +69,30 @@ def test_the_mean_wage_as_numeraire_rescales_every_price(name):
     assert result.welfare == pytest.approx(after / before, rel=1e-8)
 
 
-def test_rents_reveal_the_land():
-    region = Region.random(1, **OPTIONS["many at once"])
+def test_general_growth_builds_housing_at_real_rents():
+    model = Region.random(0, housing_supply=1.75, housing_responds_to="real_rent").model()
+    result = model.counterfactual(productivity=1.1)
+    assert result.welfare == pytest.approx(1.1 ** (0.6 + 0.4 * 1.75 / 2.75), rel=1e-10)
+    assert result.notes == ()
+
+
+def test_a_result_that_depends_on_the_numeraire_says_so():
+    unchosen = Region.random(0, housing_supply=1.0, housing_responds_to=None).model()
+    with pytest.warns(gv.GravestWarning, match="numeraire.*real_rent"):
+        default = unchosen.counterfactual(productivity=1.1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", gv.GravestWarning)
+        chosen = Region.random(0, housing_supply=1.0).model().counterfactual(productivity=1.1)
+        owing = Region.random(0, deficits=DEFICITS).model().counterfactual()
+    assert chosen.welfare == default.welfare
+    assert "total income, because housing" in repr(chosen)
+    assert "because deficits" in owing.notes[0]
+    assert Region.random(0, **OPTIONS["portfolio"]).model().counterfactual().notes == ()
+
+
+@pytest.mark.parametrize("name", ["many at once", "real rents, also for firms"])
+def test_rents_reveal_the_land(name):
+    region = Region.random(1, **OPTIONS[name])
     table, flows, _ = region.solve()
     options = region.options() | {"land": None, "rents": table.rent}
     model = gv.TradeCommuting(gv.Flows.from_matrix(flows), wages=table.earnings, **options)
