@@ -21,7 +21,7 @@ from gravest.equilibrium._uncertainty import require_few_solutions
 from gravest.estimation._estimators import specify
 from gravest.estimation.formula._formula import parse_formula
 from gravest.estimation.multiple._expansion import is_multiple
-from gravest.models.tax_sorting._equations import REFORMS
+from gravest.models.tax_sorting._policy import REFORMS
 from gravest.models.tax_sorting._microdata import GROUPS
 from gravest.models.trade._model import EFFECTS, TARIFFS_BY
 from gravest.reporting.report._report import file_stem

@@ -2,69 +2,74 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing, require_between, warn
 from gravest.data.flows._flows import Flows
-from gravest.data.parse._ids import find_ids, id_text, positive_by_location
+from gravest.data.parse._ids import align_series, find_ids, id_text, positive_by_location
 from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._sources import baseline_of
 from gravest.estimation.fit._fit import Fit
 from gravest.numerics import _fixed_point
 from gravest.numerics._types import Codes, Floats
 
-from ._equations import Country, IndexBase, Policy, landowners_profits
+from ._equations import Country, landowners_profits
+from ._households import ByGroup, Households
 from ._microdata import GROUPS
+from ._policy import Policy
 
-Value = TypeVar("Value")
-ByGroup: TypeAlias = Mapping[str, Value] | pd.Series | pd.DataFrame
 ByCity: TypeAlias = float | Mapping[Any, float] | pd.Series
 
 
 class Choices(NamedTuple):
-    """A group's flows, its people by birthplace and city, and mean utilities where known."""
+    """A type's flows, its people by birthplace and city, and mean utilities where known."""
 
     flows: Flows
     people: Floats
     utilities: Floats
 
 
-def by_group(values: ByGroup[Value], name: str) -> list[Value]:
-    keyed = isinstance(values, Mapping | pd.Series | pd.DataFrame)
-    if not keyed or set(values.keys()) != set(GROUPS):
-        raise OptionError(f"{name} needs one entry for each of {listing(GROUPS)}.")
-    return [values[group] for group in GROUPS]
-
-
-def cities_of(wages: ByGroup[pd.Series]) -> pd.Index:
-    first = by_group(wages, "wages")[0]
+def cities_of(wages: ByGroup[pd.Series], households: Households) -> pd.Index:
+    first = households.each(wages, "wages")[0]
     if not isinstance(first, pd.Series):
         raise OptionError("wages must have a Series by city for each group.")
     return pd.Index(first.index.map(id_text), dtype="str", name="id")
 
 
-def read_groups(source: ByGroup[Fit | Flows | pd.Series], ids: pd.Index) -> list[Choices]:
-    sources = zip(by_group(source, "source"), GROUPS, strict=True)
-    return [_read_choices(each, ids, group) for each, group in sources]
+def read_groups(
+    source: ByGroup[Fit | Flows | pd.Series], households: Households, ids: pd.Index
+) -> list[Choices]:
+    sources = zip(households.each(source, "source"), households.names, strict=True)
+    if set(source.keys()) != set(households.names):
+        raise OptionError(f"source needs one entry for each of {listing(households.names)}.")
+    groups = [_read_choices(each, ids, name) for each, name in sources]
+    people = households.sum_by_group(np.array([each.people.sum(axis=0) for each in groups]))
+    for group, empty in zip(GROUPS, people == 0, strict=True):
+        if empty.any():
+            raise DataError(
+                f"Nobody {group} lives in {listing(ids[empty])}; every city needs both groups."
+            )
+    return groups
 
 
 def _read_choices(source: Fit | Flows | pd.Series, ids: pd.Index, group: str) -> Choices:
     if isinstance(source, pd.Series):
-        find_ids(source.index, ids, f"The {group} population")
-        people = _positive(source, ids, f"The {group} population")
+        find_ids(source.index, ids, name := f"The {group} population")
+        people = align_series(source, ids, name).to_numpy()
+        if (invalid := ~(np.isfinite(people) & (people >= 0))).any():
+            raise DataError(f"{name} is missing or negative in {listing(ids[invalid])}.")
+        if not people.any():
+            raise DataError(f"{name} is zero everywhere.")
         flows = Flows.from_matrix(pd.DataFrame([people], ["all"], ids), own=True, margins="none")
-        return Choices(flows, people[None], np.log(people))
+        with np.errstate(divide="ignore"):
+            return Choices(flows, people[None], np.log(people))
     baseline = baseline_of(source)
     born, living = baseline.totals
     find_ids(baseline.ids[living > 0], ids, f"The {group} flows, against the wages,")
     cities = baseline.positions(ids, "wages")
-    if (empty := living[cities] == 0).any():
-        raise DataError(
-            f"Nobody {group} lives in {listing(ids[empty])}; every city needs both groups."
-        )
     people = baseline.matrix()[born > 0][:, cities]
     if baseline.ease is None:
         return Choices(baseline.flows, people, np.full(len(ids), np.nan))
@@ -74,6 +79,7 @@ def _read_choices(source: Fit | Flows | pd.Series, ids: pd.Index, group: str) ->
 
 def calibrate(
     ids: pd.Index,
+    households: Households,
     groups: list[Choices],
     policy: Policy,
     *,
@@ -85,23 +91,22 @@ def calibrate(
     substitution: float,
     profit_shares: ByGroup[float] | None,
 ) -> Country:
-    of_income = by_group(income_elasticity, "income_elasticity")
-    of_rent = by_group(rent_elasticity, "rent_elasticity")
+    of_income = households.each(income_elasticity, "income_elasticity")
+    of_rent = households.each(rent_elasticity, "rent_elasticity")
     for income, rent in zip(of_income, of_rent, strict=True):
         require_between("income_elasticity", income, 0)
         name = "rent_elasticity, which is minus the housing share times that of income,"
         require_between(name, rent, -income, 0)
     require_between("substitution", substitution, 0)
-    paid = np.array([_positive(each, ids, "wages") for each in by_group(wages, "wages")])
+    paid = np.array([_positive(each, ids, "wages") for each in households.each(wages, "wages")])
     prices = _positive(rents, ids, "rents")
     people = np.array([group.people.sum(axis=0) for group in groups])
     shares = (people * paid).sum(axis=1)
     if profit_shares is not None:
-        shares = np.array(by_group(profit_shares, "profit_shares"), dtype=np.float64)
-        if not (shares >= 0).all() or not np.isclose(shares.sum(), 1):
-            raise OptionError("profit_shares must not be negative, and must sum to one.")
+        shares = _profit_shares(profit_shares, households, shares)
     country = Country(
         ids=ids,
+        households=households,
         income_elasticity=np.array(of_income)[:, None],
         rent_elasticity=np.array(of_rent)[:, None],
         substitution=substitution,
@@ -123,13 +128,18 @@ def calibrate(
             "The taxes raise almost nothing. A code gives amounts, not rates, in the unit of the "
             "wages."
         )
-    country = _with_profits(country)
-    base = IndexBase(
-        housing_share=country.spending.sum() / np.vdot(people, country.kept),
-        rent=np.average(prices, weights=people.sum(axis=0)),
-        wage=country.labor_income / people.sum(),
-    )
-    return replace(country, base=base)
+    return _with_profits(country)
+
+
+def _profit_shares(given: ByGroup[float], households: Households, earnings: Floats) -> Floats:
+    """A share that is given for a whole group is divided as its labour income is."""
+    shares = np.array(households.each(given, "profit_shares"), dtype=np.float64)
+    shared = np.array([name not in given for name in households.names])
+    totals = households.sum_by_group(earnings * shared)[households.group]
+    shares[shared] *= earnings[shared] / totals[shared]
+    if not (shares >= 0).all() or not np.isclose(shares.sum(), 1):
+        raise OptionError("profit_shares must not be negative, and must sum to one.")
+    return shares
 
 
 def _with_profits(country: Country) -> Country:

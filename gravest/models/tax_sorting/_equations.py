@@ -1,21 +1,23 @@
-"""Sorting under a tax code (Colas and Hutchinson, 2021), for group e from birthplace b in city j.
+"""Sorting under a tax code (Colas and Hutchinson, 2021), for a household of type d and skill group
+e, from birthplace b in city j.
 
 A2 and A6 are their appendix's. It lacks the others, which are derived to agree with it.
 
-    A6   people_ebj is proportional to exp(delta_ej + ties_ebj), within each birthplace
-    A2   w_ej = A_j theta_ej (L_j / N_ej)^(1 - rho), with L_j^rho = sum of theta_ej N_ej^rho
-    (1)  y_ej = w_ej + the group's share of profits per head - taxes
-    (2)  delta_ej = beta_w log(y_ej * amenity_j) + beta_r log(r_j)
-    (3)  r_j H_j = sum over e of -beta_r / beta_w * N_ej y_ej
+    A6   people_dbj is proportional to exp(delta_dj + ties_dbj), within each birthplace
+    A2   w_dj = l_dj A_j theta_ej (L_j / N_ej)^(1 - rho), with L_j^rho = sum of theta_ej N_ej^rho,
+         where N_ej sums the efficiency units l_dj of the group's people
+    (1)  y_dj = w_dj + the type's share of profits per head - taxes
+    (2)  delta_dj = beta_w log(y_dj * amenity_dj) + beta_r log(r_j)
+    (3)  r_j H_j = sum over d of -beta_r / beta_w * people_dj y_dj
     (4)  r_j = z_j H_j^k_j
     (5)  profits = sum over j of k_j / (1 + k_j) * r_j H_j
-    (6)  a reform raises the old revenue
-    (7)  beta_w log(welfare_e) = mean over birthplaces of the log of the sum in A6
+    (6)  a reform raises the old revenue; see `_policy`
+    (7)  beta_w log(welfare_d) = mean over birthplaces of the log of the sum in A6
 
     income_elasticity  beta_w    substitution    1 / (1 - rho)    productivity  A
     rent_elasticity    beta_r    housing_supply  1 / k            housing_cost  z
 
-Arrays have the unskilled and the skilled in rows, and cities in columns.
+Arrays have the types in rows, and cities in columns.
 """
 
 from dataclasses import dataclass, replace
@@ -24,74 +26,19 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
 
 from gravest.numerics._types import Floats
 
-from ._taxes import TaxCode, levy
-
-REFORMS = ("flat", "lump_sum", "cost_of_living", "wage")
-
-
-@dataclass(frozen=True, eq=False)
-class Policy:
-    """`reform` replaces or indexes the federal code. Its `scalar` is the flat rate, the log scale
-    of the index, or the groups' lump sums.
-    """
-
-    federal: TaxCode
-    state: TaxCode
-    reform: str | None = None
-    scalar: Floats | float | None = None
-
-    def taxes(self, income: Floats, indices: dict[str, Floats]) -> Floats:
-        scalar = 0.0 if self.scalar is None else self.scalar
-        if self.reform == "lump_sum":
-            return np.broadcast_to(scalar, income.shape)
-        return self._federal(income, indices, scalar) + self.state(income)
-
-    def raising(
-        self, revenue: Floats, people: Floats, income: Floats, indices: dict[str, Floats]
-    ) -> "Policy":
-        """(6): with the scalar that yields this revenue in all, or for lump sums by group."""
-        if self.reform == "lump_sum":
-            return replace(self, scalar=(revenue / people.sum(axis=1))[:, None])
-        needed = revenue.sum() - np.vdot(people, self.state(income))
-        if self.reform == "flat":
-            return replace(self, scalar=needed / np.vdot(people, income))
-
-        def surplus(scale: float) -> float:
-            return float(np.vdot(people, self._federal(income, indices, scale)) - needed)
-
-        low, high = surplus(-2), surplus(2)
-        if max(abs(low), abs(high)) < 1e-13 * np.vdot(people, income):
-            return replace(self, scalar=0.0)  # Indexing leaves a proportional code as it is.
-        scale = optimize.brentq(surplus, -2, 2, xtol=1e-15) if low * high < 0 else np.nan
-        return replace(self, scalar=scale)
-
-    def _federal(
-        self, income: Floats, indices: dict[str, Floats], scalar: Floats | float
-    ) -> Floats:
-        if self.reform == "flat":
-            return scalar * income
-        index = 1.0 if self.reform is None else np.exp(scalar) * indices[self.reform]
-        return index * levy(self.federal, income / index)
-
-
-@dataclass(frozen=True)
-class IndexBase:
-    """Fixed at calibration: housing's share in the cost of living, and where each index is one."""
-
-    housing_share: float = 0.0
-    rent: float = 1.0
-    wage: float = 1.0
+from ._households import Households
+from ._policy import Policy, Prices
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Country:
-    """An equilibrium. `choices` has each group's people by birthplace and city."""
+    """An equilibrium. `choices` has each type's people by birthplace and city."""
 
     ids: pd.Index
+    households: Households
     income_elasticity: Floats
     rent_elasticity: Floats
     substitution: float
@@ -103,7 +50,6 @@ class Country:
     wages: Floats
     rents: Floats
     profits: float = 0.0
-    base: IndexBase = IndexBase()
 
     @cached_property
     def people(self) -> Floats:
@@ -114,16 +60,19 @@ class Country:
         return self.wages + (self.profit_shares * self.profits / self.people.sum(axis=1))[:, None]
 
     @cached_property
-    def indices(self) -> dict[str, Floats]:
-        national = self.people.sum(axis=1) / self.people.sum()
-        return {
-            "cost_of_living": (self.rents / self.base.rent) ** self.base.housing_share,
-            "wage": national @ self.wages / self.base.wage,
-        }
+    def group_wages(self) -> Floats:
+        """Of an efficiency unit in each skill group: its mean at the national mix of types."""
+        sizes, summed = self.people.sum(axis=1)[:, None], self.households.sum_by_group
+        return summed(sizes * self.wages) / summed(sizes)
+
+    @cached_property
+    def prices(self) -> Prices:
+        mean_wage = np.average(self.wages, axis=0, weights=self.people.sum(axis=1))
+        return Prices(self.rents, self.group_wages[self.households.group], mean_wage)
 
     @cached_property
     def taxes(self) -> Floats:
-        return self.policy.taxes(self.income, self.indices)
+        return self.policy.taxes(self.income, self.prices)
 
     @cached_property
     def kept(self) -> Floats:
@@ -165,12 +114,12 @@ def country_at(old: Country, policy: Policy, productivity: Floats, guess: Unknow
         policy=policy,
         choices=choices,
         utilities=old.utilities + guess.utilities,
-        wages=old.wages * np.exp(wages(old, np.log(people / old.people), productivity)),
+        wages=old.wages * np.exp(wages(old, people, productivity)),
         rents=old.rents * np.exp(guess.rents),
         profits=old.profits + guess.profits * old.labor_income,
     )
-    if policy.reform and policy.scalar is None:
-        return replace(new, policy=policy.raising(old.revenue, people, new.income, new.indices))
+    if policy.balance:
+        return replace(new, policy=policy.raising(old.revenue, people, new.income, new.prices))
     return new
 
 
@@ -186,18 +135,22 @@ def conditions(old: Country, new: Country, kept: Floats, shocks: dict[str, Float
 
 
 def location_choice(people: Floats, utilities: Floats) -> Floats:
-    """A6: a group's people by birthplace and city, after these changes in mean utility."""
+    """A6: a type's people by birthplace and city, after these changes in mean utility."""
     odds = people * np.exp(utilities - utilities.max())
     return odds * (people.sum(axis=1) / odds.sum(axis=1))[:, None]
 
 
 def wages(old: Country, people: Floats, productivity: Floats) -> Floats:
-    """A2, in log changes."""
+    """A2, in log changes, at these new `people`. `productivity` raises their efficiency units."""
+    households = old.households
+    bills = households.sum_by_group(old.people * old.wages)
+    labor = np.log(households.sum_by_group(people * old.wages * np.exp(productivity)) / bills)
+    shares = bills / bills.sum(axis=0)
     if rho := 1 - 1 / old.substitution:
-        labor = np.log1p((old.bill_shares * np.expm1(rho * people)).sum(axis=0)) / rho
+        composite = np.log1p((shares * np.expm1(rho * labor)).sum(axis=0)) / rho
     else:
-        labor = (old.bill_shares * people).sum(axis=0)
-    return productivity + (labor - people) / old.substitution
+        composite = (shares * labor).sum(axis=0)
+    return productivity + (composite - labor[households.group]) / old.substitution
 
 
 def utility(old: Country, income: Floats, rents: Floats | float) -> Floats:
@@ -206,7 +159,7 @@ def utility(old: Country, income: Floats, rents: Floats | float) -> Floats:
 
 
 def housing_demand(country: Country, kept: Floats) -> Floats:
-    """(3): spending by group and city."""
+    """(3): spending by type and city."""
     return -country.rent_elasticity / country.income_elasticity * country.people * kept
 
 
@@ -221,7 +174,7 @@ def landowners_profits(country: Country, spending: Floats) -> float:
 
 
 def welfare(old: Country, utilities: Floats) -> Floats:
-    """(7): each group's ratio of new to old, from the changes in mean utility."""
+    """(7): each type's ratio of new to old, from the changes in mean utility."""
     logs = [
         np.average(np.log(each @ np.exp(gain) / each.sum(axis=1)), weights=each.sum(axis=1))
         for each, gain in zip(old.choices, utilities, strict=True)

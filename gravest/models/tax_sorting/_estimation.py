@@ -2,7 +2,7 @@
 labour demand and housing supply by 2SLS.
 
 Each 2SLS takes a panel in levels, differences it between consecutive years, absorbs year effects
-and clusters by city.
+and clusters by city. The paper weights each by population in the first year.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -16,7 +16,7 @@ from gravest._base._errors import DataError, OptionError, listing, warn
 from gravest._base._progress import with_progress
 from gravest.data._frames import to_pandas
 from gravest.data.flows._flows import Flows
-from gravest.data.parse._ids import find_ids, id_text, positions_by_row, positions_of
+from gravest.data.parse._ids import align_series, find_ids, id_text, positions_by_row, positions_of
 from gravest.data.places._matrices import read_matrix
 from gravest.estimation._estimators import iv, ppml
 from gravest.estimation.fit._fit import Fit
@@ -24,10 +24,13 @@ from gravest.estimation.inference._draws import Estimate
 from gravest.estimation.inference._hypotheses import delta_method
 from gravest.estimation.instruments._diagnostics import instrument_tests
 
+from ._households import Households
 from ._microdata import GROUPS, changes, complete_table
 
 Coef = Callable[[Fit], pd.Series]
 Homes: TypeAlias = Mapping[Any, Hashable] | pd.Series | pd.DataFrame | None
+Weights: TypeAlias = str | Mapping[Any, float] | pd.Series | None
+_WEIGHT = "first_year_weight"
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,24 +152,44 @@ class SortingEstimate(Estimate):
         return self.tidy().round(3).to_string()
 
 
-def estimate_sorting(panel: Any, instruments: Sequence[str] = ("tax", "bartik")) -> SortingEstimate:
+def estimate_sorting(
+    panel: Any,
+    instruments: Sequence[str] = ("tax", "bartik"),
+    *,
+    weights: Weights = None,
+    skills: Mapping[str, str] | None = None,
+) -> SortingEstimate:
     """Step 2: mean utilities on log after-tax income and log rent, for each group.
 
-    `panel` has `city`, `year`, `group`, `utility`, after-tax `income`, `rent`, `housing_supply`
-    and the instruments. Each also enters times the housing supply elasticity, and is tried alone.
+    Args:
+        panel: With `city`, `year`, `group`, `utility`, after-tax `income`, `rent`,
+            `housing_supply` and the instruments.
+        instruments: Each also enters times the housing supply elasticity, and is tried alone.
+        weights: Populations: a Series by city, or a column, whose first year counts.
+        skills: `{type: "unskilled" or "skilled"}`, if `group` holds demographic types. A skill
+            group's types share their elasticities, and each has its own year effects.
     """
     names = _listed(instruments)
     frame = complete_table(
         panel, ["city", "year", "group"], ["utility", "housing_supply", *names], ["income", "rent"]
     )
+    weight = _weights(frame, weights, ["group", "city"])
     frame[["income", "rent"]] = np.log(frame[["income", "rent"]])
+    pools, keys, effects = frame["group"], ["city"], "year"
+    if skills is not None:
+        pools = frame["group"].astype("str").map(Households.of(skills).skills)
+        keys, effects = ["group", "city"], "year^group"
+        if pools.hasnans:
+            raise DataError(f"skills lacks {listing(frame['group'][pools.isna()].unique())}.")
     sets = ({name: [name] for name in names} if len(names) > 1 else {}) | {"all": names}
     fits = {}
     for label, chosen in sets.items():
-        for group, rows in frame.groupby("group", sort=False, observed=True):
-            table = changes(rows, ["city"], ["utility", "income", "rent", *chosen])
+        for group, rows in frame.groupby(pools, sort=False, observed=True):
+            table = changes(rows, keys, ["utility", "income", "rent", *chosen])
+            own = weight if weight is None or skills else weight.loc[group]
             supply = _by_city(rows, "housing_supply")
-            fits[label, group] = _two_stage("utility", "income + rent", table, chosen, supply)
+            head = f"utility ~ 1 | {effects} | income + rent"
+            fits[label, group] = _two_stage(head, table, chosen, supply, own)
     return SortingEstimate(fits)
 
 
@@ -183,12 +206,13 @@ class LaborDemandEstimate(Estimate):
 
 
 def estimate_labor_demand(
-    panel: Any, instruments: Sequence[str] = ("enclave", "age")
+    panel: Any, instruments: Sequence[str] = ("enclave", "age"), *, weights: Weights = None
 ) -> LaborDemandEstimate:
     """The skilled over the unskilled wage on their relative labour, in logs (A2).
 
     `panel` has `city`, `year`, `group`, `wage`, `labor` and each group's instruments, which enter
-    as the skilled less the unskilled.
+    as the skilled less the unskilled. `weights` are populations: a Series by city, or a column,
+    whose first year counts, summed over the two groups.
     """
     names = _listed(instruments)
     frame = complete_table(panel, ["city", "year", "group"], names, ["wage", "labor"])
@@ -196,9 +220,12 @@ def estimate_labor_demand(
         raise DataError(
             f"The groups must be {listing(GROUPS)}, not {listing(frame['group'].unique())}."
         )
+    weight = _weights(frame, weights, ["group", "city"])
+    weight = None if weight is None else weight.groupby("city").sum()
     frame[["wage", "labor"]] = np.log(frame[["wage", "labor"]])
     table = changes(frame, ["group", "city"], ["wage", "labor", *names])
-    fit = _two_stage("wage", "labor", table.loc["skilled"] - table.loc["unskilled"], names, None)
+    relative = table.loc["skilled"] - table.loc["unskilled"]
+    fit = _two_stage("wage ~ 1 | year | labor", relative, names, None, weight)
     return LaborDemandEstimate(fit, *map(float, delta_method(fit, "-1 / labor").iloc[0, :2]))
 
 
@@ -215,19 +242,22 @@ class HousingSupplyEstimate(Estimate):
 
 
 def estimate_housing_supply(
-    panel: Any, instruments: Sequence[str] = ("tax", "bartik")
+    panel: Any, instruments: Sequence[str] = ("tax", "bartik"), *, weights: Weights = None
 ) -> HousingSupplyEstimate:
     """Log rent on log spending on housing, with slope `k / (1 + k)` linear in regulation.
 
-    `panel` has `city`, `year`, `rent`, `spending`, `regulation` and the instruments.
+    `panel` has `city`, `year`, `rent`, `spending`, `regulation` and the instruments. `weights` are
+    populations: a Series by city, or a column, whose first year counts.
     """
     names = _listed(instruments)
     frame = complete_table(panel, ["city", "year"], ["regulation", *names], ["rent", "spending"])
+    weight = _weights(frame, weights, ["city"])
     frame[["rent", "spending"]] = np.log(frame[["rent", "spending"]])
     table = changes(frame, ["city"], ["rent", "spending", *names])
     regulation = _by_city(frame, "regulation")
     table["spending_x_regulation"] = table["spending"].mul(regulation, level="city")
-    fit = _two_stage("rent", "spending + spending_x_regulation", table, names, regulation)
+    head = "rent ~ 1 | year | spending + spending_x_regulation"
+    fit = _two_stage(head, table, names, regulation, weight)
     return HousingSupplyEstimate(fit, _elasticities(fit.coef(), regulation), regulation)
 
 
@@ -258,9 +288,30 @@ def _by_city(frame: pd.DataFrame, name: str) -> pd.Series:
     return groups.first()
 
 
+def _weights(frame: pd.DataFrame, weights: Weights, keys: list[str]) -> pd.Series | None:
+    """One for each series of the panel. Later populations would respond to the shocks."""
+    if weights is None:
+        return None
+    if isinstance(weights, str):
+        first = frame.sort_values("year", kind="stable").drop_duplicates(keys)
+        values = complete_table(first, [], positive=[weights])[weights].to_numpy()
+    else:
+        first, cities = frame.drop_duplicates(keys), pd.Index(frame["city"].unique())
+        values = align_series(weights, cities, "weights")[first["city"]].to_numpy()
+        if (invalid := ~(np.isfinite(values) & (values > 0))).any():
+            cities = first["city"][invalid].unique()
+            raise DataError(f"weights is missing or not positive in {listing(cities)}.")
+    return pd.Series(values, first.set_index(keys).index, name=_WEIGHT)
+
+
 def _two_stage(
-    outcome: str, endogenous: str, table: pd.DataFrame, names: list[str], shifter: pd.Series | None
+    head: str,
+    table: pd.DataFrame,
+    names: list[str],
+    shifter: pd.Series | None,
+    weights: pd.Series | None,
 ) -> Fit:
+    """`head` is the formula up to its instruments."""
     products = (
         {}
         if shifter is None
@@ -268,4 +319,7 @@ def _two_stage(
     )
     excluded = " + ".join(f"`{name}`" for name in (*names, *products))
     data = table.assign(**products).reset_index()
-    return iv(f"{outcome} ~ 1 | year | {endogenous} ~ {excluded}", data, vcov={"CRV1": "city"})
+    if weights is not None:
+        data = data.join(weights, on=list(weights.index.names))
+    column = None if weights is None else _WEIGHT
+    return iv(f"{head} ~ {excluded}", data, vcov={"CRV1": "city"}, weights=column)

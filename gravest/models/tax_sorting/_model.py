@@ -1,32 +1,36 @@
 """Taxes and the sorting of skills across cities, after Colas and Hutchinson (2021)."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, Self, Unpack, cast
+from typing import Annotated, Any, NamedTuple, Self, Unpack, cast
 
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import OptionError, require_between, require_choice
+from gravest._base._errors import OptionError, require_between
 from gravest.data.flows._flows import Flows
-from gravest.data.parse._ids import chosen
 from gravest.equilibrium._model import Model, Outcome, Problem
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
-from gravest.equilibrium._shocks import LocationRatios, ShockKind, by_location, shocks_of_kind
+from gravest.equilibrium._shocks import LocationRatios, ShockKind, by_location
 from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation.fit._fit import Fit
 from gravest.inversion._choices import amenity_as_income, ces_technology, housing_cost
 from gravest.numerics._types import Floats
 
-from ._calibration import ByCity, ByGroup, calibrate, cities_of, read_groups, with_choices
-from ._equations import REFORMS, Country, Policy, utility, welfare
+from ._calibration import ByCity, calibrate, cities_of, read_groups, with_choices
+from ._equations import Country, utility, welfare
 from ._estimation import HousingSupplyEstimate, LaborDemandEstimate, SortingEstimate
-from ._logit_welfare import mean_equivalent_variation
+from ._households import ByGroup, Households
+from ._losses import code_column, mean_variations, regions_of, total_variation, warn_if_negative
 from ._microdata import GROUPS
+from ._policy import Policy
+from ._reforms import FederalTax, StateTaxes, first_policy, reformed
 from ._solver import SortingSolver
-from ._taxes import StateTax, TaxCode, by_city
+
+GroupRatios = Annotated[
+    float | Mapping[Any, Any] | pd.Series | pd.DataFrame | None, ShockKind.BY_LOCATION
+]
 
 
 class Scenario(NamedTuple):
@@ -50,22 +54,29 @@ class TaxSorting(Model):
         model.compare_taxes()
 
     Whatever is by group is a mapping, or a data frame, with the keys "unskilled" and "skilled".
+    With `skills`, the source is by type, and the others may be by type or by group.
 
     Args:
         source: By group: a `Fit` from `estimate_location_choice`, `Flows` from birthplaces to
             cities, or a Series of households by city, for a model without birthplaces.
         wages: By group: a household's earnings by city, in the unit of the tax code.
         rents, housing_supply: By city: the price of housing, and its supply elasticity `1 / k`.
-        tax: The federal code: `BracketTax`, `ProgressiveTax`, or a function of an array.
-        state_tax: One more code, or `{city: code}`.
+        tax: The federal code: `BracketTax`, `ProgressiveTax`, or a function of an array. Or one
+            by group.
+        state_tax: One more code, or `{city: code}`. Or either by group.
         income_elasticity, rent_elasticity: By group: utility's slopes on their logs.
         substitution: The elasticity between the groups' labour, `1 / (1 - rho)`.
         profit_shares: By group: of landowners' profits. By default, those of labour income.
         labor_share: Of output, of which losses and profits are reported as shares.
+        skills: `{type: "unskilled" or "skilled"}`, for demographic types within the groups. A
+            group's types are perfect substitutes at work.
 
     The results of `estimate_sorting`, `estimate_labor_demand` and `estimate_housing_supply` may
     stand in for the elasticities that they give, and then enter the error bands.
     """
+
+    # What a counterfactual adds to its totals, so that it gets bands; see `_banded`.
+    _statistics: "Callable[[TaxSorting], dict[str, float]] | None" = None
 
     @recorded
     def __init__(
@@ -75,21 +86,24 @@ class TaxSorting(Model):
         wages: ByGroup[pd.Series],
         rents: ByCity,
         housing_supply: ByCity | HousingSupplyEstimate,
-        tax: TaxCode,
+        tax: FederalTax,
         income_elasticity: ByGroup[float] | SortingEstimate,
         rent_elasticity: ByGroup[float] | SortingEstimate,
         substitution: float | LaborDemandEstimate,
-        state_tax: StateTax = None,
+        state_tax: StateTaxes = None,
         profit_shares: ByGroup[float] | None = None,
         labor_share: float = 1.0,
+        skills: Mapping[str, str] | None = None,
     ) -> None:
         require_between("labor_share", labor_share, 0, 1, closed="high")
-        ids = cities_of(wages)
-        groups = read_groups(source, ids)
+        households = Households.of(skills)
+        ids = cities_of(wages, households)
+        groups = read_groups(source, households, ids)
         country = calibrate(
             ids,
+            households,
             groups,
-            Policy(tax, by_city(state_tax, ids)),
+            first_policy(tax, state_tax, households, ids),
             wages=wages,
             rents=rents,
             housing_supply=housing_supply,
@@ -105,16 +119,16 @@ class TaxSorting(Model):
     @property
     def flows(self) -> dict[str, Flows]:
         """Each group's households by birthplace and city."""
-        return dict(zip(GROUPS, self._state.flows, strict=True))
+        return dict(zip(self._state.country.households.names, self._state.flows, strict=True))
 
     @property
     def parameters(self) -> dict[str, Any]:
         """The model's parameters, by the names of its keywords."""
         c = self._state.country
         return {
-            "income_elasticity": _named(c.income_elasticity),
-            "rent_elasticity": _named(c.rent_elasticity),
-            "profit_shares": _named(c.profit_shares),
+            "income_elasticity": _named(c, c.income_elasticity),
+            "rent_elasticity": _named(c, c.rent_elasticity),
+            "profit_shares": _named(c, c.profit_shares),
             "housing_supply": pd.Series(c.housing_supply, c.ids, name="housing_supply"),
             "substitution": c.substitution,
             "labor_share": self._labor_share,
@@ -127,13 +141,14 @@ class TaxSorting(Model):
         `Flows` they are NaN, since only a fit tells them from birthplaces.
         """
         c = self._state.country
-        technology = ces_technology(c.wages, c.people, c.substitution)
+        labor = c.households.sum_by_group(c.people * c.wages) / c.group_wages
+        technology = ces_technology(c.group_wages, labor, c.substitution)
         _, skill_intensity = technology.weights
         amenity = amenity_as_income(
             c.utilities, c.kept, c.rents, of_income=c.income_elasticity, of_rent=c.rent_elasticity
         )
         return _table(
-            c.ids,
+            c,
             residents=c.people,
             wage=c.wages,
             income=c.income,
@@ -151,20 +166,25 @@ class TaxSorting(Model):
     def counterfactual(
         self,
         *,
-        tax: str | TaxCode | None = None,
-        state_tax: StateTax = None,
-        productivity: LocationRatios = None,
-        amenity: LocationRatios = None,
+        tax: str | FederalTax | None = None,
+        state_tax: StateTaxes = None,
+        revenue_neutral: bool | str | None = None,
+        productivity: GroupRatios = None,
+        amenity: GroupRatios = None,
         housing_cost: LocationRatios = None,
         **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
         """The new equilibrium. `welfare` is each group's expected utility, in units of income.
 
         Args:
-            tax: A revenue-neutral reform: "flat", "cost_of_living" or "wage" for the federal
-                code, or "lump_sum" for all taxes. Or a new federal code, whatever it raises.
-            state_tax: New state codes.
-            productivity, amenity, housing_cost: Ratios by city, for both groups.
+            tax: A revenue-neutral reform of the federal code in force: "flat", "cost_of_living",
+                "cost_of_living_amount", "wage" or "wage_rate"; or "lump_sum" for all taxes. Or a
+                new federal code, for everyone or by group.
+            state_tax: New state codes, for everyone or by group.
+            revenue_neutral: Keeps revenue as it is under any code or shock: True or "scale"
+                multiplies federal taxes, "flat" adds one rate, and "lump_sum" one sum a household.
+            productivity, amenity: Ratios by city, or `{group: ratios}`.
+            housing_cost: Ratios by city.
             options: Those of `counterfactuals`, such as `draws` for error bands.
         """
         return self._one(locals())
@@ -180,36 +200,32 @@ class TaxSorting(Model):
         )
 
     def _read(self, given: Mapping[str, Any]) -> Scenario:
-        policy = self._state.country.policy
-        tax, state_tax = given.get("tax"), given.get("state_tax")
-        if isinstance(tax, str):
-            require_choice("tax", tax, REFORMS)
-            policy = replace(policy, reform=tax, scalar=None)
-        elif tax is not None:
-            policy = Policy(tax, policy.state)
-        if state_tax is not None:
-            if policy.reform == "lump_sum":
-                raise OptionError("Lump sums replace the state taxes too.")
-            policy = replace(policy, state=by_city(state_tax, self._ids))
-        names = shocks_of_kind(type(self), ShockKind.BY_LOCATION)
-        return Scenario(policy, {n: by_location(given.get(n), self._ids, n) for n in names})
+        old = self._state.country
+        policy = reformed(old, *map(given.get, ("tax", "state_tax", "revenue_neutral")))
+        if old.households.split(given.get("housing_cost"), old.ids, "housing_cost"):
+            raise OptionError("housing_cost is by city alone, as all groups rent in one market.")
+        shocks = {"housing_cost": by_location(given.get("housing_cost"), old.ids, "housing_cost")}
+        for name in ("productivity", "amenity"):
+            parts = old.households.split(given.get(name), old.ids, name) or [given.get(name)]
+            shocks[name] = np.array([by_location(own, old.ids, name) for own in parts])
+        return Scenario(policy, shocks)
 
     def _problem(self, shocks: Sequence[Scenario]) -> Problem:
-        (scenario,) = shocks
-        solver = partial(SortingSolver, self._state.country, scenario.policy, scenario.shocks)
-        return Problem(solver, 3 * len(self._ids) + 1, self._outcome)
+        old, (scenario,) = self._state.country, shocks
+        solver = partial(SortingSolver, old, scenario.policy, scenario.shocks)
+        return Problem(solver, old.people.size + len(old.ids) + 1, self._outcome)
 
     def _outcome(self, solver: SortingSolver, point: Floats, _: int) -> Outcome:
         solution = solver.unknowns(point)
         old, new = self._state.country, solver.country(solution)
         gains = solution.utilities
         changes = _table(
-            old.ids,
+            old,
             residents=new.people / old.people,
             wage=new.wages / old.wages,
             after_tax=new.kept / old.kept,
         )
-        utilities = pd.Series(welfare(old, gains), GROUPS, name="welfare")
+        utilities = pd.Series(welfare(old, gains), old.households.names, name="welfare")
         groups = zip(self._state.flows, gains, strict=True)
         flows = [with_choices(each, old.ids, gain) for each, gain in groups]
         totals = {
@@ -217,8 +233,16 @@ class TaxSorting(Model):
             "profits": new.profits / old.profits,
             "output": new.labor_income / old.labor_income,
         }
+        if solver.policy.balance == "own_lump_sum":
+            totals["efficiency"] = 1 + total_variation(old, gains) / self._output
+        if self._statistics:
+            totals |= self._statistics(self._with(statistics=None))
         model = self._with(state=State(new, flows, old, gains))
         return Outcome(changes.assign(rent=new.rents / old.rents), utilities, model, totals)
+
+    @property
+    def _output(self) -> float:
+        return self._state.country.labor_income / self._labor_share
 
     def equivalent_variation(self, result: Counterfactual[Self]) -> pd.DataFrame:
         """Table A4: each group's mean equivalent variation, as a share of its after-tax income.
@@ -231,73 +255,124 @@ class TaxSorting(Model):
         model = result.model if isinstance(result, Counterfactual) else None
         if not isinstance(model, TaxSorting) or (new := _state_of(model)).origin is not old:
             raise OptionError("Expected a counterfactual of this very model.")
-        kept = old.income - new.country.policy.taxes(old.income, old.indices)
+        kept = old.income - new.country.policy.taxes(old.income, old.prices)
         mechanical = np.average(kept - old.kept, axis=1, weights=old.people)
-        moved = _variations(old, utility(old, np.log(kept / old.kept), rents=0.0))
-        total = _variations(old, new.gains)
+        moved = mean_variations(old, utility(old, np.log(kept / old.kept), rents=0.0))
+        total = mean_variations(old, new.gains)
         parts = {"mechanical": mechanical, "sorting": moved - mechanical, "prices": total - moved}
-        table = pd.DataFrame(parts | {"total": total}, GROUPS)
+        table = pd.DataFrame(parts | {"total": total}, old.households.names)
         return table.div(np.average(old.kept, axis=1, weights=old.people), axis=0)
 
-    def deadweight_loss(self) -> float:
+    def deadweight_loss(self, **options: Unpack[Solving]) -> Any:
         """The summed equivalent variation of moving to lump sums, as a share of output. Each
         group pays as much in all as before.
+
+        It is a number. With `draws` or `sweep`, as in `counterfactuals`, it is a Series of the
+        `estimate` and its band's `lower` and `upper` end.
         """
-        c = self._state.country
-        gains = _state_of(self.counterfactual(tax="lump_sum").model).gains
-        loss = _variations(c, gains) @ c.people.sum(axis=1)
-        return float(loss * self._labor_share / c.labor_income)
+        result = self.counterfactual(tax="lump_sum", **options)
+        loss = result.totals["efficiency"] - 1
+        warn_if_negative({"baseline": loss})
+        if result.bands is None:
+            return loss
+        ends = result.bands.totals.loc["efficiency"] - 1
+        return pd.Series({"estimate": loss, **ends}, name="deadweight loss")
 
     def compare_taxes(
         self,
-        reforms: Sequence[str] = ("flat", "cost_of_living", "wage"),
+        reforms: Sequence[str] | Mapping[str, Mapping[str, Any]] = (
+            "flat",
+            "cost_of_living",
+            "wage",
+        ),
         *,
         regions: Mapping[str, Iterable[Hashable]] | None = None,
-        state_tax: StateTax = None,
+        state_tax: StateTaxes = None,
+        **options: Unpack[Solving],
     ) -> pd.DataFrame:
         """Table A3, in percent: where each group lives, deadweight loss and landowners' profits,
-        the last two over baseline output. `regions` defaults to the ten best-paid cities, or the
-        better half. `state_tax` replaces the state codes in the reforms, as the paper's does.
+        the last two over baseline output.
+
+        Args:
+            reforms: Their names, or `{name: the keywords of a counterfactual}`.
+            regions: `{name: cities}`. By default the ten best-paid cities, or the better half.
+            state_tax: Replaces the state codes in the reforms, as the paper's does.
+            options: With `draws` or `sweep`, as in `counterfactuals`, each column becomes three:
+                the `estimate`, and its band's `lower` and `upper` end.
         """
-        base = self._state.country
-        best = np.argsort(-base.wages[GROUPS.index("skilled")])[: min(10, len(base.ids) // 2)]
-        regions = {"high-income cities": base.ids[best]} if regions is None else regions
-        if not isinstance(regions, Mapping):
-            raise OptionError("regions is a mapping from names to their cities.")
-        inside = {name: chosen(cities, base.ids, name) for name, cities in regions.items()}
-        models = {"baseline": self}
-        for name in [reforms] if isinstance(reforms, str) else reforms:
-            states = None if name == "lump_sum" else state_tax
-            models[name] = self.counterfactual(tax=name, state_tax=states).model
-        columns = {}
-        for name, model in models.items():
-            c = _state_of(model).country
-            shares = {
-                f"{group} in {region}": people[mask].sum() / people.sum()
-                for region, mask in inside.items()
-                for group, people in zip(GROUPS, c.people, strict=True)
-            }
-            loss = model.deadweight_loss() * c.labor_income / base.labor_income
-            columns[name] = shares | {
-                "deadweight loss": loss,
-                "landowners' profits": c.profits * self._labor_share / base.labor_income,
-            }
-        return 100 * pd.DataFrame(columns)
+        inside = regions_of(self._state.country, regions)
+        tabulate = partial(_tabulated, _scenarios(reforms, state_tax), inside)
+        table = self._banded(tabulate, options) if options else tabulate(self)
+        points = table.xs("estimate", axis=1, level=1) if table.columns.nlevels > 1 else table
+        warn_if_negative(points.loc["deadweight loss"] / 100)
+        return table
+
+    def _banded(
+        self, tabulate: "Callable[[TaxSorting], pd.DataFrame]", options: Solving
+    ) -> pd.DataFrame:
+        """The table's cells ride as the totals of a counterfactual without a shock."""
+        step = {"statistics": partial(_cells, tabulate)}
+        result = self._with(recipe=self._recipe.then("_with", step), **step).counterfactual(**options)
+        table = tabulate(self)
+        if result.bands is None:
+            return table
+        ends = result.bands.totals.iloc[-table.size :]
+        parts = {"estimate": table} | {
+            name: pd.DataFrame(end.to_numpy().reshape(table.shape), *table.axes)
+            for name, end in ends.items()
+        }
+        return pd.concat(parts, axis=1).swaplevel(axis=1)[table.columns]
+
+
+def _scenarios(
+    reforms: Sequence[str] | Mapping[str, Mapping[str, Any]], state_tax: StateTaxes
+) -> dict[str, dict[str, Any]]:
+    if not isinstance(reforms, Mapping):
+        names = [reforms] if isinstance(reforms, str) else reforms
+        reforms = {name: {"tax": name} for name in names}
+    if "baseline" in reforms or not all(isinstance(own, Mapping) for own in reforms.values()):
+        raise OptionError(
+            "reforms are names, or a mapping such as {'mine': {'tax': code, 'revenue_neutral': "
+            "True}} in which none is called 'baseline'."
+        )
+    return {
+        name: {"state_tax": None if str(own.get("tax")) == "lump_sum" else state_tax, **own}
+        for name, own in reforms.items()
+    }
+
+
+def _tabulated(
+    scenarios: dict[str, dict[str, Any]], regions: dict[str, pd.Index], base: TaxSorting
+) -> pd.DataFrame:
+    models = {name: base.counterfactual(**own).model for name, own in scenarios.items()}
+    columns, output = {}, base._output  # noqa: SLF001 (part of compare_taxes)
+    for name, model in ({"baseline": base} | models).items():
+        gains = _state_of(model.counterfactual(tax="lump_sum").model).gains
+        columns[name] = code_column(_state_of(model).country, gains, regions, output)
+    return 100 * pd.DataFrame(columns)
+
+
+def _cells(tabulate: Callable[[TaxSorting], pd.DataFrame], model: TaxSorting) -> dict[str, float]:
+    return {f"cell {n}": cell for n, cell in enumerate(tabulate(model).to_numpy().ravel())}
+
+
+def groups_of(model: TaxSorting) -> pd.DataFrame:
+    """By city, for the figures: each skill group's residents and wage, and the housing supply."""
+    c = _state_of(model).country
+    columns = {"residents": c.households.sum_by_group(c.people), "wage": c.group_wages}
+    names = [f"{name}_{group}" for name in columns for group in GROUPS]
+    table = pd.DataFrame(np.vstack(list(columns.values())).T, c.ids, names)
+    return table.assign(housing_supply=c.housing_supply)
 
 
 def _state_of(model: TaxSorting) -> State:
     return model._state  # noqa: SLF001 (the one way in, so that users see no such attribute)
 
 
-def _named(values: Floats) -> dict[str, float]:
-    return dict(zip(GROUPS, values.ravel().tolist(), strict=True))
+def _named(country: Country, values: Floats) -> dict[str, float]:
+    return dict(zip(country.households.names, values.ravel().tolist(), strict=True))
 
 
-def _table(ids: pd.Index, **columns: Floats) -> pd.DataFrame:
-    names = [f"{name}_{group}" for name in columns for group in GROUPS]
-    return pd.DataFrame(np.vstack(list(columns.values())).T, ids, names)
-
-
-def _variations(country: Country, gains: Floats) -> Floats:
-    parts = zip(country.choices, country.kept, country.income_elasticity[:, 0], gains, strict=True)
-    return np.array([mean_equivalent_variation(*each) for each in parts])
+def _table(country: Country, **columns: Floats) -> pd.DataFrame:
+    names = [f"{name}_{own}" for name in columns for own in country.households.names]
+    return pd.DataFrame(np.vstack(list(columns.values())).T, country.ids, names)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from gravest.equilibrium._steps import OwnResponse, split_gap
+from gravest.equilibrium._steps import split_gap
 from gravest.numerics._types import Codes, Floats
 
-from ._equations import Country, Policy, Unknowns, conditions, country_at, housing_demand
+from ._equations import Country, Unknowns, conditions, country_at, housing_demand
+from ._policy import Policy
 
 
 class SortingSolver:
@@ -16,7 +17,7 @@ class SortingSolver:
     ) -> None:
         self.old, self.policy, self.fraction = old, policy, fraction
         self.shocks = {name: fraction * logs for name, logs in shocks.items()}
-        self.response = _own_response(old)
+        self.steps = np.linalg.inv(_own_response(old).transpose(2, 0, 1))
 
     def unknowns(self, point: Floats) -> Unknowns:
         by_group, rents, (profits,) = np.split(point, [self.old.people.size, point.size - 1])
@@ -30,24 +31,26 @@ class SortingSolver:
         new = self.country(guess)
         kept = new.kept
         if self.fraction < 1:
-            reform = new.taxes - old.policy.taxes(new.income, new.indices)
+            reform = new.taxes - old.policy.taxes(new.income, new.prices)
             kept = kept + (1 - self.fraction) * reform
         implied = conditions(old, new, kept, self.shocks)
         gap = split_gap(implied.utilities - guess.utilities, old.people)
-        utilities = guess.utilities + gap.common + self.response.steps(*gap.local)
+        utilities = guess.utilities + gap.common + np.einsum("jab,bj->aj", self.steps, gap.local)
         return np.concatenate([*utilities, implied.rents, [implied.profits]])[None]
 
 
-def _own_response(old: Country) -> OwnResponse:
-    """Roughly. The arrays are by the group affected, the group whose utility rises, and city."""
-    own = np.eye(2)[:, :, None]
+def _own_response(old: Country) -> Floats:
+    """Roughly. The arrays are by the type affected, the type whose utility rises, and city."""
+    group = old.households.group
+    own = np.eye(len(group))[:, :, None]
     staying = [
         (each**2 / np.maximum(each.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)
         for each in old.choices
     ]
-    arrivals = 1 - staying / old.people
-    wages = (old.bill_shares - own) * arrivals / old.substitution
+    arrivals = 1 - staying / np.maximum(old.people, 1e-300)
+    within = old.bill_shares / old.households.sum_by_group(old.bill_shares)[group]
+    rivals = (group[:, None] == group)[:, :, None] * within
+    wages = (old.bill_shares - rivals) * arrivals / old.substitution
     demand = housing_demand(old, old.kept) / old.spending / (1 + old.housing_supply)
     rents = (demand[:, None] * (own * arrivals + wages)).sum(axis=0)
-    feedback = old.income_elasticity[:, None] * wages + old.rent_elasticity[:, None] * rents
-    return OwnResponse(*(own - feedback).reshape(4, -1))
+    return own - old.income_elasticity[:, None] * wages - old.rent_elasticity[:, None] * rents

@@ -11,7 +11,7 @@ from gravest._base._errors import OptionError, require_choice
 from gravest.data.flows._flows import Flows, table_of
 from gravest.estimation.fit._fit import Fit, memory_state_of
 from gravest.models.tax_sorting._microdata import GROUPS
-from gravest.models.tax_sorting._model import TaxSorting
+from gravest.models.tax_sorting._model import TaxSorting, groups_of
 
 from ._axes import COLOURS, GREY, MARKERS, axes_or_new, finish, log_scale
 
@@ -21,6 +21,8 @@ _CODES: Mapping[str, str] = {
     "flat": "Flat",
     "cost_of_living": "Indexed to the cost of living",
     "wage": "Indexed to wages",
+    "wage_rate": "Rates indexed to wages",
+    "cost_of_living_amount": "Amounts indexed to the cost of living",
 }
 
 
@@ -71,7 +73,7 @@ def housing_supply(model: TaxSorting, *, ax: Axes | None = None) -> Axes:
 
 def tax_sorting(
     model: TaxSorting,
-    codes: Sequence[str] = tuple(_CODES),
+    codes: Sequence[str] = ("baseline", "flat", "cost_of_living", "wage"),
     group: str = "all",
     *,
     state_tax: Any = None,
@@ -82,6 +84,7 @@ def tax_sorting(
     `state_tax` replaces the state codes in the reforms.
     """
     require_choice("group", group, ["all", *GROUPS])
+    groups = GROUPS if group == "all" else [group]
     earnings, ax = _fundamentals(model)["wage_skilled"], axes_or_new(ax)
 
     def population(code: str) -> pd.Series:
@@ -89,8 +92,8 @@ def tax_sorting(
             "tax": code,
             "state_tax": None if code == "lump_sum" else state_tax,
         }
-        table = (model if code == "baseline" else model.counterfactual(**shocks).model).fundamentals
-        return table.filter(like="residents_" + ("" if group == "all" else group)).sum(axis=1)
+        table = groups_of(model if code == "baseline" else model.counterfactual(**shocks).model)
+        return table[[f"residents_{each}" for each in groups]].sum(axis=1)
 
     efficient = population("lump_sum")
     ax.axhline(0, color=GREY, lw=0.8)
@@ -114,4 +117,4 @@ def tax_sorting(
 def _fundamentals(model: TaxSorting) -> pd.DataFrame:
     if not isinstance(model, TaxSorting):
         raise OptionError("Expected a TaxSorting model.")
-    return model.fundamentals
+    return groups_of(model)

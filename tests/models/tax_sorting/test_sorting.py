@@ -10,7 +10,7 @@ from scipy import stats
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import gravest as gv
-from gravest.models.tax_sorting._logit_welfare import mean_equivalent_variation
+from gravest.models.tax_sorting._losses import mean_equivalent_variation
 from tests import real_samples
 from tests.models.economies import labelled, unit_mean
 from tests.models.tax_sorting.nations import (
