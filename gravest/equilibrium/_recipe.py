@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import OptionError, listing
-from gravest.estimation.fit._uncertain import Drawing, Uncertain, as_argument
+from gravest.estimation.fit._uncertain import Drawing, ReducedForm, Uncertain, as_argument
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,6 +40,11 @@ class Recipe:
             for each in (value.values() if isinstance(value, dict) else [value])
         ]
         return [value for value in values if isinstance(value, Uncertain)]
+
+    def as_draw(self, name: str, value: Any) -> Any:
+        """A given draw of a parameter means what the estimate that it replaces does."""
+        is_reduced = isinstance(_value(name, self.arguments.get(name)), ReducedForm)
+        return ReducedForm(value) if is_reduced else value
 
     def make(self, draw: Drawing | None, changed: Mapping[str, Any]) -> Any:
         arguments = {

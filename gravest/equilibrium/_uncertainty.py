@@ -177,7 +177,12 @@ def _draws(recipe: Recipe, draws: Any, seed: int | None) -> tuple[list[Variant],
     # Draws of parameters alone leave the fits as they are. Given draws repeat without a seed.
     seeds = streams(seed or 0, len(table)) if matched else [None] * len(table)
     return [
-        Variant(0, {name: row[name] for name in others}, own, [(e, row[e.index]) for e in matched])
+        Variant(
+            0,
+            {name: recipe.as_draw(name, row[name]) for name in others},
+            own,
+            [(e, row[e.index]) for e in matched],
+        )
         for (_, row), own in zip(table.iterrows(), seeds, strict=True)
     ], what
 

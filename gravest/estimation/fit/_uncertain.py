@@ -16,6 +16,12 @@ class Drawing(Protocol):
     def fit(self, fit: Any, coefficients: pd.Series | None = None) -> Any: ...
 
 
+class ReducedForm(float):
+    """An elasticity as it shows in the data. A model in which it is not the parameter itself, as
+    under congestion, converts it.
+    """
+
+
 class Uncertain(ABC):
     """An argument of a model that has a sampling error."""
 

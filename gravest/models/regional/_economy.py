@@ -1,6 +1,7 @@
 """One equilibrium of the trade and commuting model, in levels."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -62,6 +63,7 @@ class RegionalParameters:
     landowners: str = "local"
     numeraire: str = "income"
     housing_responds_to: str | None = None
+    substitution: float | None = None
 
     def __post_init__(self) -> None:
         require_between("epsilon", self.epsilon, 0)
@@ -76,6 +78,8 @@ class RegionalParameters:
         require_choice("trade_model", self.trade_model, ["krugman", "armington", "eaton_kortum"])
         require_choice("landowners", self.landowners, ["local", "portfolio"])
         require_choice("numeraire", self.numeraire, ["income", "mean_wage"])
+        if self.substitution is not None:
+            require_between("substitution", self.substitution, 0)
         if (rent := self.housing_responds_to) is not None:
             require_choice("housing_responds_to", rent, ["real_rent", "nominal_rent"])
         if self.effective_labor is not None:
@@ -157,6 +161,8 @@ class Economy:
     labor_spillovers: bool = False
     # The supply of housing is `land * (rents / building_cost)**housing_supply`.
     building_cost: Floats | float = 1.0
+    # With several types of worker, each one's commuters, wages and labour.
+    groups: Mapping[Hashable, "Economy"] = field(default_factory=dict)
 
     def calibrated(self) -> "Economy":
         """Fill in the sellers' terms, the cost of building and the portfolio."""
@@ -185,10 +191,10 @@ class Economy:
 
     @property
     def unknowns(self) -> int:
-        """Each location's attraction and wage, and its prices if firms' costs depend on them."""
+        """Each location's attraction and wages, and its prices if firms' costs depend on them."""
         p = self.parameters
         firms_rent = p.land_share and p.housing_responds_to == "real_rent"
-        return (3 if p.intermediate_share or firms_rent else 2) * len(self.wages)
+        return (2 + len(self.groups) + bool(p.intermediate_share or firms_rent)) * len(self.wages)
 
     @cached_property
     def population(self) -> float:

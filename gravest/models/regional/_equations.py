@@ -39,17 +39,20 @@ class Guess(NamedTuple):
 
     attraction: Floats
     wages: Floats
+    premiums: Floats
     prices: Floats
 
 
 class Shifts(NamedTuple):
-    """The shocks by location. `deficit` is an amount."""
+    """The shocks by location. `deficit` is an amount, and the last two are by group."""
 
     productivity: Floats | float = 0.0
     amenity: Floats | float = 0.0
     workplace_amenity: Floats | float = 0.0
     land: Floats | float = 0.0
     deficit: Floats | float = 0.0
+    efficiency: Floats | float = 0.0
+    group_amenity: Floats | float = 0.0
 
 
 class Odds(NamedTuple):
@@ -69,8 +72,9 @@ class People(NamedTuple):
     income: Floats
     bill: Floats
     wages: Floats
-    inflation: Floats
     growth: Floats
+    inflation: Floats | float = 0.0
+    groups: tuple["People", ...] = ()
 
 
 class Markets(NamedTuple):
@@ -88,6 +92,7 @@ class RegionalEquations:
 
     def __init__(self, economy: Economy, ease: Floats | float, trade: Floats | None) -> None:
         self.economy = economy
+        self.ease = ease
         self.parameters = p = economy.parameters
         baseline = economy.baseline
         self.commuters = self.labor = economy.commuters
@@ -114,8 +119,8 @@ class RegionalEquations:
             old = self.kernel.value if isinstance(self.kernel, Constant) else self.kernel
             self.kernel = old * np.exp(trade)
 
-    def people(self, guess: Guess, shifts: Shifts) -> People:
-        """Where people live and work at the guess, and what they earn in the numeraire."""
+    def choices(self, guess: Guess, shifts: Shifts) -> People:
+        """Where people live and work at the guess, and what they earn."""
         economy, odds = self.economy, self.commuting(guess, shifts)
         labor = jobs = self.employment(odds)
         home, work = odds.home, odds.work
@@ -123,18 +128,21 @@ class RegionalEquations:
             home, work = home**self.selection, work**self.selection
             labor = work * self.labor.product(home, axis=1)
         paid = economy.wages * np.exp(guess.wages)
-        numeraire = inflation = np.vecdot(paid, labor)[:, None] / economy.bill.sum()
+        income = self.income(home, work, paid)
+        return People(self.residents(odds), jobs, income, paid * labor, guess.wages, odds.growth)
+
+    def people(self, guess: Guess, shifts: Shifts) -> People:
+        """Their choices, with money in the numeraire."""
+        economy, people = self.economy, self.choices(guess, shifts)
+        numeraire = inflation = people.bill.sum(axis=1, keepdims=True) / economy.bill.sum()
         if self.parameters.numeraire == "mean_wage":
+            paid = economy.wages * np.exp(guess.wages)
             numeraire = (paid @ self.works / (economy.wages @ self.works))[:, None]
-        paid /= numeraire
-        return People(
-            residents=self.residents(odds),
-            jobs=jobs,
-            income=self.income(home, work, paid),
-            bill=paid * labor,
+        return people._replace(
+            income=people.income / numeraire,
+            bill=people.bill / numeraire,
             wages=guess.wages - np.log(numeraire),
             inflation=np.log(inflation / numeraire),
-            growth=odds.growth,
         )
 
     def markets(self, people: People, guess: Guess, shifts: Shifts) -> Markets:

@@ -1,7 +1,8 @@
 """The equations as a fixed point that converges fast, and the economy at its solution."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from gravest.numerics._types import Codes, Floats
 
 from ._economy import Economy, market_shares
 from ._equations import Guess, People, RegionalEquations, Shifts
+from ._groups import GroupEquations, equations_of, with_groups
 
 LIKELY_CAUSE = (
     "Agglomeration, intermediate inputs or an elastic supply of housing may outweigh the "
@@ -25,7 +27,7 @@ _MOST_CLOSED = 0.97
 
 class Solution(NamedTuple):
     changes: pd.DataFrame
-    welfare: float
+    welfare: float | pd.Series
     economy: Economy
 
 
@@ -34,7 +36,7 @@ class RegionalMapping:
 
     def __init__(self, economy: Economy, ease: Floats | float, shocks: dict[str, Floats]) -> None:
         self.shocks = {name: logs for name, logs in shocks.items() if logs.any()}
-        self.equations = RegionalEquations(economy, ease, self.shocks.pop("trade", None))
+        self.equations = equations_of(economy, ease, self.shocks.pop("trade", None))
         self.residents = economy.baseline.totals[0] * self.equations.homes
         self.response = _own_response(self.equations)
 
@@ -49,11 +51,19 @@ class RegionalMapping:
             (guess.attraction + gap.common + attraction) * equations.homes,
             (people.wages + wages) * equations.works,
         ]
+        if isinstance(equations, GroupEquations):
+            images.append(_next_premiums(equations, people, guess, shifts))
         return np.concatenate([*images, markets.prices] if guess.prices.size else images, axis=1)
 
     def guess(self, points: Floats) -> Guess:
         size = len(self.residents)
-        return Guess(points[:, :size], points[:, size : 2 * size], points[:, 2 * size :])
+        last = (2 + len(self.equations.economy.groups)) * size
+        return Guess(
+            points[:, :size],
+            points[:, size : 2 * size],
+            points[:, 2 * size : last],
+            points[:, last:],
+        )
 
     def shifts(self, members: Codes) -> Shifts:
         return Shifts(**{name: logs[members] for name, logs in self.shocks.items()})
@@ -63,46 +73,84 @@ class RegionalMapping:
         return self.equations.people(self.guess(points), Shifts())
 
     def solution(self, point: Floats, shock: Shock) -> Solution:
-        equations, guess, shifts = (
-            self.equations,
-            self.guess(point[None]),
-            Shifts(**shock.by_location),
-        )
-        old, e = equations.economy, equations.parameters.flow_elasticity
+        equations, old = self.equations, self.equations.economy
+        guess, shifts = self.guess(point[None]), Shifts(**shock.by_location)
         people = equations.people(guess, shifts)
         markets = equations.markets(people, guess, shifts)
-        wages, income, growth = people.wages[0], people.income[0], people.growth.item()
-        baseline = old.baseline
-        residents, jobs = baseline.totals
-        changes = {
-            "residents": people.residents[0] / residents,
-            "employment": people.jobs[0] / jobs,
-            "wage": np.where(equations.works, np.exp(wages), np.nan),
-            "income": income / people.residents[0] / (old.income / residents),
+        changes = _changes(equations, people) | {
             "rent": np.where(equations.occupied, np.exp(markets.rents[0]), np.nan),
             "price_index": np.exp(markets.prices[0]),
         }
-        home, work = guess.attraction[0] - np.log(growth), e * (wages + shifts.workplace_amenity)
-        ease = 0.0 if shock.ease is None else shock.ease
-        labor = flow = baseline.scaled(baseline.flow, ease, home, work)
-        if old.counts_units:
-            terms = equations.selection * home, equations.selection * work
-            labor = baseline.scaled(old.labor, equations.labor_ease, *terms)
-        fixed = old.portfolio is None
-        building = old.parameters.building_cost(markets.prices[0], wages)
+        welfare: float | pd.Series
+        if isinstance(equations, GroupEquations):
+            groups, gains = {}, []
+            each = zip(old.groups, equations.each_group(guess, shifts), people.groups, strict=True)
+            for name, (part, own), theirs in each:
+                covariates = (shock.covariates or {}).get(str(name))
+                groups[name] = _moved(part, theirs, own, Shifts(), covariates)
+                gains.append(_welfare(part, theirs))
+                changes |= {f"{k}_{name}": ratios for k, ratios in _changes(part, theirs).items()}
+            moved = with_groups(replace(old, wages=old.wages * np.exp(people.wages[0])), groups)
+            welfare = pd.Series(gains, list(groups), name="welfare")
+        else:
+            moved = _moved(equations, people, guess, shifts, shock.covariates)
+            welfare = _welfare(equations, people)
+        deficits = old.deficits + shifts.deficit
+        building = old.parameters.building_cost(markets.prices[0], people.wages[0])
         economy = replace(
-            old,
-            baseline=baseline.with_flow(flow, ease, shock.covariates),
-            wages=old.wages * np.exp(wages),
-            labor=labor,
-            deficits=old.deficits + shifts.deficit if fixed else markets.spending[0] - income,
+            moved,
+            deficits=deficits if old.portfolio is None else (markets.spending - people.income)[0],
             kernel=equations.kernel,
             advantage=markets.advantage[0],
             land=old.land * np.exp(shifts.land),
             building_cost=old.building_cost * np.exp(building),
         )
-        table = pd.DataFrame(np.transpose(list(changes.values())), baseline.ids, list(changes))
-        return Solution(table, growth ** (1 / e), economy)
+        table = pd.DataFrame(np.transpose(list(changes.values())), old.baseline.ids, list(changes))
+        return Solution(table, welfare, economy)
+
+
+def _changes(equations: RegionalEquations, people: People) -> dict[str, Floats]:
+    old = equations.economy
+    residents, jobs = old.baseline.totals
+    return {
+        "residents": people.residents[0] / residents,
+        "employment": people.jobs[0] / jobs,
+        "wage": np.where(equations.works, np.exp(people.wages[0]), np.nan),
+        "income": people.income[0] / people.residents[0] / (old.income / residents),
+    }
+
+
+def _welfare(equations: RegionalEquations, people: People) -> float:
+    return people.growth.item() ** (1 / equations.parameters.flow_elasticity)
+
+
+def _moved(
+    equations: RegionalEquations,
+    people: People,
+    guess: Guess,
+    shifts: Shifts,
+    covariates: Mapping[str, Any] | None,
+) -> Economy:
+    """With the new commuters, wages and labour of one type of worker."""
+    old, baseline, wages = equations.economy, equations.economy.baseline, people.wages[0]
+    home = guess.attraction[0] - np.log(people.growth.item())
+    work = old.parameters.flow_elasticity * (wages + shifts.workplace_amenity)
+    labor = flow = baseline.scaled(baseline.flow, equations.ease, home, work)
+    if old.counts_units:
+        terms = equations.selection * home, equations.selection * work
+        labor = baseline.scaled(old.labor, equations.labor_ease, *terms)
+    baseline = baseline.with_flow(flow, equations.ease, covariates)
+    return replace(old, baseline=baseline, wages=old.wages * np.exp(wages), labor=labor)
+
+
+def _next_premiums(
+    equations: GroupEquations, people: People, guess: Guess, shifts: Shifts
+) -> Floats:
+    """A higher premium lowers the demand for a group, and raises its supply."""
+    premiums = equations.premiums(guess, shifts)
+    supply = np.array([[part.parameters.flow_elasticity] for part in equations.parts])
+    excess = equations.excess_by_group(people, premiums, shifts)
+    return (premiums + excess / (equations.substitution + supply)).reshape(len(premiums), -1)
 
 
 def solve(economy: Economy, shocks: dict[str, Floats]) -> Floats:

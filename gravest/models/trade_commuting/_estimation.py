@@ -15,6 +15,7 @@ from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._table import require_distances
 from gravest.estimation._estimators import iv, ols
 from gravest.estimation.fit._fit import Fit
+from gravest.estimation.fit._uncertain import ReducedForm
 from gravest.estimation.inference._draws import Estimate
 from gravest.estimation.inference._resampling import redrawn_people, require_counts
 from gravest.inversion._goods import LocationValues, Matrix, incomes, invert_productivity
@@ -40,11 +41,13 @@ class EpsilonEstimate(Estimate):
 
     @property
     def epsilon(self) -> float:
-        """The 2SLS estimate."""
+        """The 2SLS estimate. Under congestion it measures `epsilon / (1 + congestion)`, which a
+        model undoes if it is given the whole estimate and not this number.
+        """
         return float(self.fit.coef()["log(wage)"])
 
     def _parameters(self, coef: Callable[[Fit], pd.Series] = Fit.coef) -> dict[str, Any]:
-        return {"epsilon": float(coef(self.fit)["log(wage)"])}
+        return {"epsilon": ReducedForm(coef(self.fit)["log(wage)"])}
 
     def tidy(self) -> pd.DataFrame:
         """Both coefficients, with clustered errors and any bootstrapped ones."""

@@ -21,6 +21,8 @@ from gravest.models.regional._solver import RegionalMapping, Solution, solve
 from gravest.numerics._types import Floats
 from gravest.numerics.poisson._balance import balance
 
+from ._calibration import of_workers
+
 
 def equilibrium(
     invert: Callable[..., Economy],
@@ -82,41 +84,49 @@ def aggregate(old: Economy, zoning: dict[str, Any]) -> Economy:
     members, zones, _ = read_crosswalk(baseline.table, **zoning)
     if (outside := members.sum(axis=1) == 0).any():
         raise DataError(f"The crosswalk lacks {listing(baseline.ids[outside])}. Add them.")
-    earnings = old.labor * old.wages[baseline.ends[1]]
-    counted = Flows(baseline.table.with_columns({"_earnings": earnings}))
-    summed = table_of(counted.aggregate(**zoning, summed=["_earnings"]))
-    merged = Baseline(Flows(summed.with_rows(summed.frame.drop(columns="_earnings"))))
 
     def total(values: Floats) -> Floats:
         return members.T @ np.nan_to_num(values)
 
-    def ratio(top: Floats, bottom: Floats, otherwise: float = 1.0) -> Floats:
-        return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), otherwise)
-
-    # Commuters from different homes earn different amounts in a zone: count that as labour.
-    wages = ratio(total(old.bill), total(baseline.sum_by(1, old.labor)))
+    merged = _merged_workers(old, zoning, total)
     people, output = sum(baseline.totals, np.zeros(len(old.wages))), total(old.accounts.output)
-    sellers, buyers = total(old.sellers), total(ratio(old.accounts.demand, old.supply, 0.0))
-    kernel = ratio(members.T @ old.trade() @ members, np.outer(sellers, buyers), np.nan)
-    plain = ratio(members.T @ old.kernel @ members, np.outer(*[total(np.ones(len(people)))] * 2))
-    economy = Economy(
-        old.parameters,
+    sellers, buyers = total(old.sellers), total(_ratio(old.accounts.demand, old.supply, 0.0))
+    kernel = _ratio(members.T @ old.trade() @ members, np.outer(sellers, buyers), np.nan)
+    plain = _ratio(members.T @ old.kernel @ members, np.outer(*[total(np.ones(len(people)))] * 2))
+    economy = replace(
         merged,
-        wages,
-        labor=summed.numbers("_earnings") / wages[merged.ends[1]],
+        groups={name: _merged_workers(own, zoning, total) for name, own in old.groups.items()},
         deficits=total(old.deficits),
-        housing_supply=ratio(total(old.housing_supply * people), total(people), 0.0),
+        housing_supply=_ratio(total(old.housing_supply * people), total(people), 0.0),
         kernel=np.where(np.isnan(kernel), plain, kernel),
         advantage=np.where(
-            output > 0, ratio(sellers, output**old.parameters.variety), total(old.advantage)
+            output > 0, _ratio(sellers, output**old.parameters.variety), total(old.advantage)
         ),
         land=total(old.land),
-        building_cost=np.exp(ratio(total(np.log(old.building_cost) * people), total(people), 0.0)),
+        building_cost=np.exp(_ratio(total(np.log(old.building_cost) * people), total(people), 0.0)),
         portfolio=None
         if old.portfolio is None
-        else ratio(total(old.portfolio * old.spending), total(old.spending), 0.0),
+        else _ratio(total(old.portfolio * old.spending), total(old.spending), 0.0),
     )
     if not np.isscalar(old.parameters.housing_supply):
         supply = pd.Series(economy.housing_supply, zones)
         economy = replace(economy, parameters=replace(old.parameters, housing_supply=supply))
     return economy
+
+
+def _merged_workers(
+    old: Economy, zoning: dict[str, Any], total: Callable[[Floats], Floats]
+) -> Economy:
+    baseline = old.baseline
+    earnings = old.labor * old.wages[baseline.ends[1]]
+    counted = Flows(baseline.table.with_columns({"_earnings": earnings}))
+    summed = table_of(counted.aggregate(**zoning, summed=["_earnings"]))
+    merged = Baseline(Flows(summed.with_rows(summed.frame.drop(columns="_earnings"))))
+    # Commuters from different homes earn different amounts in a zone: count that as labour.
+    wages = _ratio(total(old.bill), total(baseline.sum_by(1, old.labor)))
+    labor = summed.numbers("_earnings") / wages[merged.ends[1]]
+    return of_workers(old.parameters, merged, wages, labor)
+
+
+def _ratio(top: Floats, bottom: Floats, otherwise: float = 1.0) -> Floats:
+    return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), otherwise)

@@ -1,30 +1,37 @@
 """Trade and commuting, after the online appendix of Monte, Redding and Rossi-Hansberg (2018)."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any, Self, Unpack, cast
 
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import DataError, OptionError, listing
+from gravest._base._errors import OptionError, require_between
 from gravest._base._output import PathLike
 from gravest._base._settings import Running, running_as
 from gravest.data.flows._flows import Flows
-from gravest.data.parse._ids import IdColumns, align_series, column_or_series
+from gravest.data.parse._ids import IdColumns
 from gravest.data.places._pair_matrix import labelled
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
-from gravest.equilibrium._shocks import CostRatios, LocationRatios, PairRatios
-from gravest.equilibrium._sources import baseline_of
+from gravest.equilibrium._shocks import CostRatios, LocationRatios, PairRatios, Shock
 from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation.fit._fit import Fit
+from gravest.estimation.fit._uncertain import ReducedForm, Uncertain, as_argument
 from gravest.inversion._ease import invert_ease
-from gravest.inversion._goods import LocationValues, Matrix, checked_deficits, trade_kernel
+from gravest.inversion._goods import LocationValues, Matrix
 from gravest.models.regional._economy import Economy, RegionalParameters
 from gravest.models.regional._model import RegionalModel, economy_of
 
-from . import _elasticity_regressions, _levels, _local_elasticities, _partial_elasticities
+from . import (
+    _by_group,
+    _calibration,
+    _elasticity_regressions,
+    _levels,
+    _local_elasticities,
+    _partial_elasticities,
+)
+from ._calibration import Workers
 from ._estimation import EpsilonEstimate
 
 
@@ -36,10 +43,14 @@ class TradeCommuting(RegionalModel):
 
     Args:
         source: Commuters: `Flows` for the observed shares, or a `Fit` for the fitted ones.
+            For several types of worker (B.10), a mapping from each group to its own. `wages` is
+            then by group too, and `epsilon` and `commuting_cost` may be.
         wages: Mean earnings by workplace: a Series, or a column of the locations.
         trade_cost: A labelled matrix with sellers in rows; see `gv.trade_costs`.
         epsilon: The elasticity of commuters to the real wage: a number, or the result of
-            `gv.estimate_epsilon`. A fit on `log(commuting_cost)` gives it.
+            `gv.estimate_epsilon`. A fit on `log(commuting_cost)` gives it. An estimate and a
+            fit measure `epsilon / (1 + congestion)`, and are scaled back.
+        substitution: The elasticity between the groups' labour, if there are groups.
         sigma: The elasticity of substitution, or one plus Eaton and Kortum's theta.
         goods_share: What households do not spend on housing.
         deficits: Amounts by location that sum to zero; see `gv.apportion_deficits`.
@@ -69,11 +80,12 @@ class TradeCommuting(RegionalModel):
     @recorded
     def __init__(
         self,
-        source: Flows | Fit,
+        source: Flows | Fit | Mapping[Any, Flows | Fit],
         *,
-        wages: LocationValues,
+        wages: LocationValues | Mapping[Any, LocationValues] | pd.DataFrame,
         trade_cost: Matrix,
-        epsilon: float | EpsilonEstimate | None = None,
+        epsilon: float | EpsilonEstimate | Mapping[Any, float | EpsilonEstimate] | None = None,
+        substitution: float | None = None,
         sigma: float = 4.0,
         goods_share: float = 0.6,
         deficits: LocationValues | None = None,
@@ -89,60 +101,65 @@ class TradeCommuting(RegionalModel):
         capital_share: float = 0.0,
         intermediate_share: float = 0.0,
         effective_labor: str | None = None,
-        commuting_cost: Matrix | str | None = None,
+        commuting_cost: Matrix | str | Mapping[Any, Matrix | str] | None = None,
         landowners: str = "local",
         numeraire: str = "income",
         period: Hashable = None,
     ) -> None:
-        if epsilon is None:
-            epsilon = self._cost_slope(source) * (1 + congestion)
-        self._parameters = p = RegionalParameters(
-            epsilon=cast(float, epsilon),
-            sigma=sigma,
-            goods_share=goods_share,
-            housing_supply=housing_supply,
-            agglomeration=agglomeration,
-            trade_model=trade_model,
-            congestion=congestion,
-            nontraded_share=nontraded_share,
-            land_share=land_share,
-            capital_share=capital_share,
-            intermediate_share=intermediate_share,
-            effective_labor=effective_labor,
-            landowners=landowners,
-            numeraire=numeraire,
-            housing_responds_to=housing_responds_to,
-        )
+        require_between("congestion", congestion, -1)
         if (effective_labor == "commuting") != (commuting_cost is not None):
             raise OptionError("commuting_cost and effective_labor='commuting' go together.")
         if land is not None and rents is not None:
             raise OptionError("Give land or rents, not both: each follows from the other.")
-        self._baseline = baseline = baseline_of(source, period)
-        baseline.warn_of_missing_own_pairs()
-        ids, places = baseline.ids, baseline.table.locations
-        jobs, used = baseline.totals[1], np.maximum(*baseline.totals) > 0
-        labor = baseline.flow
-        paid = np.nan_to_num(baseline.by_location(wages, "wages", jobs > 0), nan=1.0)
-        if commuting_cost is not None:
-            ease = baseline.with_costs(commuting_cost, 1, "commuting_cost").ease
-            assert ease is not None
-            labor = labor * np.exp(ease)
-            paid[jobs > 0] *= jobs[jobs > 0] / baseline.sum_by(1, labor)[jobs > 0]
-        if isinstance(housing_supply, str):
-            housing_supply = column_or_series(housing_supply, places)
-        supply = align_series(housing_supply, ids, "housing_supply").to_numpy()
-        if (invalid := ~(np.isfinite(supply) & (supply >= 0))).any():
-            raise DataError(f"housing_supply is missing or negative in {listing(ids[invalid])}.")
-        unknown, kernel = np.zeros(len(ids)), trade_kernel(trade_cost, ids, sigma)
-        economy = Economy(p, baseline, paid, labor, unknown, supply, kernel, unknown, unknown)
-        economy = replace(economy, deficits=checked_deficits(deficits, ids, economy.income))
-        economy = economy.calibrated()
-        if rents is None:
-            given = places.get("area", 1.0) if land is None else land
-            stock = baseline.by_location(given, "land", used)
+        if isinstance(source, Mapping) != (substitution is not None):
+            raise OptionError(
+                "Several groups of workers, as in {group: flows}, and substitution, the "
+                "elasticity between their labour, go together."
+            )
+
+        def labor_market(workers: Workers) -> Economy:
+            parameters = RegionalParameters(
+                epsilon=self._epsilon(workers, congestion),
+                sigma=sigma,
+                goods_share=goods_share,
+                housing_supply=housing_supply,
+                agglomeration=agglomeration,
+                trade_model=trade_model,
+                congestion=congestion,
+                nontraded_share=nontraded_share,
+                land_share=land_share,
+                capital_share=capital_share,
+                intermediate_share=intermediate_share,
+                effective_labor=effective_labor,
+                landowners=landowners,
+                numeraire=numeraire,
+                housing_responds_to=housing_responds_to,
+            )
+            return _calibration.labor_market(parameters, workers, period)
+
+        given: dict[str, Any] = {
+            "wages": wages,
+            "epsilon": epsilon,
+            "commuting_cost": commuting_cost,
+        }
+        if isinstance(source, Mapping):
+            groups = _calibration.of_each_group(source, given, labor_market)
+            workers = _calibration.joined(groups, cast(float, substitution))
         else:
-            stock = economy.land_at(baseline.by_location(rents, "rents", used))
-        self._economy = replace(economy, land=stock)
+            workers = labor_market(Workers(source, **given))
+        self._economy = _calibration.with_markets(workers, trade_cost, deficits, land, rents)
+        self._baseline = self._economy.baseline
+        self._parameters = self._economy.parameters
+
+    @classmethod
+    def _epsilon(cls, workers: Workers, congestion: float) -> float:
+        """The data show `epsilon / (1 + congestion)` (B.112), in a fit or in an estimate."""
+        given = workers.epsilon
+        if given is None:
+            return cls._cost_slope(workers.source) * (1 + congestion)
+        if isinstance(given, Uncertain):
+            given = as_argument(given, "epsilon", None)
+        return given * (1 + congestion) if isinstance(given, ReducedForm) else given
 
     @classmethod
     @recorded
@@ -165,6 +182,8 @@ class TradeCommuting(RegionalModel):
         `mean_wage`, the mean over all workers, sets the unit of money, and the unit of goods gives
         the price index a geometric mean of one. `options` are the model's.
         """
+        if isinstance(ease, Mapping):
+            raise OptionError("from_fundamentals is for one type of worker.")
         ease = ease.to_matrix("ease").fillna(0) if isinstance(ease, Flows) else ease
         options |= {"trade_cost": trade_cost, "epsilon": epsilon, "land": land}
         pairs = Flows.from_matrix(ease, locations=locations, own=True, margins="none")
@@ -178,24 +197,43 @@ class TradeCommuting(RegionalModel):
         return cls(flows, wages=wages, **options)
 
     @property
+    def flows(self) -> Any:
+        """The baseline's `Flows`, observed or fitted; with groups, a dictionary of each one's."""
+        groups = {name: own.baseline.flows for name, own in self._economy.groups.items()}
+        return groups or self._baseline.flows
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The model's parameters, by the names of its keywords."""
+        epsilon = {name: own.parameters.epsilon for name, own in self._economy.groups.items()}
+        return super().parameters | ({"epsilon": epsilon} if epsilon else {})
+
+    @property
     def fundamentals(self) -> pd.DataFrame:
         """The baseline by location, with productivity (net of agglomeration), prices and rents.
 
         Productivity and the price index have geometric mean one. `income` is per resident.
+        With groups, `wage` is per unit of their combined labour, and each has columns of its own.
         """
-        return self._economy.fundamentals()
+        economy = self._economy
+        return _by_group.fundamentals(economy) if economy.groups else economy.fundamentals()
 
     @property
-    def ease(self) -> Flows:
-        """The flows with a column `ease`, from `gv.invert_ease`; `gv.decompose_ease` splits it."""
-        p, table = self._parameters, self.fundamentals
-        return invert_ease(
-            self.flows,
-            wages=table["wage"],
-            living_cost=table["living_cost"],
-            epsilon=p.epsilon,
-            congestion=p.congestion,
-        )
+    def ease(self) -> Any:
+        """`flows` with a column `ease`, from `gv.invert_ease`; `gv.decompose_ease` splits it."""
+        living_cost = self.fundamentals["living_cost"]
+
+        def ease_of(workers: Economy) -> Flows:
+            return invert_ease(
+                workers.baseline.flows,
+                wages=pd.Series(workers.wages, self._ids),
+                living_cost=living_cost,
+                epsilon=workers.parameters.epsilon,
+                congestion=workers.parameters.congestion,
+            )
+
+        groups = {name: ease_of(own) for name, own in self._economy.groups.items()}
+        return groups or ease_of(self._economy)
 
     @property
     def trade(self) -> Matrix:
@@ -239,6 +277,7 @@ class TradeCommuting(RegionalModel):
         The first three are a number, or a mapping or Series by location; `amenity` multiplies
         residents' utility. A cost is a labelled matrix, `{(origin, destination): ratio}`, or one
         number for all pairs of distinct locations: `commuting_cost=np.inf` ends all commuting.
+        With groups, all but `land` and `trade_cost` may be `{group: shock}`.
         `options`, such as `draws` for error bands, are those of `counterfactuals`.
         """
         return self._one(locals())
@@ -318,3 +357,13 @@ class TradeCommuting(RegionalModel):
         return self._with(
             baseline=new.baseline, economy=new, parameters=new.parameters, recipe=recipe
         )
+
+    def _read(self, given: Mapping[str, Any]) -> Shock:
+        if not self._economy.groups:
+            return super()._read(given)
+
+        def read(workers: Economy, own: Mapping[str, Any]) -> Shock:
+            alone = self._with(baseline=workers.baseline, economy=workers)
+            return super(TradeCommuting, alone)._read(own)
+
+        return _by_group.read_shock(self._economy, given, read)

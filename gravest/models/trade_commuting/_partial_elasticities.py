@@ -75,6 +75,22 @@ def _of_one_type(baseline: Baseline, epsilon: float) -> pd.DataFrame:
     return pd.DataFrame(table, baseline.ids)
 
 
+def _of_groups(economy: Economy) -> dict[str, pd.Series]:
+    """B.106 where all wages rise by the same share, with the parts over the mean epsilon."""
+    sums = pd.DataFrame(0.0, economy.baseline.ids, ["commuting", "migration", "residents"])
+    for group in economy.groups.values():
+        (residents, jobs), e = group.baseline.totals, group.parameters.flow_elasticity
+        table = _of_one_type(group.baseline, e)[sums.columns].fillna(0)
+        sums += table * np.column_stack([e * jobs, e * jobs, residents])
+    (residents, jobs), e = economy.baseline.totals, economy.parameters.flow_elasticity
+    return {
+        "employment": (sums.commuting + sums.migration) / jobs,
+        "residents": sums.residents / residents,
+        "commuting": sums.commuting / jobs / e,
+        "migration": sums.migration / jobs / e,
+    }
+
+
 def of_model(economy: Economy) -> pd.DataFrame:
     p, shares = economy.parameters, economy.market_shares
     if p.labor_share < 1 or p.nontraded_share or p.effective_labor:
@@ -83,6 +99,8 @@ def of_model(economy: Economy) -> pd.DataFrame:
             "traded."
         )
     table = _of_one_type(economy.baseline, p.flow_elasticity)
+    if economy.groups:
+        table = table.assign(**_of_groups(economy))
     rivals, scale = 1 - shares.mean, p.variety + p.productivity_power * p.agglomeration
     resistance = 1 + (p.sigma - 1) * rivals + (1 - scale * rivals) * table.employment
     resistance -= shares.sold_at_home * table.residents.fillna(0)
