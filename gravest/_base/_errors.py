@@ -136,7 +136,9 @@ def require_between(
     interval = (
         f"{'[' if 'low' in closed else '('}{low:g}, {high:g}{']' if 'high' in closed else ')'}"
     )
-    raise _must_be(name, f"a number in {interval}", _shown(value))
+    is_percent = isinstance(value, numbers.Real) and high <= 1 and 1.5 < abs(float(value)) <= 100
+    hint = f" (for {value}%, write {value / 100:g})" if is_percent else ""  # type: ignore[operator]
+    raise _must_be(name, f"a number in {interval}", _shown(value) + hint)
 
 
 def require_count(name: str, value: object, least: int = 0) -> None:

@@ -15,6 +15,7 @@ from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._table import ENDS, FlowTable
 from gravest.data.parse._ids import find_positions, positive_by_location
 from gravest.data.places._pair_matrix import is_matrix, values_by_pair
+from gravest.data.units._levels import warn_unless_costs_fit
 from gravest.estimation.fit._fit import Fit, predictor_of, state_of
 from gravest.estimation.sample._design import numeric_column
 from gravest.numerics._types import Codes, Floats
@@ -143,10 +144,11 @@ class Baseline:
         if found := self.table.first(invalid, values):
             raise DataError(
                 f"{name} must be positive, and finite where there is a flow. It is "
-                f"{found.value} from {found.first}."
+                f"{found.value} from {found.first}. It is an iceberg cost: 1 for none, 1.2 for 20%."
             )
-        ease = -elasticity * np.log(values)
-        return replace(self, ease=self.pairs.masked(ease, -np.inf), start=None)
+        ease = self.pairs.masked(-elasticity * np.log(values), -np.inf)
+        warn_unless_costs_fit(name, self.table, ease)
+        return replace(self, ease=ease, start=None)
 
     def matrix_values(self, matrix: Any, name: str) -> Any:
         frame = self.table.frame

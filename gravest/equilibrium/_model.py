@@ -13,16 +13,17 @@ import pandas as pd
 from gravest._base._batches import run_batches
 from gravest._base._errors import OptionError, listing
 from gravest._base._settings import memory_budget, resources
+from gravest.data.units._changes import warn_of_cost_ratios, warn_of_location_ratios
 from gravest.numerics import _fixed_point
 from gravest.numerics._largest_root import Root
 from gravest.numerics._types import Floats
-from gravest.records._functions import remembering
+from gravest.records._functions import Remembering, remembering
 from gravest.records._record import Record
 from gravest.records._summary import model_summary
 
 from ._recipe import Recipe
 from ._result import Counterfactual
-from ._shocks import shocks_of
+from ._shocks import ShockKind, shocks_of
 from ._stability import root_of, warn_if_unstable
 from ._uncertainty import Solving, plan_variants, with_bands
 
@@ -207,7 +208,19 @@ class Model(Immutable, ABC):
                 f"There is no shock {listing(unknown)}; there are "
                 f"{listing(shocks_of(type(self)), 10)}."
             )
-        return self._read(given)
+        shock = self._read(given)
+        for name, kind in shocks_of(type(self)).items():
+            if kind is not ShockKind.OTHER and given.get(name) is not None:
+                self._check_ratios(name, given[name], kind is not ShockKind.BY_LOCATION)
+        return shock
+
+    def _check_ratios(self, name: str, given: Any, is_cost: bool) -> None:
+        if isinstance(given, Remembering) and given.first:
+            given = given.first.values
+        if is_cost:
+            warn_of_cost_ratios(name, given, self._recipe.arguments.get(name), self.flows)
+        else:
+            warn_of_location_ratios(name, given, lambda: self.fundamentals)
 
     def _solve_scenarios(self, scenarios: Mapping[Any, Any]) -> dict[Any, Counterfactual[Self]]:
         shocks = {name: self._read_shock(given) for name, given in scenarios.items()}

@@ -2,15 +2,17 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gravest._base._batches import in_batches
-from gravest._base._errors import OptionError, warn
+from gravest._base._errors import DataError, OptionError, warn
 from gravest.data.flows._flows import Flows
 from gravest.data.places._pair_matrix import PairMatrix
+from gravest.data.units._changes import warn_unless_levels
 from gravest.inversion._gravity import elasticity_of
 from gravest.numerics._types import Floats
 
@@ -87,6 +89,9 @@ class PairModel(Model):
         if given.get("covariates") is not None:
             change, covariates = baseline.changed_covariates(given["covariates"])
             parts.append(change)
+            for name, values in covariates.items():
+                with suppress(DataError):  # Categories have no unit.
+                    warn_unless_levels(name, values, baseline.by_row(name, name))
         if (cost := cost_shock_of(type(self))) and (costs := given.get(cost)) is not None:
             logs = self._cost_logs(costs, cost)
             idle = not ((logs != 0) & (baseline.logs > -np.inf)).any()

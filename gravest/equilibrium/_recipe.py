@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import OptionError, listing
+from gravest.data.units._levels import warn_of_levels
+from gravest.data.units._rounding import exact_share
 from gravest.estimation.fit._uncertain import Drawing, ReducedForm, Uncertain, as_argument
 from gravest.records._functions import remembering
 
@@ -83,10 +85,13 @@ def recorded(function: Function) -> Function:
             )
         signature.bind(owner, *positional, **named)
         arguments = remembering(detached(dict(zip(first, positional, strict=False)) | named))
+        arguments |= {n: exact_share(v) for n, v in arguments.items() if n.endswith("_share")}
         made = function(owner, **{name: _value(name, value) for name, value in arguments.items()})
         build = getattr(kind, function.__name__) if owner is kind else kind
         model = made if owner is kind else owner
         vars(model)["_recipe"] = Recipe(build, arguments, keywords)
+        if owner is model:
+            warn_of_levels(arguments, model.parameters, model.flows)
         model._check_stability()  # noqa: SLF001 (this is the end of the model's own constructor)
         return made
 

@@ -163,5 +163,5 @@ def _logs(ratios: np.ndarray, labels: Any, name: str, closed: float = np.nan) ->
 def _not_a_ratio(name: str, value: Any, where: Any) -> DataError:
     return DataError(
         f"{name} is a ratio of new to old, such as 1.05, and must be positive. It is {value} for "
-        f"{where}."
+        f"{where}. A fall of 5% is 0.95, and a change in logs needs its exponential."
     )

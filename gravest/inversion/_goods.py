@@ -19,6 +19,7 @@ from gravest.data.parse._ids import (
     positive_by_location,
 )
 from gravest.data.places._pair_matrix import PairMatrix, is_matrix, tiled_values, tiles_of
+from gravest.data.units._rounding import sum_to_zero
 from gravest.estimation.fit._fit import Fit
 from gravest.numerics._pairs import Pairs, TiledPairs
 from gravest.numerics._types import Floats
@@ -91,7 +92,8 @@ def trade_kernel(trade_cost: Matrix, ids: pd.Index, sigma: float) -> PairValues:
         _, seller, buyer, cost = found or (0, closed[0], closed[0], np.inf)
         raise DataError(
             f"trade_cost must be positive, and finite within a location. It is "
-            f"{cost} from {ids[seller]} to {ids[buyer]}."
+            f"{cost} from {ids[seller]} to {ids[buyer]}. It is an iceberg cost: 1 for none, 1.2 "
+            "for 20%."
         )
     kernel = np.exp(-elasticity_to_costs(trade_cost, sigma) * np.log(costs / lowest))
     return kernel if tiled else np.ascontiguousarray(kernel.to_array())
@@ -147,10 +149,15 @@ def portfolio_rates(deficits: Floats, residents: Floats, spending: Floats) -> Fl
 
 def checked_deficits(deficits: LocationValues | None, ids: pd.Index, income: Floats) -> Floats:
     values = align_series(0.0 if deficits is None else deficits, ids, "deficits").to_numpy()
-    if not abs(values.sum()) <= 1e-9 * income.sum():
+    if not sum_to_zero(values, income.sum()):
         raise DataError(
             f"deficits must be amounts that sum to zero, but sum to {values.sum():.6g}. "
             "gv.apportion_deficits makes them from regional trade."
+        )
+    if 1e-9 < np.abs(values).sum() / income.sum() < 2e-4:
+        warn(
+            "deficits are next to nothing beside incomes. They are amounts in the unit of wages "
+            "times workers, and not shares or millions."
         )
     if (broke := (values < 0) & (income + values <= 0)).any():
         raise DataError(f"The surplus of {listing(ids[broke])} exceeds its residents' income.")

@@ -13,6 +13,7 @@ from gravest.data.parse._tables import FileOptions, Source, Table, load_table
 from gravest.data.parse._value_labels import matched_to
 from gravest.data.places._distance import cost_of_round_trips
 from gravest.data.places._scratch import transposed
+from gravest.data.units._times import warn_unless_minutes
 from gravest.numerics._types import Codes
 from gravest.numerics.tiles._tiled import Constant
 
@@ -160,6 +161,7 @@ def with_commuting_cost(
         remedy = "If times are the same both ways, double them and pass round_trip=True."
         _refuse(flows, lacking, "The way back is not among the flows", remedy)
         times = times + back
+    warn_unless_minutes(repr(minutes), times)
     cost = cost_of_round_trips(times, hours)
     remedy = f"Is {minutes!r} in minutes? Otherwise filter such pairs out, or raise hours."
     _refuse(flows, np.isinf(cost), f"The round trip takes {hours:g} hours or more", remedy)

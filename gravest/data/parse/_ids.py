@@ -235,7 +235,10 @@ def positive_by_location(
     values = column_or_series(values, places) if isinstance(values, str) else values
     given = align_series(values, places.index[needed], name)
     if (invalid := ~(np.isfinite(given) & (given > 0))).any():
-        raise DataError(f"{name} is missing or not positive in {listing(given.index[invalid])}.")
+        hint = " If these are logs, take their exponential." if (given < 0).any() else ""
+        raise DataError(
+            f"{name} is missing or not positive in {listing(given.index[invalid])}.{hint}"
+        )
     return given.reindex(places.index).to_numpy()
 
 

@@ -17,6 +17,7 @@ from gravest._base._settings import require_pairs
 from gravest.data.parse._ids import Labels, find_positions, id_text, match_ids
 from gravest.data.parse._tables import FileOptions, Source, load_table
 from gravest.data.places._distance import cost_of_round_trips
+from gravest.data.units._times import warn_of_time_costs
 
 _CELLS_AT_ONCE = 10_000_000
 
@@ -123,6 +124,7 @@ class Network:
             raise OptionError("Give either decay or hours, to turn minutes into costs.")
         before = self.times(locations)
         after = changed.times(before.index)
+        warn_of_time_costs(before.to_numpy(), decay)
         old, new = (
             decay * times if hours is None else np.log(cost_of_round_trips(times + times.T, hours))
             for times in (before.to_numpy(), after.to_numpy())

@@ -1,23 +1,54 @@
 """Shocks: percentages or levels where ratios belong, and ratios where levels do."""
 
-import numpy as np
+from collections.abc import Callable
+from contextlib import suppress
 
-from gravest._base._errors import warn
+import numpy as np
+import pandas as pd
+
+from gravest._base._errors import OptionError, warn
+from gravest.data.flows._flows import Flows, table_of
 from gravest.numerics._types import Floats
 
-from ._samples import Likeness, numbers_of
+from ._samples import Likeness, by_pair, numbers_of
 
 _FOLD = 5
 # A cost this many times higher is meant to close the pair.
 _PROHIBITIVE = 1000
 
 
-def warn_unless_ratios(name: str, given: object, is_cost: bool = False) -> None:
+def warn_of_location_ratios(
+    name: str, given: object, fundamentals: Callable[[], pd.DataFrame]
+) -> None:
+    if warn_unless_ratios(name, given) or not isinstance(given, pd.Series) or given.name != name:
+        return
+    # Arithmetic on a column of the fundamentals keeps its name.
+    with suppress(OptionError, KeyError):
+        levels = fundamentals()[name].reindex(given.index)
+        _warn_if_levels(name, numbers_of(given), numbers_of(levels))
+
+
+def warn_of_cost_ratios(name: str, given: object, costs: object, flows: object) -> None:
+    """`costs` are the baseline's, if the model was given them."""
+    if name.startswith("tariff"):  # A rate is no ratio, and tariffs have their own check.
+        return
+    if not isinstance(flows, Flows):
+        warn_unless_ratios(name, given, is_cost=True)
+        return
+    table = table_of(flows)
+    by_rows = isinstance(given, np.ndarray | pd.Series) and np.shape(given) == (len(table),)
+    sample = numbers_of(given) if by_rows else by_pair(given, table)
+    if not warn_unless_ratios(name, given if sample is None else sample, is_cost=True):
+        levels = None if sample is None else by_pair(name if costs is None else costs, table)
+        _warn_if_levels(name, sample, levels)
+
+
+def warn_unless_ratios(name: str, given: object, is_cost: bool = False) -> bool:
     """Judged by the median of the ratios that change something, so a few large ones pass."""
     ratios = numbers_of(given)
     ratios = ratios[np.isfinite(ratios) & (ratios > 0) & (ratios != 1)]
     if not len(ratios):
-        return
+        return False
     if (typical := float(np.median(ratios))) <= 1 / _FOLD:
         warn(
             f"{name} is a ratio of new to old, so {typical:.3g} is a fall of {1 - typical:.0%}. "
@@ -29,9 +60,12 @@ def warn_unless_ratios(name: str, given: object, is_cost: bool = False) -> None:
             f"{name} is a ratio of new to old, so {typical:.4g} multiplies it by that much. If you "
             "meant a percentage, write 1.05 for a rise of 5%; if new levels, divide by the old."
         )
+    else:
+        return False
+    return True
 
 
-def warn_if_levels(name: str, ratios: Floats | None, levels: Floats | None) -> None:
+def _warn_if_levels(name: str, ratios: Floats | None, levels: Floats | None) -> None:
     if Likeness.of(ratios, levels).is_proportional:
         warn(
             f"{name} is a ratio of new to old, but these values are nearly proportional to the "

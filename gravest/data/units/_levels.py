@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import warn
+from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._table import FlowTable
 from gravest.data.places._pair_matrix import is_matrix
 
@@ -32,9 +33,10 @@ _MISJUDGED = 3.0
 
 
 def warn_of_levels(
-    arguments: Mapping[str, Any], parameters: Mapping[str, Any], table: FlowTable | None
+    arguments: Mapping[str, Any], parameters: Mapping[str, Any], flows: object
 ) -> None:
-    """`arguments` are what a model was given, and `table` its flows, if it has one set."""
+    """`arguments` are what a model was given. Its `flows` may be one set, or one by group."""
+    table = table_of(flows) if isinstance(flows, Flows) else None
     for name, (low, high, meaning) in _USUAL.items():
         if isinstance(value := parameters.get(name), numbers.Real) and not low <= value <= high:
             warn(f"{name} is {value:.4g}, which is far from usual. It is {meaning}.")
@@ -64,7 +66,11 @@ def _warn_if_logs(name: str, given: pd.Series) -> None:
     """Logs of amounts of money lie in a narrow range, in which the amounts themselves do not."""
     values = numbers_of(given)
     values = values[values > 0]
-    if len(values) >= 4 and 4 < values.min() < values.max() < 16 and values.std() < 0.05 * values.mean():
+    if (
+        len(values) >= 4
+        and 4 < values.min() < values.max() < 16
+        and values.std() < 0.05 * values.mean()
+    ):
         warn(
             f"{name} run from {values.min():.4g} to {values.max():.4g}, as logs would. They must "
             "be levels: if these are logs, take their exponential."
@@ -89,7 +95,11 @@ def _warn_of_trade_costs(costs: object, sigma: object, table: FlowTable) -> None
     remedy = "gv.trade_costs makes them from the coefficient of trade on log distance."
     if likeness.correlation < -0.8:
         warn(f"trade_cost falls with distance, as the ease of trade would. Give costs: {remedy}")
-    elif likeness.is_proportional and isinstance(sigma, float | int) and likeness.slope * (sigma - 1) > 2.5:
+    elif (
+        likeness.is_proportional
+        and isinstance(sigma, float | int)
+        and likeness.slope * (sigma - 1) > 2.5
+    ):
         warn(
             "trade_cost is nearly proportional to distance, so trade would fall with its power "
             f"{likeness.slope * (sigma - 1):.2g}. Give iceberg costs: {remedy}"
@@ -112,23 +122,4 @@ def warn_unless_costs_fit(name: str, table: FlowTable, ease: Any) -> None:
             f"At this elasticity, {name} makes the typical flow {gap:.0f} log points less likely "
             "than those that it predicts. It is an iceberg cost, such as 1.2, and not a time, a "
             "distance, a log or an ease."
-        )
-
-
-def warn_unless_minutes(name: str, round_trips: object) -> None:
-    times = numbers_of(round_trips)
-    times = times[np.isfinite(times) & (times > 0)]
-    if len(times) and (typical := np.median(times)) < 5:
-        warn(
-            f"By {name}, the typical round trip takes {typical:.2g} minutes. If these are hours, "
-            "multiply them by 60."
-        )
-
-
-def warn_unless_decay_fits(name: str, log_points: float, most: float = 10) -> None:
-    """`log_points` is a decay times a typical trip's time, which is near one in any unit."""
-    if not 0.1 <= log_points <= most:
-        warn(
-            f"At this {name}, a typical trip lowers a pair's odds by {log_points:.2g} log points. "
-            "Are times in the unit of the decays?"
         )

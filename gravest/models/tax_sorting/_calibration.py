@@ -10,6 +10,7 @@ import pandas as pd
 from gravest._base._errors import DataError, OptionError, listing, require_between, warn
 from gravest.data.flows._flows import Flows
 from gravest.data.parse._ids import align_series, find_ids, id_text, positive_by_location
+from gravest.data.units._rounding import sum_to_one
 from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._sources import baseline_of
 from gravest.estimation.fit._fit import Fit
@@ -137,8 +138,10 @@ def _profit_shares(given: ByGroup[float], households: Households, earnings: Floa
     shared = np.array([name not in given for name in households.names])
     totals = households.sum_by_group(earnings * shared)[households.group]
     shares[shared] *= earnings[shared] / totals[shared]
-    if not (shares >= 0).all() or not np.isclose(shares.sum(), 1):
-        raise OptionError("profit_shares must not be negative, and must sum to one.")
+    if not (shares >= 0).all() or not sum_to_one(shares):
+        raise OptionError(
+            f"profit_shares must not be negative, and must sum to one, not {shares.sum():.4g}."
+        )
     return shares
 
 

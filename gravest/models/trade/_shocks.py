@@ -11,6 +11,7 @@ import pandas as pd
 from gravest._base._errors import DataError, OptionError, listing, warn
 from gravest.data.parse._ids import direction_of, id_text, positions_by_row
 from gravest.data.places._pair_matrix import PairMatrix, is_matrix
+from gravest.data.units._rounding import sum_to_zero
 from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._shocks import Shock, ShockKind, by_location, by_pair, logs_by_pair
 from gravest.numerics._types import Codes, Floats
@@ -30,8 +31,6 @@ ByRow: TypeAlias = (
 Tariffs = Annotated[ByRow, ShockKind.BY_PAIR]
 ByCountry: TypeAlias = float | Mapping[Hashable, float] | pd.Series | None
 MarketRatios = Annotated[ByCountry | pd.DataFrame, ShockKind.BY_LOCATION]
-# New deficits may miss a sum of zero by this share of their size.
-_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,8 +195,7 @@ def deficit_changes(ratios: ByCountry, amounts: ByCountry, economy: Economy) -> 
     for bloc in np.unique(economy.blocs):
         inside = economy.blocs == bloc
         excess, others = new[inside].sum(), inside & ~listed & (economy.income > 0)
-        allowed = _ROUNDING * np.abs(new[inside]).sum() + 1e-9 * economy.income[inside].sum()
-        if not others.any() and abs(excess) > allowed:
+        if not others.any() and not sum_to_zero(new[inside], economy.income[inside].sum()):
             raise DataError(
                 f"The new deficits must sum to zero, but sum to {excess:.6g}. Leave some "
                 f"countries out of {name}, and they will share the difference."

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import linalg
 
 from gravest._base._batches import in_batches, run_batches
-from gravest._base._errors import OptionError, require_between
+from gravest._base._errors import OptionError, require_between, warn
 from gravest._base._memory import require_memory
 from gravest._base._progress import with_progress
 from gravest._base._threads import single_threaded
@@ -35,6 +35,8 @@ class Responses(NamedTuple):
 
 def responses(economy: Economy, shock: float, locations: object, first_order: bool) -> Responses:
     require_between("shock", shock, -1)
+    if shock >= 0.9 and not first_order:
+        warn(f"shock is a share, 0.05 for 5%, so {shock:g} raises productivity by {shock:.0%}.")
     if shock == 0:
         raise OptionError("shock must not be zero; for its limit, pass first_order=True.")
     ids = economy.baseline.ids
