@@ -8,9 +8,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from gravest._base._errors import DataError, require_between, require_choice
+from gravest.numerics._types import Floats
 from gravest.reporting._escape import for_legend
 
 from ._axes import COLOURS, GREY, LINES, add_legend, axes_or_new, finish
+
+# The share of the locations, and their least number, behind each point of a smoothed curve.
+_NEAREST, _FEWEST = 0.4, 7
 
 
 def elasticities(
@@ -56,29 +60,49 @@ def elasticities(
 
 
 def deviations(
-    table: pd.DataFrame, regressors: str = "standard", *, ax: Axes | None = None
+    table: pd.DataFrame,
+    regressors: str = "standard",
+    *,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
 ) -> Axes:
     """The error of `difference_in_differences` against the true elasticity, smoothed by lowess.
 
-    `regressors` is "standard" or "model".
+    `regressors` is "standard" or "model". The confidence bands are pointwise, and take the
+    locations as independent.
     """
-    from statsmodels.nonparametric.smoothers_lowess import lowess
+    from scipy.stats import norm
 
+    require_between("alpha", alpha, 0, 1)
     if not isinstance(table, pd.DataFrame) or "deviation" not in table:
         raise DataError("Expected the result of difference_in_differences.")
     require_choice("regressors", regressors, table.index.unique("regressors"))
     ax = axes_or_new(ax)
     ax.axhline(0, color=GREY, lw=0.8)
     for number, (group, part) in enumerate(table.loc[regressors].groupby("controls")):
-        curve = lowess(
-            part.deviation, part.elasticity, frac=0.4, it=0, delta=np.ptp(part.elasticity) / 100
-        )
-        ax.plot(
-            *curve.T,
-            color=COLOURS[number],
-            ls=LINES[number],
-            label=for_legend(str(group).capitalize()),
-        )
-    finish(ax, "Employment elasticity in the model", "Estimate less that elasticity")
+        x, y = part.elasticity.to_numpy(), part.deviation.to_numpy()
+        grid = np.linspace(x.min(), x.max(), 100)
+        curve, error = np.transpose([_local_line(x - point, y) for point in grid])
+        margin, colour = norm.isf(alpha / 2) * error, COLOURS[number]
+        ax.fill_between(grid, curve - margin, curve + margin, color=colour, alpha=0.2, lw=0)
+        label = for_legend(str(group).capitalize())
+        ax.plot(grid, curve, color=colour, ls=LINES[number], label=label)
+    label = f"Estimate less that elasticity, with {100 * (1 - alpha):g}% band"
+    finish(ax, "Employment elasticity in the model", label)
     add_legend(ax, title="Control group", title_fontsize="small")
     return ax
+
+
+def _local_line(gaps: Floats, values: Floats) -> tuple[float, float]:
+    """The height at a gap of zero of a line through the nearest points, and its HC3 error."""
+    distances = np.abs(gaps)
+    count = min(max(int(_NEAREST * len(gaps)), _FEWEST), len(gaps))
+    reach = np.partition(distances, count - 1)[count - 1]
+    ratios = distances / reach if reach > 0 else np.sign(distances)
+    roots = np.maximum(1 - ratios**3, 0) ** 1.5
+    design = roots[:, None] * np.column_stack([np.ones(len(gaps)), gaps])
+    inverse = np.linalg.pinv(design)
+    line = inverse @ (roots * values)
+    leverage = np.minimum(np.vecdot(design, inverse.T), 1 - 1e-9)
+    residuals = (roots * values - design @ line) / (1 - leverage)
+    return line[0], float(np.linalg.norm(inverse[0] * residuals))
