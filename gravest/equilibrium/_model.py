@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self, Unpack
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -12,16 +13,25 @@ import pandas as pd
 from gravest._base._batches import run_batches
 from gravest._base._errors import OptionError, listing
 from gravest._base._settings import memory_budget, resources
+from gravest.data.units._changes import warn_of_cost_ratios, warn_of_location_ratios
 from gravest.numerics import _fixed_point
+from gravest.numerics._largest_root import Root
 from gravest.numerics._types import Floats
+from gravest.records._functions import Remembering, remembering
+from gravest.records._record import Record
+from gravest.records._summary import model_summary
 
 from ._recipe import Recipe
 from ._result import Counterfactual
-from ._shocks import shocks_of
+from ._shocks import ShockKind, shocks_of
+from ._stability import root_of, warn_if_unstable
 from ._uncertainty import Solving, plan_variants, with_bands
 
+# Kept beside the models, so that neither a copy nor a saved model carries another's.
+_ROOTS: WeakKeyDictionary[object, Root] = WeakKeyDictionary()
 
-class Immutable:
+
+class Immutable(Record):
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_"):
             raise AttributeError(f"Models are immutable: make a new one to change {name}.")
@@ -40,6 +50,7 @@ class Outcome(NamedTuple):
     totals: dict[str, float]
     # Those of a `Counterfactual`'s further tables that this model has.
     tables: Mapping[str, pd.DataFrame] = {}
+    notes: tuple[str, ...] = ()
 
     def as_result(self, residual: float, evaluations: int) -> Counterfactual[Any]:
         totals = {name: float(ratio) for name, ratio in self.totals.items()}
@@ -51,6 +62,7 @@ class Outcome(NamedTuple):
             evaluations,
             totals,
             None,
+            notes=self.notes,
             **self.tables,
         )
 
@@ -107,8 +119,10 @@ class Model(Immutable, ABC):
             )
         if not isinstance(scenarios, Mapping):
             raise OptionError("scenarios is a mapping from names to their shocks.")
+        scenarios = {name: remembering(given) for name, given in scenarios.items()}
         with resources(options.get("executor"), checkpoint=options.get("checkpoint")):
             variants = plan_variants(self._recipe, options)
+            weakest = self._check_stability()
             results = self._solve_scenarios(scenarios)
             for name, result in results.items():
                 step = self._recipe.then("counterfactual", scenarios[name])
@@ -118,7 +132,7 @@ class Model(Immutable, ABC):
                 results
                 if variants is None
                 else with_bands(
-                    self, self._recipe, self._bytes_to_build, scenarios, results, variants
+                    self, self._recipe, self._bytes_to_build, scenarios, results, variants, weakest
                 )
             )
 
@@ -127,6 +141,9 @@ class Model(Immutable, ABC):
             f"{name}={value!r}" for name, value in self.parameters.items() if np.isscalar(value)
         )
         return f"<{type(self).__name__} of {len(self._ids):,} locations: {parameters}>"
+
+    def _summary(self) -> str:
+        return model_summary(self, self._recipe, len(self._ids))
 
     @property
     @abstractmethod
@@ -148,6 +165,30 @@ class Model(Immutable, ABC):
     def _likely_cause(self) -> str:
         """Why an equilibrium might not be found."""
 
+    @property
+    def _may_be_unstable(self) -> bool:
+        """False only where theory rules it out, which saves the check."""
+        return True
+
+    def _adjustment(self, step: Any) -> _fixed_point.Mapping:
+        """How the unknowns move off the equilibrium. The solver's `step` will do, unless it
+        anticipates positive feedback: dividing by that would turn a push away into a pull back.
+        """
+        return step
+
+    def _root(self, precision: float = np.inf) -> Root:
+        problem = self._problem([self._read_shock({})])
+        return root_of(self._adjustment(problem.equations(1.0)), problem.unknowns, precision)
+
+    def _check_stability(self) -> Floats | None:
+        """Warn once if the baseline is unstable. Gives the direction in which it is weakest."""
+        if not self._may_be_unstable:
+            return None
+        if self not in _ROOTS:
+            _ROOTS[self] = self._root()
+            warn_if_unstable(_ROOTS[self], self._likely_cause)
+        return _ROOTS[self].direction
+
     def _batches(self, shocks: dict[Any, Any]) -> list[list[Any]]:
         """The names of the scenarios that are solved together."""
         return [[name] for name in shocks]
@@ -167,7 +208,19 @@ class Model(Immutable, ABC):
                 f"There is no shock {listing(unknown)}; there are "
                 f"{listing(shocks_of(type(self)), 10)}."
             )
-        return self._read(given)
+        shock = self._read(given)
+        for name, kind in shocks_of(type(self)).items():
+            if kind is not ShockKind.OTHER and given.get(name) is not None:
+                self._check_ratios(name, given[name], kind is not ShockKind.BY_LOCATION)
+        return shock
+
+    def _check_ratios(self, name: str, given: Any, is_cost: bool) -> None:
+        if isinstance(given, Remembering) and given.first:
+            given = given.first.values
+        if is_cost:
+            warn_of_cost_ratios(name, given, self._recipe.arguments.get(name), self.flows)
+        else:
+            warn_of_location_ratios(name, given, lambda: self.fundamentals)
 
     def _solve_scenarios(self, scenarios: Mapping[Any, Any]) -> dict[Any, Counterfactual[Self]]:
         shocks = {name: self._read_shock(given) for name, given in scenarios.items()}

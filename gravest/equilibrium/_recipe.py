@@ -11,7 +11,10 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import OptionError, listing
-from gravest.estimation.fit._uncertain import Drawing, Uncertain, as_argument
+from gravest.data.units._levels import warn_of_levels
+from gravest.data.units._rounding import exact_share
+from gravest.estimation.fit._uncertain import Drawing, ReducedForm, Uncertain, as_argument
+from gravest.records._functions import remembering
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -41,6 +44,11 @@ class Recipe:
         ]
         return [value for value in values if isinstance(value, Uncertain)]
 
+    def as_draw(self, name: str, value: Any) -> Any:
+        """A given draw of a parameter means what the estimate that it replaces does."""
+        is_reduced = isinstance(_value(name, self.arguments.get(name)), ReducedForm)
+        return ReducedForm(value) if is_reduced else value
+
     def make(self, draw: Drawing | None, changed: Mapping[str, Any]) -> Any:
         arguments = {
             name: value if draw is None or name in changed else _value(name, value, draw)
@@ -58,8 +66,8 @@ def recipe_of(model: object) -> Recipe:
 
 
 def recorded(function: Function) -> Function:
-    """For a model's `__init__`, or a class method that makes one: keep the recipe, and let
-    estimates stand in for the parameters that they give.
+    """For a model's `__init__`, or a class method that makes one: keep the recipe, let estimates
+    stand in for the parameters that they give, and check that the baseline is stable.
     """
     signature = inspect.signature(function)
 
@@ -76,10 +84,15 @@ def recorded(function: Function) -> Function:
                 f"{listing(keywords, 30)}."
             )
         signature.bind(owner, *positional, **named)
-        arguments = detached(dict(zip(first, positional, strict=False)) | named)
+        arguments = remembering(detached(dict(zip(first, positional, strict=False)) | named))
+        arguments |= {n: exact_share(v) for n, v in arguments.items() if n.endswith("_share")}
         made = function(owner, **{name: _value(name, value) for name, value in arguments.items()})
         build = getattr(kind, function.__name__) if owner is kind else kind
-        vars(made if owner is kind else owner)["_recipe"] = Recipe(build, arguments, keywords)
+        model = made if owner is kind else owner
+        vars(model)["_recipe"] = Recipe(build, arguments, keywords)
+        if owner is model:
+            warn_of_levels(arguments, model.parameters, model.flows)
+        model._check_stability()  # noqa: SLF001 (this is the end of the model's own constructor)
         return made
 
     return record  # type: ignore[return-value]

@@ -35,21 +35,24 @@ from ._economy import Accounts, Economy
 
 
 class Guess(NamedTuple):
-    """The unknowns. `attraction` is B.20's term in n; `prices` count only if firms buy goods."""
+    """The unknowns. `attraction` is B.20's term in n; `prices` count only in firms' costs."""
 
     attraction: Floats
     wages: Floats
+    premiums: Floats
     prices: Floats
 
 
 class Shifts(NamedTuple):
-    """The shocks by location. `deficit` is an amount."""
+    """The shocks by location. `deficit` is an amount, and the last two are by group."""
 
     productivity: Floats | float = 0.0
     amenity: Floats | float = 0.0
     workplace_amenity: Floats | float = 0.0
     land: Floats | float = 0.0
     deficit: Floats | float = 0.0
+    efficiency: Floats | float = 0.0
+    group_amenity: Floats | float = 0.0
 
 
 class Odds(NamedTuple):
@@ -69,8 +72,9 @@ class People(NamedTuple):
     income: Floats
     bill: Floats
     wages: Floats
-    inflation: Floats
     growth: Floats
+    inflation: Floats | float = 0.0
+    groups: tuple["People", ...] = ()
 
 
 class Markets(NamedTuple):
@@ -88,6 +92,7 @@ class RegionalEquations:
 
     def __init__(self, economy: Economy, ease: Floats | float, trade: Floats | None) -> None:
         self.economy = economy
+        self.ease = ease
         self.parameters = p = economy.parameters
         baseline = economy.baseline
         self.commuters = self.labor = economy.commuters
@@ -101,6 +106,7 @@ class RegionalEquations:
                 f"The shock empties {listing(baseline.ids[owing])}, with a surplus to pay."
             )
         self.occupied = (self.homes & (p.goods_share < 1)) | (self.works & (p.land_share > 0))
+        self.builds_with_goods = p.housing_responds_to == "real_rent"
         # More people on a pair are worse suited to it (B.135); a faster trip saves labour (B.138).
         self.selection = 1 - (p.effective_labor == "draws") / p.flow_elasticity
         saving = (p.effective_labor == "commuting") / p.flow_elasticity
@@ -113,8 +119,8 @@ class RegionalEquations:
             old = self.kernel.value if isinstance(self.kernel, Constant) else self.kernel
             self.kernel = old * np.exp(trade)
 
-    def people(self, guess: Guess, shifts: Shifts) -> People:
-        """Where people live and work at the guess, and what they earn in the numeraire."""
+    def choices(self, guess: Guess, shifts: Shifts) -> People:
+        """Where people live and work at the guess, and what they earn."""
         economy, odds = self.economy, self.commuting(guess, shifts)
         labor = jobs = self.employment(odds)
         home, work = odds.home, odds.work
@@ -122,29 +128,34 @@ class RegionalEquations:
             home, work = home**self.selection, work**self.selection
             labor = work * self.labor.product(home, axis=1)
         paid = economy.wages * np.exp(guess.wages)
-        numeraire = inflation = np.vecdot(paid, labor)[:, None] / economy.bill.sum()
+        income = self.income(home, work, paid)
+        return People(self.residents(odds), jobs, income, paid * labor, guess.wages, odds.growth)
+
+    def people(self, guess: Guess, shifts: Shifts) -> People:
+        """Their choices, with money in the numeraire."""
+        economy, people = self.economy, self.choices(guess, shifts)
+        numeraire = inflation = people.bill.sum(axis=1, keepdims=True) / economy.bill.sum()
         if self.parameters.numeraire == "mean_wage":
+            paid = economy.wages * np.exp(guess.wages)
             numeraire = (paid @ self.works / (economy.wages @ self.works))[:, None]
-        paid /= numeraire
-        return People(
-            residents=self.residents(odds),
-            jobs=jobs,
-            income=self.income(home, work, paid),
-            bill=paid * labor,
+        return people._replace(
+            income=people.income / numeraire,
+            bill=people.bill / numeraire,
             wages=guess.wages - np.log(numeraire),
             inflation=np.log(inflation / numeraire),
-            growth=odds.growth,
         )
 
     def markets(self, people: People, guess: Guess, shifts: Shifts) -> Markets:
         """The rents and prices that follow, and how far sales are from paying the wages."""
         spending = self.spending(people, shifts)
         accounts = self.parameters.accounts(people.bill, spending)
-        rents = self.rents(accounts, shifts)
+        rents = self.rents(people, accounts, guess.prices, shifts)
         advantage = self.advantage(people, self.unit_cost(people, rents, guess.prices), shifts)
         supply = self.supply(advantage, accounts)
-        excess = self.excess_demand(advantage, supply, accounts)
-        return Markets(spending, rents, self.prices(supply), advantage, excess)
+        excess, prices = self.excess_demand(advantage, supply, accounts), self.prices(supply)
+        if self.builds_with_goods:
+            rents = self.rents(people, accounts, prices, shifts)
+        return Markets(spending, rents, prices, advantage, excess)
 
     def commuting(self, guess: Guess, shifts: Shifts) -> Odds:
         """(B.20), whose denominator is `growth`."""
@@ -181,10 +192,16 @@ class RegionalEquations:
         dividend = (people.income @ (rates / (1 + rates))) / (people.residents @ (1 / (1 + rates)))
         return (people.income + dividend[:, None] * people.residents) / (1 + rates)
 
-    def rents(self, accounts: Accounts, shifts: Shifts) -> Floats:
-        """(B.18), where the supply of land has the elasticity `housing_supply`."""
+    def rents(self, people: People, accounts: Accounts, prices: Floats, shifts: Shifts) -> Floats:
+        """(B.18), where land is supplied with an elasticity to the rent over the cost of building.
+
+        `prices` are empty before they are known, if no firm's cost depends on them.
+        """
+        elasticity = self.economy.housing_supply
         spent = _log_ratio(accounts.land, self.economy.accounts.land, self.occupied)
-        return (spent - shifts.land) / (1 + self.economy.housing_supply)
+        if self.builds_with_goods and prices.size:
+            spent += elasticity * self.parameters.building_cost(prices, people.wages)
+        return (spent - shifts.land) / (1 + elasticity)
 
     def unit_cost(self, people: People, rents: Floats, prices: Floats) -> Floats:
         """(B.131). The stock of capital is fixed, so its price moves with total income."""
