@@ -21,8 +21,8 @@ from gravest.equilibrium._uncertainty import require_few_solutions
 from gravest.estimation._estimators import specify
 from gravest.estimation.formula._formula import parse_formula
 from gravest.estimation.multiple._expansion import is_multiple
-from gravest.models.tax_sorting._policy import REFORMS
 from gravest.models.tax_sorting._microdata import GROUPS
+from gravest.models.tax_sorting._policy import BALANCES, REFORMS
 from gravest.models.trade._model import EFFECTS, TARIFFS_BY
 from gravest.reporting.report._report import file_stem
 
@@ -44,7 +44,13 @@ _TOP = {
     "scenarios": dict,
 }
 _BANDS = {"draws": int, "bootstrap": str | bool, "level": float, "sweep": dict[str, list[Any]]}
-_CHOICES = {"effect": EFFECTS, "tariffs_by": TARIFFS_BY, "tax": REFORMS, "state_tax": ()}
+_CHOICES = {
+    "effect": EFFECTS,
+    "tariffs_by": TARIFFS_BY,
+    "tax": REFORMS,
+    "state_tax": (),
+    "revenue_neutral": BALANCES,
+}
 _NOT_IN_A_STUDY = ("source", "observed", "employment_shares")
 
 
@@ -196,6 +202,7 @@ def _model(table: object, estimates: dict[str, Any], values: Values) -> dict[str
         table, "model", {"kind": kinds, "from": sources} | dict.fromkeys(keywords, Any), required
     )
     given.setdefault("from", next(iter(estimates), "flows"))
+    values.learn_kinds(given)
     parameters = {n: values.read(n, v, f"model.{n}") for n, v in given.items() if n in keywords}
     _check_ranges(values.kind, parameters, "model")
     kind = values.model

@@ -22,7 +22,6 @@ from gravest.estimation._estimators import specify
 from gravest.estimation.formula._formula import parse_formula, parse_interactions
 from gravest.estimation.sample._design import build_design
 from gravest.inversion._goods import trade_kernel
-from gravest.models.tax_sorting._microdata import GROUPS
 from gravest.models.trip_chains._trips import square_times
 from gravest.numerics._pairs import TiledPairs
 
@@ -109,10 +108,10 @@ def model_inputs(study: Study, flows: gv.Flows) -> ModelInputs:
     by_group = values.kind == "TaxSorting"
     with at("flows.period" if by_group else "model.period"):
         if by_group:
-            table_of(flows).find_periods(GROUPS)
+            table_of(flows).find_periods(values.types)
         elif len(flows.periods) > 1 and "period" not in study.model:
             raise gv.OptionError(f"it is missing. Choose the baseline from {flows.periods}.")
-        period = GROUPS[0] if by_group else study.model.get("period")
+        period = values.types[0] if by_group else study.model.get("period")
         values.flows = baseline = flows if period is None else flows.filter(periods=period)
     arguments = {n: _parameter(study, n, v, f"model.{n}") for n, v in study.parameters.items()}
     scenarios: dict[str, Any] = {name: {} for name in study.scenarios}
@@ -120,13 +119,14 @@ def model_inputs(study: Study, flows: gv.Flows) -> ModelInputs:
         for shock, written in table.items():
             key = f"{key_of('scenarios', name)}.{shock}"
             value = values.read(shock, written, key)
-            if by_group and isinstance(value, pd.Series):
-                value = value.reindex(arguments["wages"][GROUPS[0]].index)
-            with at(key):
-                if not (values.kind == "StructuralTrade" and has_checked(shock, value, baseline)):
-                    _check_shock(study, baseline, shock, value)
-                    _check_reach(values.shock_kind(shock), written, value, key)
-            scenarios[name][shock] = value
+            cities = next(iter(arguments["wages"].values())).index if by_group else None
+            if values.shock_kind(shock) is ShockKind.BY_LOCATION and values.is_by_kind(written):
+                scenarios[name][shock] = {
+                    kind: _shock(study, shock, written[kind], own, f"{key}.{kind}", cities)
+                    for kind, own in value.items()
+                }
+            else:
+                scenarios[name][shock] = _shock(study, shock, written, value, key, cities)
     sweep = {
         name: {
             _label(value): _parameter(study, name, value, f"bands.sweep.{name}") for value in listed
@@ -134,6 +134,21 @@ def model_inputs(study: Study, flows: gv.Flows) -> ModelInputs:
         for name, listed in study.bands.get("sweep", {}).items()
     }
     return ModelInputs(arguments, scenarios, sweep or None)
+
+
+def _shock(
+    study: Study, shock: str, written: object, value: Any, key: str, cities: pd.Index | None
+) -> Any:
+    """Checked against the data. `cities` are those of the locations that a shock can reach."""
+    values, baseline = study.values, study.values.flows
+    assert baseline is not None
+    if cities is not None and isinstance(value, pd.Series):
+        value = value.reindex(cities)
+    with at(key):
+        if not (values.kind == "StructuralTrade" and has_checked(shock, value, baseline)):
+            _check_shock(study, baseline, shock, value)
+            _check_reach(values.shock_kind(shock), written, value, key)
+    return value
 
 
 def _label(written: object) -> Hashable:

@@ -13,7 +13,6 @@ from gravest._version import __version__
 from gravest.cli._estimate import LABELS, fit_formula, tells_of_dropped_rows
 from gravest.cli._reading import read
 from gravest.equilibrium._model import Model
-from gravest.models.tax_sorting._microdata import GROUPS
 from gravest.reporting.report._report import Findings, check_report_folder, write_report
 from gravest.reporting.tables._scenario_tables import scenario_table
 
@@ -104,7 +103,7 @@ def _solve(
     source: Any = flows if name == "flows" else fits[name]
     with at("model"):
         if study.values.kind == "TaxSorting":
-            source = {group: flows.filter(periods=group) for group in GROUPS}
+            source = {group: flows.filter(periods=group) for group in study.values.types}
             if name != "flows":
                 source = {
                     group: fit_formula(own, **study.estimates[name])

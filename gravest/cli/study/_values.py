@@ -14,6 +14,7 @@ from gravest.data.parse._ids import as_ids
 from gravest.data.parse._tables import load_table
 from gravest.equilibrium._model import Model
 from gravest.equilibrium._shocks import ShockKind, shocks_of
+from gravest.models.tax_sorting._households import Households
 from gravest.models.tax_sorting._microdata import GROUPS
 from gravest.models.trip_chains._routes import ROUTES
 
@@ -33,6 +34,9 @@ _LEVELS = {
     "attractiveness",
 }
 _BY_GROUP = {"income_elasticity", "rent_elasticity", "profit_shares"}
+_BY_SECTOR = {"service_elasticity", "service_labor_share", "sigma", "consumption_time"}
+_BY_KIND = {"productivity", "amenity", "attractiveness", "tax", "state_tax"}
+_TYPED: dict[str, Any] = {"skills": dict[str, str], "revenue_neutral": bool | str}
 _SERVICE = {
     "share": float,
     "attractiveness": Any,
@@ -57,6 +61,23 @@ class Values:
         self.kind = ""
         self.files: dict[str, Path] = {}
         self.flows: gv.Flows | None = None
+        # The types of household in `TaxSorting`, and the groups or sectors that a shock may name.
+        self.types: list[str] = list(GROUPS)
+        self.kinds: list[str] = []
+
+    def learn_kinds(self, model: dict[str, Any]) -> None:
+        if self.kind == "TaxSorting":
+            skills = (
+                self.read("skills", model["skills"], "model.skills") if "skills" in model else None
+            )
+            with at("model.skills"):
+                households = Households.of(skills)
+            self.types, self.kinds = households.names, households.keys
+        elif self.kind == "TripChainCity" and isinstance(model.get("services", {}), dict):
+            self.kinds = [*model.get("services", {}), "traded"]
+
+    def is_by_kind(self, value: object) -> bool:
+        return isinstance(value, dict) and not set(value).isdisjoint(self.kinds)
 
     @property
     def model(self) -> type[Model]:
@@ -86,9 +107,17 @@ class Values:
             if self.kind == "StructuralTrade" and is_trades(name, value, self.flows):
                 return trade_value(name, value, key, self.flows, self.file)
             if name in _BY_GROUP or (self.kind, name) == ("TaxSorting", "wages"):
-                groups = checked(value, key, dict.fromkeys(GROUPS, Any), GROUPS)
+                required = GROUPS if set(self.types) == set(GROUPS) else ()
+                groups = checked(value, key, dict.fromkeys(self.kinds, Any), required)
                 read = self._wages if name == "wages" else partial(self.read_plain, "number")
                 return {group: read(own, f"{key}.{group}") for group, own in groups.items()}
+            if name in _BY_KIND and self.is_by_kind(value):
+                parts = checked(value, key, dict.fromkeys(self.kinds, Any))
+                return {k: self.read_plain(name, own, f"{key}.{k}") for k, own in parts.items()}
+            if self.kind == "TripChainCity" and name in _BY_SECTOR and isinstance(value, dict):
+                return checked(value, key, dict.fromkeys(self.kinds, float))
+            if name in _TYPED:
+                return checked({name: value}, key.rpartition(".")[0], _TYPED)[name]
             return self.read_plain(name, value, key)
 
     def read_plain(self, name: str, value: Any, key: str) -> Any:

@@ -312,7 +312,9 @@ class TaxSorting(Model):
     ) -> pd.DataFrame:
         """The table's cells ride as the totals of a counterfactual without a shock."""
         step = {"statistics": partial(_cells, tabulate)}
-        result = self._with(recipe=self._recipe.then("_with", step), **step).counterfactual(**options)
+        result = self._with(recipe=self._recipe.then("_with", step), **step).counterfactual(
+            **options
+        )
         table = tabulate(self)
         if result.bands is None:
             return table

@@ -85,7 +85,9 @@ def _named_reform(old: Country, reform: str) -> Policy:
     if reform == "flat":
         return Policy(np.zeros_like, old.policy.state, balance="flat")
     households, people, prices = old.households, old.people, old.prices
-    bills, sizes = (households.sum_by_group(each).sum(axis=1) for each in (people * old.wages, people))
+    bills, sizes = (
+        households.sum_by_group(each).sum(axis=1) for each in (people * old.wages, people)
+    )
     national = Prices(
         rents=np.average(old.rents, weights=people.sum(axis=0)),
         own_wage=(bills / sizes)[households.group, None],

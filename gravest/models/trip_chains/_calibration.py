@@ -10,27 +10,13 @@ from scipy import special
 from gravest._base._errors import DataError, OptionError, listing, require_between, warn
 from gravest.data.parse._ids import align_series, find_positions
 from gravest.equilibrium._baseline import Baseline
-from gravest.equilibrium._open_city import Scale
 from gravest.numerics._types import Floats
 
-from ._equations import ChainParameters, Chains, consumption_access, earnings, service_revenue
+from ._equations import Chains, consumption_access, earnings, service_revenue
 from ._estimation_steps import TRIPLET, TripInputs
+from ._parameters import ChainParameters
 from ._routes import ROUTES, ByLocation, Observed, Service, Travel, log_sums, route_times, stop_ease
 from ._trips import route_shares
-
-
-def check_parameters(p: ChainParameters, services: float) -> None:
-    for name in ("commuting_decay", "epsilon", "residence_elasticity", "service_elasticity"):
-        require_between(name, getattr(p, name), 0)
-    for name in ("goods_share", "labor_share", "service_labor_share"):
-        require_between(name, getattr(p, name), 0, 1, closed="high")
-    total = "The services' total share, which is part of goods_share,"
-    require_between(total, services, 0, p.goods_share, "low high")
-    require_between("housing_supply", p.housing_supply, 0, closed="low")
-    most = min(p.labor_share, p.service_labor_share) / p.epsilon
-    require_between("agglomeration", p.agglomeration, -np.inf, most)
-    require_between("amenity_spillover", p.amenity_spillover, -np.inf, 1 / p.residence_elasticity)
-    Scale.of(p, services, p.service_labor_share)
 
 
 def aligned_services(services: Mapping[str, Service], ids: pd.Index) -> dict[str, Service]:
@@ -102,9 +88,15 @@ def calibrate(
         access = special.logsumexp(odds, axis=1) / p.epsilon  # D.11
     earned = earnings(flows, access, stops)
     revenue = service_revenue(travel, kernel, earned, pull, sums)
-    bill, needed = earned.sum(axis=0), p.service_labor_share * revenue
+    bill, needed = earned.sum(axis=0), travel.of_services(p.labor_shares) * revenue
     shares = _sector_shares(employment_shares, needed, bill, travel.sectors, ids)
-    firms = shares * bill * (1 / p.labor_shares(travel) - 1)
+    if (idle := ((needed > 0) & (travel.of_services(shares) * bill == 0)).any(axis=0)).any():
+        warn(
+            f"People visit services in {listing(ids[idle])} in which nobody in the data works. "
+            "These are taken to be made from the traded good, so only their productivity moves "
+            "their prices, and they use no local labour or floor space."
+        )
+    firms = shares * bill * (1 / p.labor_shares - 1)
     homes = (1 - p.goods_share) * earned.sum(axis=1)
     if residential_share is not None:
         share = align_series(residential_share, ids, "residential_share").to_numpy()
@@ -138,6 +130,7 @@ def _sector_shares(
 ) -> Floats:
     """Of each workplace's jobs: as given, or what its services need, with the rest traded."""
     if given is None:
+        needed = needed * (bill > 0)
         traded = bill - needed.sum(axis=0)
         shares = np.vstack([needed, traded])
         if (short := traded < 0).any():
@@ -150,13 +143,11 @@ def _sector_shares(
             raise DataError(
                 f"employment_shares must be a table with the columns {listing(names, 10)}."
             )
-        shares = np.array([align_series(given[name], ids, "employment_shares") for name in names])
-        if (invalid := ~(shares >= 0).all(axis=0) | ((bill > 0) & ~shares.any(axis=0))).any():
+        shares, staffed = np.zeros((len(names), len(ids))), bill > 0
+        for row, name in zip(shares, names, strict=True):
+            row[staffed] = align_series(given[name], ids[staffed], "employment_shares")
+        if (invalid := ~(shares >= 0).all(axis=0) | (staffed & ~shares.any(axis=0))).any():
             raise DataError(
                 f"employment_shares is missing, negative or all zero in {listing(ids[invalid])}."
-            )
-        if (idle := ((needed > 0) & (shares[: len(needed)] * bill == 0)).any(axis=0)).any():
-            raise DataError(
-                f"People visit services in {listing(ids[idle])} in which nobody works there."
             )
     return shares / np.maximum(shares.sum(axis=0), 1e-300)

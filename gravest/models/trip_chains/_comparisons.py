@@ -41,16 +41,24 @@ def slope_of(logs: pd.DataFrame) -> float:
     return float(logs["after"].cov(logs["before"]) / logs["before"].var())
 
 
-def concentration_slopes(results: Counterfactual | Mapping[Any, Counterfactual]) -> pd.DataFrame:
+def concentration_slopes(
+    results: Counterfactual | Mapping[Any, Counterfactual], *, se: bool = False
+) -> pd.DataFrame:
     """The slopes of new on old log residents and jobs, for each scenario (Table F.2.1 of Miyauchi,
     Nakajima and Redding). Below one, the city has become more even.
+
+    `se` adds `residents_se` and `employment_se`: each regression's heteroskedasticity-robust
+    standard error. It reflects how places scatter about the line, not errors in the estimates.
     """
     named = results if isinstance(results, Mapping) else {"slope": results}
-    slopes = {
-        variable: [slope_of(before_and_after(each, variable)) for each in named.values()]
-        for variable in ("residents", "employment")
-    }
-    return pd.DataFrame(slopes, list(named))
+    columns = {}
+    for variable in ("residents", "employment"):
+        logs = [before_and_after(each, variable) for each in named.values()]
+        columns[variable] = [slope_of(each) for each in logs]
+        if se:
+            fits = [ols("after ~ before", each, vcov="hetero") for each in logs]
+            columns[f"{variable}_se"] = [fit.se()["before"] for fit in fits]
+    return pd.DataFrame(columns, list(named))
 
 
 def treatment_dummy(treated: Iterable[Hashable], ids: pd.Index) -> np.ndarray:

@@ -11,11 +11,12 @@ import pandas as pd
 from gravest._base._errors import DataError, OptionError, listing, require_between, require_choice
 from gravest._base._random import replicate
 from gravest._base._settings import Running, require_limited, running_as
-from gravest.data.flows._flows import Flows, table_of
-from gravest.data.parse._ids import as_ids, id_text
+from gravest.data.flows._flows import Flows
+from gravest.data.parse._ids import id_text
+from gravest.equilibrium._sources import baseline_of
 from gravest.estimation._estimators import ppml
 from gravest.estimation.fit._fit import Fit, state_of
-from gravest.estimation.fit._uncertain import Drawing, Uncertain
+from gravest.estimation.fit._uncertain import Drawing, Uncertain, as_argument
 from gravest.estimation.inference._resampling import identified
 from gravest.inversion._gravity import normalised
 from gravest.numerics._types import Codes, Floats
@@ -29,8 +30,9 @@ from ._estimation_steps import (
     fit_routes,
     route_parameters,
 )
+from ._parameters import BySector, by_sector
 from ._routes import ROUTES, Service
-from ._trips import numbered_trips, route_shares, square_times
+from ._trips import checked_trips, route_shares, square_times
 
 _FROM_HOME = np.array([1.0, 0, 0, 0])
 
@@ -50,6 +52,7 @@ class TripChainEstimate(Uncertain):
     services: dict[str, Service]
     notes: tuple[str, ...]
     _inputs: TripInputs
+    _earlier: "TripChainEstimate | None" = None
 
     def coef(self) -> pd.Series:
         """Each sector's decays and route weights, and the decay of commuting."""
@@ -59,7 +62,7 @@ class TripChainEstimate(Uncertain):
             own = {"decay": service.decay, "route_decay": service.route_decay, **weights}
             values |= {(name, key): value for key, value in own.items()}
         if self.commuting is not None:
-            values["commuting", "decay"] = -self.commuting.coef()["time"]
+            values["commuting", "decay"] = _decay(self._inputs, "commuting", self.commuting)
         return pd.Series(values, name="Estimate")
 
     def bootstrap(
@@ -73,6 +76,8 @@ class TripChainEstimate(Uncertain):
         """`coef` for each replication of all steps. It resamples "homes", or single "trips" and
         commuters, which overstates the precision if people make several trips.
         """
+        if self._earlier is not None:
+            return self._earlier.bootstrap(by, reps=reps, seed=seed, **running)[self.coef().index]
         require_limited("draws", "reps", reps, 2)
         require_choice("by", by, ["homes", "trips"])
         job = partial(_replicated, self._inputs, by, len(self.coef()))
@@ -84,7 +89,27 @@ class TripChainEstimate(Uncertain):
 
     def from_home(self) -> "TripChainEstimate":
         """The estimate if every trip were a round trip from home (Section D.5)."""
+        if self._earlier is not None:
+            return _at_decays_of(self._earlier.from_home(), self._inputs)
         return _estimate(replace(self._inputs, weights=_FROM_HOME, route_decay=1.0))
+
+    def later(
+        self, trips: Any, commuting: Flows | None = None, *, times: pd.DataFrame
+    ) -> "TripChainEstimate":
+        """Another period at this one's routes and decays (Section G.2), so that only the places'
+        effects are estimated. The arguments are those of `estimate_trip_chains`.
+        """
+        if commuting is not None and self.commuting is None:
+            raise OptionError("The earlier estimate has no decay of commuting. Give it its flows.")
+        values, ids = square_times(times)
+        frame = checked_trips(trips, commuting, ids)
+        if set(frame["sector"]) != set(self.services):
+            raise DataError(
+                f"The later trips have the sectors {listing(frame['sector'].unique(), 10)}, and "
+                f"need those of the earlier ones: {listing(self.services, 10)}."
+            )
+        inputs = replace(self._inputs, trips=frame, commuting=commuting, times=values, ids=ids)
+        return _at_decays_of(self._earlier or self, inputs)
 
     def compare(self, other: "TripChainEstimate | None" = None) -> pd.DataFrame:
         """Decay, AIC and BIC of each later step, against `other`; by default `from_home()`."""
@@ -104,7 +129,7 @@ class TripChainEstimate(Uncertain):
             for name, each in self.services.items()
         }
         if self.commuting is not None:
-            formula = self.commuting.formula.replace("time", term)
+            formula = f"flow ~ {term} | origin + destination"
             fits["commuting"] = ppml(formula, state_of(self.commuting).data, offset="access")
         return fits
 
@@ -130,7 +155,7 @@ class TripChainEstimate(Uncertain):
             totals = trips["trips"].groupby(trips["home"] * size + trips["work"]).sum()
             effects_of_pairs = fit.fixef()["home^work"].reindex(index).to_numpy()
             sums = np.log(totals.reindex(keys).to_numpy()) - effects_of_pairs
-            logs += inputs.shares[name] / inputs.service_elasticity * sums
+            logs += inputs.shares[name] / inputs.service_elasticity[name] * sums
         return pd.Series(normalised(logs), index, name="access")
 
     def travel_access(self, effects: str = "destination") -> pd.Series:
@@ -146,7 +171,7 @@ class TripChainEstimate(Uncertain):
                 logs = np.log(rows.groupby("origin")["flow"].sum()) - values["origin"]
             else:
                 index = rows["destination"].map(values["destination"]) + rows["access"]
-                odds = np.exp(index + fit.coef()["time"] * rows["time"])
+                odds = np.exp(index - self.coef()["commuting", "decay"] * rows["time"])
                 logs = np.log(odds.groupby(rows["origin"]).sum())
         access = normalised(logs.to_numpy() / self._inputs.epsilon)
         return pd.Series(access, logs.index, name="travel_access")
@@ -158,6 +183,10 @@ class TripChainEstimate(Uncertain):
         """Each step is estimated again on the draws of the earlier ones, and then drawn itself."""
         if draw is None:
             return self
+        inputs = replace(self._inputs, is_drawn=True)
+        if self._earlier is not None:
+            earlier = as_argument(self._earlier, keyword, draw)
+            return _at_decays_of(earlier, inputs, lambda _, fit: draw.fit(fit, fit.coef()))
         given = draw.given(self.coef())
 
         def routes(name: str) -> Routes:
@@ -171,7 +200,7 @@ class TripChainEstimate(Uncertain):
             slope = None if given is None else pd.Series({"time": -given[name, "decay"]})
             return draw.fit(fit, slope)
 
-        return _estimate(self._inputs, routes, redraw)
+        return _estimate(inputs, routes, redraw)
 
     def __repr__(self) -> str:
         return "\n".join([self.coef().unstack(sort=False).to_string(na_rep=""), *self.notes])
@@ -179,6 +208,59 @@ class TripChainEstimate(Uncertain):
 
 def inputs_of(estimate: TripChainEstimate) -> TripInputs:
     return estimate._inputs  # noqa: SLF001 (the one way in, so that users see no such attribute)
+
+
+def with_elasticities(
+    estimate: TripChainEstimate, epsilon: float | None, service_elasticity: BySector | None
+) -> TripChainEstimate:
+    """As if it had been estimated with these, which enter the last step's offset alone."""
+    if epsilon is None and service_elasticity is None:
+        return estimate
+    inputs, earlier = inputs_of(estimate), estimate._earlier  # noqa: SLF001 (as in `inputs_of`)
+    inputs = replace(
+        inputs,
+        **_elasticities(
+            inputs.epsilon if epsilon is None else epsilon,
+            inputs.service_elasticity if service_elasticity is None else service_elasticity,
+            list(inputs.shares),
+        ),
+    )
+    if earlier is not None:
+        earlier = with_elasticities(earlier, epsilon, service_elasticity)
+        inputs = replace(inputs, decays=_decays(earlier))
+    refitted = inputs
+    if inputs.is_drawn and estimate.commuting is not None:
+        # A Poisson fit has its data's sufficient statistics, so its flows carry the draw.
+        refitted = replace(inputs, commuting=baseline_of(estimate.commuting).flows)
+    commuting = fit_commuting(refitted, estimate.services)
+    return replace(estimate, commuting=commuting, _inputs=inputs, _earlier=earlier)
+
+
+def _elasticities(epsilon: float, of_services: BySector, names: list[str]) -> dict[str, Any]:
+    require_between("epsilon", epsilon, 0)
+    values = by_sector(of_services, names, "service_elasticity")
+    for value in values:
+        require_between("service_elasticity", value, 0)
+    return {"epsilon": epsilon, "service_elasticity": dict(zip(names, values, strict=True))}
+
+
+def _decay(inputs: TripInputs, name: str, fit: Fit) -> float:
+    return inputs.decays[name] if inputs.decays else -float(fit.coef()["time"])
+
+
+def _decays(estimate: TripChainEstimate) -> dict[str, float]:
+    return estimate.coef().xs("decay", level=1).to_dict()
+
+
+def _at_decays_of(
+    earlier: TripChainEstimate,
+    inputs: TripInputs,
+    redraw: Callable[[str, Fit], Fit] = lambda _, fit: fit,
+) -> TripChainEstimate:
+    inputs = replace(inputs, decays=_decays(earlier))
+    found = _estimate(inputs, lambda name: Routes.of(earlier.services[name]), redraw)
+    note = "The routes and decays are those of the earlier period."
+    return replace(found, notes=(note,), _earlier=earlier)
 
 
 def _later_steps(estimate: TripChainEstimate) -> dict[str, Fit]:
@@ -191,8 +273,9 @@ def _criteria(estimate: TripChainEstimate) -> pd.DataFrame:
     for name, fit in _later_steps(estimate).items():
         # Routes chosen to fit the destinations are parameters of that step.
         chosen = name in estimate.services.keys() - estimate.routes and inputs.weights is None
-        extra = chosen * (2 if inputs.route_decay else 3)
-        rows[name] = -fit.coef()["time"], fit.aic + 2 * extra, fit.bic + np.log(fit.nobs) * extra
+        extra = (chosen and not inputs.decays) * (2 if inputs.route_decay else 3)
+        decay = _decay(inputs, name, fit)
+        rows[name] = decay, fit.aic + 2 * extra, fit.bic + np.log(fit.nobs) * extra
     return pd.DataFrame(rows, ["decay", "aic", "bic"]).T
 
 
@@ -205,7 +288,7 @@ def estimate_trip_chains(
     route_weights: Mapping[str, float] | None = None,
     route_decay: float | None = None,
     epsilon: float = 6.0,
-    service_elasticity: float = 6.0,
+    service_elasticity: BySector = 6.0,
 ) -> TripChainEstimate:
     """Estimate the choices of route, destination and workplace, each feeding the next.
 
@@ -218,22 +301,12 @@ def estimate_trip_chains(
         route_weights, route_decay: Accept these in place of the first step. Otherwise, a sector
             without known routes gets those that best fit its destinations.
         epsilon: The elasticity of commuters to wages, theta W.
-        service_elasticity: That of visits to prices, theta S.
+        service_elasticity: That of visits to prices, theta S: a number, or by sector.
     """
-    for name, value in (("epsilon", epsilon), ("service_elasticity", service_elasticity)):
-        require_between(name, value, 0)
     if route_decay is not None or route_weights is not None:
         require_between("route_decay", route_decay, 0)
     values, ids = square_times(times)
-    frame = numbered_trips(trips, tuple(TRIPLET), ids)
-    frame["sector"] = as_ids(frame["sector"]).astype("str") if "sector" in frame else "services"
-    frame["route"] = as_ids(frame["route"]).astype("str") if "route" in frame else None
-    if unknown := set(frame["route"].dropna()) - set(ROUTES):
-        raise DataError(f"A route is one of {listing(ROUTES)} or missing, not {listing(unknown)}.")
-    if frame["sector"].hasnans:
-        raise DataError(
-            f"The sector is missing in {frame['sector'].isna().sum():,} rows of the trips."
-        )
+    frame = checked_trips(trips, commuting, ids)
     if route_weights is None and route_decay is not None and frame["route"].notna().any():
         raise OptionError(
             "Known routes identify route_decay. Leave it out, or give route_weights too."
@@ -251,12 +324,9 @@ def estimate_trip_chains(
         )
     for name, share in named.items():
         require_between(f"The share of {name}", share, 0, 1)
-    if commuting is not None:
-        table_of(commuting).require_one_period("The estimate")
     weights = None if route_weights is None else route_shares(route_weights, "route_weights")
-    inputs = TripInputs(
-        frame, commuting, values, ids, named, weights, route_decay, epsilon, service_elasticity
-    )
+    elasticities = _elasticities(epsilon, service_elasticity, list(named))
+    inputs = TripInputs(frame, commuting, values, ids, named, weights, route_decay, **elasticities)
     return _estimate(inputs)
 
 
@@ -282,12 +352,14 @@ def _estimate(
             taken = choices.likeliest_routes(inputs.route_decay)
             source = "not observed, and estimated from the destinations"
         notes.append(f"The route weights of {name} are {source}.")
-        if "time" not in (fit := choices.fit(taken)).coef():
+        if inputs.decays:
+            fit = choices.fit_at(taken, inputs.decays[name])
+        elif "time" not in (fit := choices.fit(taken)).coef():
             raise DataError(f"The trips of {name!r} are too few to identify the effect of time.")
         consumption[name] = fit = redraw(name, fit)
         effects = fit.fixef()["destination"]
         pull = np.exp(effects - effects.max()).reindex(inputs.ids, fill_value=0.0)
-        decay, weights = -float(fit.coef()["time"]), pd.Series(taken.weights, ROUTES)
+        decay, weights = _decay(inputs, name, fit), pd.Series(taken.weights, ROUTES)
         services[name] = Service(share, pull, decay, float(taken.decay), weights)
     commuting = None
     if inputs.commuting is not None:

@@ -1,6 +1,6 @@
 """The three Poisson steps of Miyauchi, Nakajima and Redding: routes, stops and workplaces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,10 @@ class Routes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TripInputs:
+    """`decays` are held and not estimated, by sector and for "commuting". `is_drawn` marks a draw
+    for a model's bands.
+    """
+
     trips: pd.DataFrame
     commuting: Flows | None
     times: Floats
@@ -40,7 +44,9 @@ class TripInputs:
     weights: Floats | None
     route_decay: float | None
     epsilon: float
-    service_elasticity: float
+    service_elasticity: dict[str, float]
+    decays: dict[str, float] = field(default_factory=dict)
+    is_drawn: bool = False
 
     def sector(self, name: str) -> pd.DataFrame:
         return self.trips[self.trips["sector"] == name]
@@ -54,8 +60,15 @@ class TripInputs:
 
     def log_access(self, services: dict[str, Service], homes: Codes, works: Codes) -> Floats:
         """Equation D.8."""
-        sums = [each.share * log_sums(each, self.times, homes, works) for each in services.values()]
-        return np.sum(sums, axis=0) / self.service_elasticity
+        return np.sum(
+            [
+                each.share
+                / self.service_elasticity[name]
+                * log_sums(each, self.times, homes, works)
+                for name, each in services.items()
+            ],
+            axis=0,
+        )
 
 
 def fit_routes(trips: pd.DataFrame, times: Floats, ids: pd.Index) -> Fit:
@@ -110,6 +123,12 @@ class Choices:
         frame = self.frame.assign(time=expected_time(self.extra, *routes))
         return ppml(f"trips ~ {term} | home^work + destination", frame, vcov=_CLUSTERS)
 
+    def fit_at(self, routes: Routes, decay: float) -> Fit:
+        """Section G.2: only the effects, at a decay that is known."""
+        time = expected_time(self.extra, *routes)
+        frame = self.frame.assign(time=time, travel=-decay * time)
+        return ppml("trips ~ 1 | home^work + destination", frame, vcov="iid", offset="travel")
+
     def likeliest_routes(self, decay: float | None) -> Routes:
         """Without routes in the data, those under which the destinations are likeliest.
 
@@ -154,4 +173,7 @@ def fit_commuting(inputs: TripInputs, services: dict[str, Service]) -> Fit:
         time=lambda _: inputs.times[homes, works] + inputs.times[works, homes],
         access=lambda _: access - access.max(),
     )
+    if (decay := inputs.decays.get("commuting")) is not None:
+        flows = flows.assign(known=lambda rows: rows["access"] - decay * rows["time"])
+        return ppml("flow ~ 1 | origin + destination", flows, vcov="iid", offset="known")
     return ppml("flow ~ time | origin + destination", flows, offset="access")

@@ -1,48 +1,46 @@
 """A city of commuting and consumption trips, after Miyauchi, Nakajima and Redding."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self, Unpack, cast
+from typing import Annotated, Any, NamedTuple, Self, Unpack, cast
 
 import numpy as np
 import pandas as pd
 
 from gravest._base._errors import OptionError, listing, require_between, warn
 from gravest.data.flows._flows import Flows
+from gravest.data.parse._kinds import split_by_kind
 from gravest.equilibrium._model import Model, Outcome, Problem
-from gravest.equilibrium._open_city import Scale
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
-from gravest.equilibrium._shocks import LocationRatios, ShockKind, by_location, shocks_of_kind
+from gravest.equilibrium._shocks import LocationRatios, ShockKind, by_location
 from gravest.equilibrium._sources import baseline_of
 from gravest.equilibrium._uncertainty import Solving
 from gravest.estimation._estimators import ols, ppml
 from gravest.estimation.fit._fit import Fit
 from gravest.inversion._choices import sector_productivity, service_prices
-from gravest.inversion._gravity import normalised, urban_amenity
+from gravest.inversion._gravity import elasticity_of, normalised, urban_amenity
 from gravest.numerics._types import Floats
 
-from ._calibration import aligned_services, calibrate, check_parameters, observed_shares
-from ._equations import (
-    ChainParameters,
-    Chains,
-    conditions,
-    consumption_access,
-    resized,
-    sector_shares,
-)
-from ._estimation import TripChainEstimate, inputs_of
+from ._calibration import aligned_services, calibrate, observed_shares
+from ._equations import Chains, Implied, conditions, consumption_access, sector_shares
+from ._estimation import TripChainEstimate, inputs_of, with_elasticities
+from ._parameters import BySector, ChainParameters, by_sector, size_elasticities
 from ._routes import ByLocation, Service, Travel
 from ._solver import ChainSolver
 from ._trips import square_times
 
+SectorRatios = Annotated[
+    float | Mapping[Any, Any] | pd.Series | pd.DataFrame | None, ShockKind.BY_LOCATION
+]
+
 
 class Scenario(NamedTuple):
-    """Travel times, the scale of their cost on each kind of trip, and log shocks by location."""
+    """The new travel, the scale of the cost of commuting time in it, and log shocks."""
 
-    times: Floats
-    scales: dict[str, float]
+    travel: Travel
+    commuting_time: float
     shocks: dict[str, Floats]
 
 
@@ -53,18 +51,23 @@ class TripChainCity(Model):
         city.counterfactual(times=with_subway).changes
 
     Args:
-        source: The result of `gv.estimate_trip_chains`, which gives the next five arguments. Or
-            commuting `Flows`, or a `Fit` of them.
+        source: The result of `gv.estimate_trip_chains`, which gives the next five arguments;
+            with other elasticities, its last step is estimated again. Or commuting `Flows`, or a
+            `Fit` of them, which gives epsilon if it is on `log(commuting_cost)`.
         times: One-way travel times, as a labelled matrix.
         services: `{name: gv.Service}`; none by default.
         commuting_decay: Minus the coefficient of commuters on the round-trip time.
         epsilon, service_elasticity: Of commuters to wages and of visits to prices; 6 by default.
+            The second may be by service.
         observed: For an estimate, start from the observed shares and not the fitted ones.
         residence_elasticity: Of residents to the appeal of a home.
         goods_share: What households do not spend on floor space, services included.
-        labor_share, service_labor_share: In the traded sector and in services.
-        housing_supply: The supply elasticity of floor space: the paper's `mu / (1 - mu)`.
+        labor_share, service_labor_share: In the traded sector, and in services or each of them.
+        housing_supply: The supply elasticity of floor space: the paper's `mu / (1 - mu)`. It
+            may be by location.
         agglomeration, amenity_spillover: Of productivity to jobs, and of amenity to residents.
+        sigma: The elasticity between a place's varieties (C.2), for all services or by sector,
+            "traded" included. By default there is no love of variety.
         city: "closed" fixes the population, and "open" the level of welfare.
         employment_shares: Jobs by location, with a column for each service and "traded". By
             default, services employ what their revenue pays for.
@@ -82,15 +85,16 @@ class TripChainCity(Model):
         services: Mapping[str, Service] | None = None,
         commuting_decay: float | None = None,
         epsilon: float | None = None,
-        service_elasticity: float | None = None,
+        service_elasticity: BySector | None = None,
         observed: bool = False,
         residence_elasticity: float = 6.0,
         goods_share: float = 0.75,
         labor_share: float = 0.8,
-        service_labor_share: float = 0.8,
-        housing_supply: float = 3.0,
+        service_labor_share: BySector = 0.8,
+        housing_supply: ByLocation = 3.0,
         agglomeration: float = 0.0,
         amenity_spillover: float = 0.0,
+        sigma: BySector | None = None,
         city: str = "closed",
         employment_shares: pd.DataFrame | None = None,
         residential_share: ByLocation | None = None,
@@ -99,24 +103,31 @@ class TripChainCity(Model):
     ) -> None:
         inputs = None
         if isinstance(source, TripChainEstimate):
-            given = times, services, commuting_decay, epsilon, service_elasticity
+            given = times, services, commuting_decay
             if source.commuting is None or any(each is not None for each in given):
                 raise OptionError(
-                    "An estimate must include commuting, and it gives the times, services, decay "
-                    "and their elasticities."
+                    "An estimate must include commuting, and it gives the times, services and "
+                    "commuting_decay."
                 )
+            source = with_elasticities(source, epsilon, service_elasticity)
             inputs = inputs_of(source)
             times = pd.DataFrame(inputs.times, inputs.ids, inputs.ids)
             services = source.services
             commuting_decay = source.coef()["commuting", "decay"]
             epsilon, service_elasticity = inputs.epsilon, inputs.service_elasticity
-            source = cast(Flows, inputs.commuting) if observed else source.commuting
+            source = cast(Flows, inputs.commuting) if observed else cast(Fit, source.commuting)
         elif observed and isinstance(source, Fit):
             raise OptionError(
                 "observed=True goes with an estimate. For observed commuting, pass Flows."
             )
-        p = ChainParameters(
-            commuting_decay=cast(float, commuting_decay),  # Checked below, with the others.
+        elif epsilon is None:
+            epsilon = elasticity_of(source, "commuting_cost")
+        self._baseline = baseline = baseline_of(source, period)
+        aligned = aligned_services(services or {}, baseline.ids)
+        p = ChainParameters.of(
+            aligned,
+            baseline.ids,
+            commuting_decay=commuting_decay,
             epsilon=6.0 if epsilon is None else epsilon,
             residence_elasticity=residence_elasticity,
             service_elasticity=6.0 if service_elasticity is None else service_elasticity,
@@ -126,18 +137,25 @@ class TripChainCity(Model):
             housing_supply=housing_supply,
             agglomeration=agglomeration,
             amenity_spillover=amenity_spillover,
+            sigma=sigma,
             city=city,
         )
-        self._baseline = baseline = baseline_of(source, period)
         baseline.warn_of_missing_own_pairs()
         values, _ = square_times(times, baseline.ids)
-        travel = Travel(values, values, aligned_services(services or {}, baseline.ids), {})
-        check_parameters(p, sum(service.share for service in travel.services.values()))
+        travel = Travel(values, values, np.ones(len(aligned)), aligned, {})
         if observed and inputs:
             travel = replace(travel, observed=observed_shares(inputs, travel, baseline.ids))
         self._chains = calibrate(p, baseline, travel, employment_shares, residential_share, rents)
-        self._times = values
-        self._scales = {"commuting_time": 1.0, "consumption_time": 1.0}
+        self._commuting_time = 1.0
+        floor = self._chains.floor.sum(axis=0)
+        if (
+            city == "open"
+            and (slope := size_elasticities(p, travel.shares, floor).welfare) > -1e-12
+        ):
+            raise OptionError(
+                "An open city has a stable size only if welfare falls as it grows, but here the "
+                f"elasticity is {slope:z.3g}. Lower the spillovers or housing_supply, or raise sigma."
+            )
         mean_time = np.average(values + values.T, weights=self._chains.flows)
         if (cost := p.commuting_decay * mean_time) > 10:
             warn(
@@ -153,7 +171,7 @@ class TripChainCity(Model):
     @property
     def parameters(self) -> dict[str, Any]:
         """The model's parameters, by the names of its keywords."""
-        return asdict(self._chains.parameters)
+        return self._chains.parameters.by_keyword(list(self._chains.travel.services), self._ids)
 
     @property
     def fundamentals(self) -> pd.DataFrame:
@@ -184,7 +202,8 @@ class TripChainCity(Model):
     @property
     def sectors(self) -> pd.DataFrame:
         """Columns `(variable, sector)`: employment, wages per unit of labour, service prices (D.3)
-        and, with rents, productivity net of agglomeration. All but jobs have geometric mean one.
+        and, with rents, productivity net of agglomeration and variety. All but jobs have geometric
+        mean one.
         """
         chains, p = self._chains, self._chains.parameters
         _, jobs = self._baseline.totals
@@ -196,9 +215,14 @@ class TripChainCity(Model):
                 prices,
                 chains.rents,
                 jobs,
-                labor_shares=chains.labor_shares,
+                labor_shares=p.labor_shares,
                 agglomeration=p.agglomeration,
             )
+            with np.errstate(divide="ignore", invalid="ignore"):
+                costs = p.labor_shares * chains.log_wages + (1 - p.labor_shares) * np.log(
+                    chains.rents
+                )
+                logs["productivity"] -= p.variety * (np.log(chains.bills) - costs)  # C.3
         tables = {"employment": sector_shares(p, chains.log_wages) * jobs} | {
             name: [normalised(row) if np.isfinite(row).any() else np.nan * jobs for row in rows]
             for name, rows in logs.items()
@@ -224,7 +248,7 @@ class TripChainCity(Model):
             self.flows,
             times=pd.DataFrame(times, chains.ids, chains.ids),
             rents=None if chains.rents is None else pd.Series(chains.rents, chains.ids),
-            **self.parameters | {"commuting_decay": decay},
+            **chains.parameters.by_keyword([], chains.ids) | {"commuting_decay": decay},
         )
 
     def decompose_attractiveness(self) -> dict[str, Fit]:
@@ -247,17 +271,23 @@ class TripChainCity(Model):
         *,
         times: pd.DataFrame | None = None,
         commuting_time: float | None = None,
-        consumption_time: float | None = None,
-        productivity: LocationRatios = None,
+        consumption_time: BySector | None = None,
+        productivity: SectorRatios = None,
+        attractiveness: SectorRatios = None,
         amenity: LocationRatios = None,
         floor_space: LocationRatios = None,
         **options: Unpack[Solving],
     ) -> Counterfactual[Self]:
         """The new equilibrium, with the traded good as numeraire.
 
-        `times` are new travel times. `commuting_time` and `consumption_time` scale the cost of
-        time on each kind of trip. The others are ratios by location, the same in all sectors.
-        `options`, such as `draws` for error bands, are those of `counterfactuals`.
+        Args:
+            times: New travel times.
+            commuting_time, consumption_time: Scale the cost of time on each kind of trip. The
+                second may be by service.
+            productivity: Ratios by location, or `{sector: ratios}`.
+            attractiveness: Likewise, of the odds that people stop in a place at given prices.
+            amenity, floor_space: Ratios by location.
+            options: Those of `counterfactuals`, such as `draws` for error bands.
         """
         return self._one(locals())
 
@@ -266,50 +296,53 @@ class TripChainCity(Model):
         return self._chains.ids
 
     def _read(self, given: Mapping[str, Any]) -> Scenario:
-        scales = dict(self._scales)
-        for name in scales:
-            if (ratio := given.get(name)) is not None:
-                require_between(name, ratio, 0, closed="low")
-                scales[name] *= ratio
-        times = self._times
-        if given.get("times") is not None:
-            times, _ = square_times(given["times"], self._ids)
-        if not 0.1 * self._times.mean() <= times.mean() <= 10 * self._times.mean():
+        old, ids = self._chains.travel, self._ids
+        commuting, consumption = (
+            1.0 if given.get(name) is None else given[name]
+            for name in ("commuting_time", "consumption_time")
+        )
+        require_between("commuting_time", commuting, 0, closed="low")
+        scales = by_sector(consumption, list(old.services), "consumption_time", default=1.0)
+        for scale in scales or [consumption]:
+            require_between("consumption_time", scale, 0, closed="low")
+        times = old.stops if given.get("times") is None else square_times(given["times"], ids)[0]
+        if not 0.1 * old.stops.mean() <= times.mean() <= 10 * old.stops.mean():
             warn("The new times differ from the old more than tenfold. Are they in the same unit?")
-        names = shocks_of_kind(type(self), ShockKind.BY_LOCATION)
-        return Scenario(times, scales, {n: by_location(given.get(n), self._ids, n) for n in names})
+        if given.get("attractiveness") is not None and not old.services:
+            raise OptionError("attractiveness is that of services, and this city has none.")
+        shocks = {n: by_location(given.get(n), ids, n) for n in ("amenity", "floor_space")}
+        for name, sectors in (("productivity", old.sectors), ("attractiveness", old.services)):
+            parts = split_by_kind(given.get(name), sectors, ids, name)
+            ratios = [given.get(name) if parts is None else parts.get(each) for each in sectors]
+            shocks[name] = np.reshape(
+                [by_location(own, ids, name) for own in ratios], (-1, len(ids))
+            )
+        commuting *= self._commuting_time
+        travel = replace(old, commuting=commuting * times, stops=times, scales=old.scales * scales)
+        return Scenario(travel, commuting, shocks)
 
     def _problem(self, shocks: Sequence[Scenario]) -> Problem:
         old, (scenario,) = self._chains, shocks
-        travel = replace(
-            old.travel,
-            commuting=scenario.scales["commuting_time"] * scenario.times,
-            stops=scenario.scales["consumption_time"] * scenario.times,
-        )
-        solver = partial(ChainSolver, old, travel, scenario.shocks)
-        return Problem(solver, old.pull.size + 2 * len(old.ids), partial(self._outcome, scenario))
+        solver = partial(ChainSolver, old, scenario.travel, scenario.shocks)
+        return Problem(solver, ChainSolver.size(old), partial(self._outcome, scenario))
 
     def _outcome(self, scenario: Scenario, solver: ChainSolver, point: Floats, _: int) -> Outcome:
-        old, p = self._chains, self._chains.parameters
-        solution = solver.unknowns(point)
-        closed = conditions(old, solver.change, solution)
-        scale = Scale.of(p, old.travel.shares.sum(), p.service_labor_share)
-        size = scale.growth(closed.welfare)
-        rents = np.where(old.floor.any(axis=0), np.exp(solution.rents + scale.rent * size), np.nan)
-        new = resized(closed.chains, scale, size)
-        new = replace(new, rents=None if old.rents is None else old.rents * rents)
+        old, solution = self._chains, solver.unknowns(point)
+        found = conditions(old, solver.change, solution)
+        rents = np.where(old.floor.any(axis=0), np.exp(solution.rents), np.nan)
+        new = replace(found.chains, rents=None if old.rents is None else old.rents * rents)
         baseline = self._baseline.with_flow(new.flows[self._baseline.ends], 0.0, None)
         return Outcome(
-            _changes(old, new, rents, scenario.shocks["amenity"]),
-            1.0 if scale.is_open else float(np.exp(closed.welfare)),
-            self._with(chains=new, times=scenario.times, scales=scenario.scales, baseline=baseline),
-            {"population": float(np.exp(size))},
+            _changes(old, found, rents, scenario.shocks["amenity"]),
+            1.0 if old.parameters.city == "open" else float(np.exp(found.welfare)),
+            self._with(chains=new, commuting_time=scenario.commuting_time, baseline=baseline),
+            {"population": float(np.exp(solution.population))},
         )
 
     def _likely_cause(self) -> str:
         return (
             "The spillovers may outweigh the dispersion forces; lower agglomeration or "
-            "amenity_spillover."
+            "amenity_spillover, or raise sigma."
         )
 
     def __repr__(self) -> str:
@@ -317,8 +350,8 @@ class TripChainCity(Model):
         return f"{super().__repr__()[:-1]}; services: {services}>"
 
 
-def _changes(old: Chains, new: Chains, rents: Floats, amenity: Floats) -> pd.DataFrame:
-    p = old.parameters
+def _changes(old: Chains, found: Implied, rents: Floats, amenity: Floats) -> pd.DataFrame:
+    p, new = old.parameters, found.chains
     residents = new.residents / old.residents
     inhabited = np.where(old.residents > 0, 1, np.nan)
     changes = {
@@ -330,7 +363,7 @@ def _changes(old: Chains, new: Chains, rents: Floats, amenity: Floats) -> pd.Dat
         "total_amenity": np.exp(amenity) * residents**p.amenity_spillover * inhabited,
     }
     wages = np.exp(new.log_wages - old.log_wages)
-    prices = np.exp(service_prices(new.pull / old.pull, p.service_elasticity))
+    prices = np.where(old.pull > 0, np.exp(found.price_indices), np.nan)
     changes |= {f"wage_{n}": row for n, row in zip(old.travel.sectors, wages, strict=True)}
     changes |= {f"price_{n}": row for n, row in zip(old.travel.services, prices, strict=True)}
     return pd.DataFrame(changes, old.ids)

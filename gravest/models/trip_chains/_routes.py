@@ -120,10 +120,13 @@ class Observed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Travel:
-    """The times of commutes and of stops, the aligned services, and trips by sector and home."""
+    """The times of commutes and of stops, the scale of the latter's cost in each service, the
+    aligned services, and trips by sector and home.
+    """
 
     commuting: Floats
     stops: Floats
+    scales: Floats
     services: dict[str, Service]
     observed: dict[tuple[int, int], Observed]
 
@@ -146,7 +149,8 @@ class Travel:
     def towards(self, other: "Travel", fraction: float) -> "Travel":
         commuting = self.commuting + fraction * (other.commuting - self.commuting)
         stops = self.stops + fraction * (other.stops - self.stops)
-        return replace(self, commuting=commuting, stops=stops)
+        scales = self.scales + fraction * (other.scales - self.scales)
+        return replace(self, commuting=commuting, stops=stops, scales=scales)
 
     def kernel(self) -> TripKernel:
         size = len(self.stops)
@@ -154,7 +158,9 @@ class Travel:
         for home in range(size if self.services else 0):
             extra = route_times(self.stops, home, places[:, None], places)
             for sector, service in enumerate(self.services.values()):
-                logs = np.broadcast_to(stop_ease(service, extra), (size, size))
+                scale = self.scales[sector]
+                own = extra if scale == 1 else [scale * time for time in extra]
+                logs = np.broadcast_to(stop_ease(service, own), (size, size))
                 logs = np.where(self.attractiveness[sector] > 0, logs, -np.inf)
                 if seen := self.observed.get((sector, home)):
                     kept = logs[seen.works, seen.stops] + seen.ratios

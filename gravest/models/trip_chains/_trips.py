@@ -8,7 +8,8 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing
 from gravest.data._frames import to_pandas
-from gravest.data.parse._ids import positions_by_row
+from gravest.data.flows._flows import Flows, table_of
+from gravest.data.parse._ids import as_ids, positions_by_row
 from gravest.data.places._matrices import read_matrix, square_values
 from gravest.data.places._pair_matrix import is_matrix
 from gravest.estimation.sample._design import missing_rows, numeric_column
@@ -45,6 +46,22 @@ def numbered_trips(trips: Any, ends: tuple[str, ...], ids: pd.Index) -> pd.DataF
         raise DataError("The column 'trips' must hold counts, none negative and not all zero.")
     columns = {end: positions_by_row(frame[end], ids, f"The trips' {end}") for end in ends}
     return frame.assign(**columns, trips=counts)[counts > 0].reset_index(drop=True)
+
+
+def checked_trips(trips: Any, commuting: Flows | None, ids: pd.Index) -> pd.DataFrame:
+    """The numbered trips of an estimate, each with a sector and, if it is known, a route."""
+    frame = numbered_trips(trips, ("home", "work", "destination"), ids)
+    frame["sector"] = as_ids(frame["sector"]).astype("str") if "sector" in frame else "services"
+    frame["route"] = as_ids(frame["route"]).astype("str") if "route" in frame else None
+    if unknown := set(frame["route"].dropna()) - set(ROUTES):
+        raise DataError(f"A route is one of {listing(ROUTES)} or missing, not {listing(unknown)}.")
+    if frame["sector"].hasnans:
+        raise DataError(
+            f"The sector is missing in {frame['sector'].isna().sum():,} rows of the trips."
+        )
+    if commuting is not None:
+        table_of(commuting).require_one_period("The estimate")
+    return frame
 
 
 def route_shares(weights: Mapping[str, float] | pd.Series, what: str) -> Floats:
