@@ -111,6 +111,9 @@ from .models.trip_chains._model import TripChainCity as TripChainCity
 from .models.trip_chains._modes import ModeChoiceEstimate as ModeChoiceEstimate
 from .models.trip_chains._modes import estimate_mode_choice as estimate_mode_choice
 from .models.trip_chains._routes import Service as Service
+from .models.urban._estimation import UrbanEstimate as UrbanEstimate
+from .models.urban._estimation import estimate_epsilon_from_wages as estimate_epsilon_from_wages
+from .models.urban._estimation import estimate_spillovers as estimate_spillovers
 from .models.urban._model import UrbanCommuting as UrbanCommuting
 from .reporting.report._folder import write_results as write_results
 from .reporting.tables._decomposition_table import decomposition_table as decomposition_table

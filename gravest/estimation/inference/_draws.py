@@ -41,15 +41,21 @@ class Draw:
 
     def coef(self, fit: Fit) -> pd.Series:
         """From the fit's covariance, with the distribution of its own intervals."""
-        estimate = fit.coef()
+        if (drawn := self.given(fit.coef())) is not None:
+            return drawn
+        return self.normal(fit.coef(), fit.vcov(), state_of(fit).dof)
+
+    def normal(
+        self, estimate: pd.Series, covariance: pd.DataFrame, dof: float = np.inf
+    ) -> pd.Series:
+        """The same draw whenever it is asked for; Student's t if `dof` is finite."""
         if (drawn := self.given(estimate)) is not None:
             return drawn
-        covariance = fit.vcov().to_numpy()
         unit = np.sqrt(np.diag(covariance))
         unit[unit == 0] = 1
-        values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
+        values, vectors = np.linalg.eigh(covariance.to_numpy() / np.outer(unit, unit))
         normal = vectors @ (np.sqrt(np.maximum(values, 0)) * self.rng.standard_normal(len(unit)))
-        if np.isfinite(dof := state_of(fit).dof):
+        if np.isfinite(dof):
             normal *= np.sqrt(dof / self.rng.chisquare(dof))
         self._known.append((estimate, estimate + unit * normal))
         return self._known[-1][1]

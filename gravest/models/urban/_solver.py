@@ -22,25 +22,32 @@ class Local(NamedTuple):
     wage_bill: Floats | float
 
 
-def sensitivities(p: UrbanParameters, home_share: Floats | None = None) -> tuple[Local, Local]:
+def sensitivities(
+    p: UrbanParameters, city: City | None, home_share: Floats | None
+) -> tuple[Local, Local]:
     """The elasticities of the implied origin term, and those of the implied destination term.
 
     `home_share` is the s of (Land) in a shared floor market, and None in separate ones.
+    Without a `city`, spillovers are all a location's own.
     """
     in_home_rent, in_firm_rent = (1.0, 0.0) if home_share is None else (home_share, home_share)
     living = -p.epsilon * (1 - p.goods_share) / (1 + p.housing_supply)
     working = -p.epsilon * (1 - p.labor_share) / (1 + p.housing_supply) / p.labor_share
-    amenity = p.epsilon * p.amenity_spillover
-    productivity = p.epsilon * p.agglomeration / p.labor_share
+    own = (1.0, 1.0) if city is None else (city.neighbours.own_share, city.colleagues.own_share)
+    own_residents, own_jobs = own
+    amenity = p.epsilon * p.amenity_spillover * own_residents
+    productivity = p.epsilon * p.agglomeration * own_jobs / p.labor_share
     return (
         Local(amenity, 0.0, living * in_home_rent, living * (1 - in_home_rent)),
         Local(0.0, productivity, working * in_firm_rent, working * (1 - in_firm_rent)),
     )
 
 
-def own_response(p: UrbanParameters, home_share: Floats | None = None) -> OwnResponse:
+def own_response(
+    p: UrbanParameters, city: City | None = None, home_share: Floats | None = None
+) -> OwnResponse:
     """Residents and income move with the origin term; jobs and wages with the destination term."""
-    origin, destination = sensitivities(p, home_share)
+    origin, destination = sensitivities(p, city, home_share)
     bill = 1 + 1 / p.epsilon
     return OwnResponse(
         first_to_first=1 - origin.residents - origin.income,
@@ -75,7 +82,8 @@ class UrbanStep:
         city, shocks = self.city, self._shocks_of(members)
         terms = Terms(*np.hsplit(points, 2))
         access = job_access(city, terms.destination)
-        if not city.parameters.is_shared:
+        p = city.parameters
+        if not (p.is_shared or p.spillovers_travel):
             # Homes do not depend on local jobs, so settle them first, at any access to workers.
             # That costs no product with the flows, and halves the iterations.
             state = conditions(city, shocks, terms, access, workers=city.log_employment)
@@ -90,7 +98,7 @@ class UrbanStep:
         city = self.city
         home = _gap(state.implied.origin - terms.origin, city.residents, city.has_residents)
         work = _gap(state.implied.destination - terms.destination, city.employment, city.has_jobs)
-        at_home, at_work = own_response(self.anticipated, state.home_share).steps(
+        at_home, at_work = own_response(self.anticipated, city, state.home_share).steps(
             home.local, work.local
         )
         return Terms(

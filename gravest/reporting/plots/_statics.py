@@ -51,7 +51,7 @@ def direct_effects(table: pd.DataFrame, *, exact: bool = False, ax: Axes | None 
     fit = f"Fit: slope {slope:.2f}, R² {np.corrcoef(direct, full)[0, 1] ** 2:.3f}"
     ax.plot(ends, intercept + slope * ends, color=COLOURS[1], label=fit)
     ax.plot(ends, ends, color="black", lw=0.8, ls="--", label="45° line")
-    unit = "elasticity" if "certain" in table else "log change"
+    unit = "elasticity" if table.index.nlevels == 2 else "log change"
     return finish(ax, f"Direct effect ({unit})", f"Full effect ({unit})")
 
 
