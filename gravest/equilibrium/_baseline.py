@@ -17,7 +17,7 @@ from gravest.data.parse._ids import find_positions, positive_by_location
 from gravest.data.places._pair_matrix import is_matrix, values_by_pair
 from gravest.estimation.fit._fit import Fit, predictor_of, state_of
 from gravest.estimation.sample._design import numeric_column
-from gravest.numerics._types import Codes, Floats
+from gravest.numerics._types import Codes, Floats, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,6 +210,8 @@ class Baseline:
                     f"The new {name} must be a number, a labelled matrix, or a function of the "
                     "baseline's rows, which are not in the order of your data."
                 )
+            else:
+                value = _beside_own_pairs(value, rows[name], np.equal(*self.table.codes()))
             frame[name] = value
         return frame
 
@@ -260,3 +262,12 @@ class Baseline:
             else rows.assign(**{n: v for n, v in changed.items() if n in rows}),
             start=None,
         )
+
+
+def _beside_own_pairs(value: Any, old: pd.Series, own: Mask) -> Any:
+    """One value is for the pairs of distinct locations, unless they all have it already."""
+    if pd.isna(value) or (old[~own].dropna() == value).all():
+        return value
+    are_numbers = pd.api.types.is_numeric_dtype(old) and not isinstance(value, str)
+    values = np.where(own, old.to_numpy(None if are_numbers else object), value)
+    return pd.Series(values, old.index).infer_objects()

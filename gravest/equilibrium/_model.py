@@ -104,6 +104,9 @@ class Model(Immutable, ABC):
                 list, or `{label: value}`.
             level: The probability in the bands of draws; 0.95 by default.
             seed: Draw r depends on the seed and r alone.
+            survey_weight: The people that one observation in the flows stands for, as a number or
+                a column; 0 takes the totals as exact. By default it follows from a column `moe`
+                of 90% margins of error, or else from the flows' dispersion.
             executor, checkpoint: As in `gv.resources`.
         """
         if unknown := set(options) - set(Solving.__annotations__):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from gravest.estimation.sample._tiled_terms import offset_of, regressors_of
 from gravest.estimation.solvers._tiled_solution import TiledMean
 from gravest.numerics._types import Floats
 from gravest.numerics.poisson._tiled_poisson import linear
-from gravest.numerics.tiles._tiled import Constant
+from gravest.numerics.tiles._tiled import Cells, Constant, Patched
 
 from ._baseline import Baseline
 
@@ -55,6 +56,13 @@ class TiledBaseline(Baseline):
     def matrix_values(self, matrix: Any, name: str) -> Any:
         return self.table.aligned(matrix, name)
 
+    def _beside_own_pairs(self, name: str, value: Any) -> Any:
+        """A number is for the pairs of distinct locations, unless they all have it already."""
+        old, own = self.table.values(name), Cells.diagonal(len(self.ids))
+        if not self.table.first(Patched(np.abs(old - value), own, 0.0) > 0):
+            return Constant(float(value), own.shape)
+        return Patched(float(value), own, old.diagonal())
+
     def changed_covariates(self, changes: Any) -> tuple[Any, Mapping[str, Any]]:
         fit, old = self.fit_that_uses(changes), self.table
         if any(callable(value) for value in changes.values()):
@@ -62,7 +70,15 @@ class TiledBaseline(Baseline):
                 "On tiled pairs, a new covariate is a number or a labelled matrix. Compute it from "
                 "model.flows.to_matrix(column)."
             )
-        new, specification = old.assign(**changes), state_of(fit).specification
+        numbers = {
+            n: self._beside_own_pairs(n, v)
+            for n, v in changes.items()
+            if isinstance(v, Real | np.bool_)
+        }
+        new, specification = (
+            old.assign(**changes).with_columns(numbers),
+            state_of(fit).specification,
+        )
         assert isinstance(new, TiledTable)
         omitted = list(fit.omitted.index)
         if used := [

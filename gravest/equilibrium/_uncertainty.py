@@ -26,9 +26,11 @@ from gravest._base._memory import require_memory
 from gravest._base._messages import Message, Topic, from_json, parts_of, to_json
 from gravest._base._random import streams
 from gravest._base._settings import Running, require_within
+from gravest.estimation.fit._fit import Fit
 from gravest.estimation.fit._uncertain import drawn_coefficients
 from gravest.estimation.inference._bootstrap import Bootstrap
 from gravest.estimation.inference._draws import Draw
+from gravest.estimation.inference._survey import SurveyWeight, counts_of
 from gravest.numerics._types import Floats
 
 from ._bands import FURTHER_TABLES, Bands, warn_if_too_few
@@ -46,6 +48,7 @@ class Solving(Running, total=False):
     sweep: Mapping[str, Sequence[Any] | Mapping[Any, Any]] | None
     level: float
     seed: int | None
+    survey_weight: SurveyWeight
 
 
 class Solvable(Protocol):
@@ -63,6 +66,7 @@ class Variant(NamedTuple):
     parameters: dict[str, Any]
     stream: np.random.SeedSequence | None
     given: list[tuple[pd.Series, pd.Series]]
+    survey_weight: SurveyWeight = None
 
 
 @dataclass(frozen=True)
@@ -77,8 +81,11 @@ class Variants:
 def plan_variants(recipe: Recipe, options: Solving) -> Variants | None:
     """Check the options before any work is done."""
     draws, sweep, level = options.get("draws"), options.get("sweep"), options.get("level", 0.95)
-    if draws is None and (options.get("seed") is not None or "level" in options):
-        raise OptionError("seed and level go with draws=.")
+    seed, weight = options.get("seed"), options.get("survey_weight")
+    if draws is None and (seed is not None or weight is not None or "level" in options):
+        raise OptionError("survey_weight, seed and level go with draws=.")
+    if weight is not None and isinstance(source := recipe.arguments.get("source"), Fit):
+        counts_of(source, weight)
     if draws is None and sweep is None:
         return None
     require_between("level", level, 0, 1)
@@ -86,17 +93,17 @@ def plan_variants(recipe: Recipe, options: Solving) -> Variants | None:
     labels, grid = _combinations({} if sweep is None else _labelled(recipe, sweep))
     sources, rows = [], [Variant(0, {}, None, [])]
     if draws is not None:
-        rows, what = _draws(recipe, draws, options.get("seed"))
+        rows, what = _draws(recipe, draws, seed)
         sources.append(f"{len(rows):,} {what}")
         warn_if_too_few(len(rows), level)
     sources += [] if sweep is None else [f"a sweep of {' and '.join(sweep)}"]
     each = [
-        row._replace(combination=number, parameters=row.parameters | values)
+        row._replace(combination=number, parameters=row.parameters | values, survey_weight=weight)
         for number, values in enumerate(grid)
         for row in rows
     ]
-    source = " over " + ", and over ".join(sources)
-    return Variants(each, None if draws is None else level, source, labels)
+    words = " over " + ", and over ".join(sources)
+    return Variants(each, None if draws is None else level, words, labels)
 
 
 def require_few_solutions(draws: Any, sweep: Any) -> None:
@@ -310,9 +317,8 @@ def _solve_variants(
     values = np.full((len(batch), sum(np.size(point) for point in points.values())), np.nan)
     errors = [""] * len(batch)
     for row, variant in enumerate(batch):
-        draw = (
-            Draw(np.random.default_rng(variant.stream), variant.given) if variant.stream else None
-        )
+        rng = np.random.default_rng(variant.stream)
+        draw = Draw(rng, variant.given, variant.survey_weight) if variant.stream else None
         try:
             # The point estimate has given its warnings; a swept value may have others.
             with collecting() as messages, near(None if variant.parameters else weakest):

@@ -1,9 +1,11 @@
 """Inversions and commuting counterfactuals tile by tile equal those in memory."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gravest as gv
+from gravest.estimation.inference._survey import counts_of
 from tests.tiled.cities import LARGE, SMALL, assert_close, both, city, minutes, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
@@ -139,3 +141,38 @@ def test_what_needs_all_pairs_says_so():
     for job in (model.link_effects, model.rank_links, lambda: gv.StructuralTrade(flows, sigma=5)):
         with pytest.raises(gv.GravestError, match="memory budget"):
             job()
+
+
+def test_a_number_as_a_covariate_leaves_own_pairs_alone():
+    def job(flows):
+        ids = flows.locations.index
+        own = pd.DataFrame(np.eye(len(ids)), ids, ids)
+        flows = flows.assign(own=own)
+        model = gv.UrbanCommuting(
+            gv.ppml("flow ~ minutes + own | origin + destination", flows), epsilon=5
+        )
+        times = own * np.diag(minutes(flows).loc[ids, ids]) + 10 * (1 - own)
+        found = []
+        for name, number, matrix in (("minutes", 10, times), ("own", 0, 0 * own)):
+            by_number, by_matrix = (
+                model.counterfactual(covariates={name: new}) for new in (number, matrix)
+            )
+            assert_close(by_number.changes, by_matrix.changes)
+            assert by_number.welfare != 1
+            found.append(by_number.changes)
+        return found
+
+    in_both_forms(job)
+
+
+def test_weighted_counts_are_drawn_alike():
+    found = []
+    for flows in both(*city(n=40)):
+        weights = np.random.default_rng(0).integers(5, 30, len(table := rows(flows)))
+        table = table.assign(flow=table.flow * weights)[["origin", "destination", "flow"]]
+        with gv.resources(memory=SMALL if flows.tiled else LARGE):
+            weighted = gv.read_flows(table.query("flow > 0"), flows.locations)
+            assert weighted.tiled == flows.tiled
+            fit = gv.ppml("flow ~ log(distance) | origin + destination", weighted)
+            found.append(counts_of(fit).mean_weight)
+    assert found[0] > 10 and found[1] == pytest.approx(found[0], rel=1e-5)

@@ -23,7 +23,7 @@ from gravest.numerics.tiles._tiled import Tiled
 
 from ._assemble import BYTES_PER_PAIR, add_distances
 from ._pooling import left_out
-from ._table import ENDS, FlowTable
+from ._table import ENDS, MARGIN_OF_ERROR, FlowTable
 
 _CELLS_AT_ONCE = 4_000_000
 _ONLY_MOVERS = (
@@ -59,8 +59,9 @@ def aggregate(
     own = {*ENDS, *summed, *flows.layer_columns, *["distance"] * has_coordinates(places)}
     others = [name for name in flows.columns if name not in own]
     example = flows.active().frame
-    averaged = [name for name in others if pd.api.types.is_numeric_dtype(example[name])]
-    zoning = _Zoning(shares, zones, size, summed, averaged)
+    numeric = [name for name in others if pd.api.types.is_numeric_dtype(example[name])]
+    averaged = [name for name in numeric if name != MARGIN_OF_ERROR]
+    zoning = _Zoning(shares, zones, size, summed, averaged, MARGIN_OF_ERROR in numeric)
     layers = [zoning.applied(layer) for layer in flows.layers()]
     frame = pd.concat([layer.frame for layer in layers], ignore_index=True)
     notes.append(f"Summed the flows of {len(old):,} locations to {len(zones):,}.")
@@ -75,7 +76,7 @@ def aggregate(
     if idle := sum(layer.own_left_out for layer in layers):
         notes.append(f"Left out {counted(idle, 'own pair')} of zones, as none has any flow.")
     notes += [f"Averaged {listing(averaged)} by the sizes of both ends."] * bool(averaged)
-    notes += left_out(set(others) - set(averaged))
+    notes += left_out(set(others) - set(numeric))
     notes += add_distances(frame, places, None) if has_coordinates(places) else []
     unit = "km" if is_spherical(places) else None
     return flows.with_rows(frame, *notes, locations=places, distance_unit=unit)
@@ -107,6 +108,7 @@ class _Zoning(NamedTuple):
     size: Floats
     summed: list[str]
     averaged: list[str]
+    has_margins: bool
 
     def applied(self, flows: FlowTable) -> _ZonedLayer:
         """For one period of one sector."""
@@ -123,6 +125,10 @@ class _Zoning(NamedTuple):
         part |= {name: flows.frame[name].array[:1].repeat(held.nnz) for name in flows.layer_columns}
         for name in self.summed:
             part[name] = self._sums(pairs, flows.values(name))[held.coords]
+        if self.has_margins:
+            # The variances of independent flows add up. One that is empty has no margin.
+            squares = np.where(flows.values("flow") > 0, flows.values(MARGIN_OF_ERROR) ** 2, 0.0)
+            part[MARGIN_OF_ERROR] = np.sqrt(self._sums(pairs, squares)[held.coords])
         for name in self.averaged:
             values = flows.values(name)
             mass = pairs.spread(0, self.size) * pairs.spread(1, self.size)

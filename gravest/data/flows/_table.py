@@ -31,6 +31,8 @@ from ._assemble import (
 )
 from ._listing import SECTOR
 
+# The column of a survey's 90% margins of error.
+MARGIN_OF_ERROR = "moe"
 ENDS = ("origin", "destination")
 OfRows = Callable[[pd.DataFrame], pd.Series | np.ndarray]
 _NO_DISTANCE = Message(

@@ -29,7 +29,6 @@ from gravest.estimation.sample._design import (
     Status,
     build_design,
     missing_rows,
-    numeric_column,
 )
 from gravest.estimation.sample._sample import Sample
 from gravest.estimation.sample._tiled_sample import select_tiles
@@ -38,7 +37,8 @@ from gravest.numerics._graph import Grouping
 from gravest.numerics.tiles._tiled import Cells, Patched
 
 from ._covariance import Covariance, shared_locations
-from ._resampling import identified, redrawn_people, require_counts, times_drawn
+from ._resampling import identified, redrawn_people, times_drawn
+from ._survey import Counts, SurveyWeight, counts_of
 from ._tidy import interval_names
 
 Resampler = Callable[[np.random.Generator], Design]
@@ -74,6 +74,7 @@ def bootstrap(
     *,
     reps: int = 200,
     seed: int | None = None,
+    survey_weight: SurveyWeight = None,
     executor: Executor = None,
     checkpoint: PathLike | None = None,
 ) -> Bootstrap:
@@ -86,23 +87,31 @@ def bootstrap(
             number. "rows" draws observations. The default follows the fit's `vcov`.
         reps: The number of replications.
         seed: Replication r depends on the seed and r alone.
+        survey_weight: For "commuters": the people that one observation stands for, as a number or
+            a column. By default it follows from a column `moe` of 90% margins of error, or else
+            from the counts' dispersion.
         executor, checkpoint: As in `gv.resources`.
     """
     state = state_of(fit)
     require_limited("draws", "reps", reps, 2)
     state.require_unadjusted("A bootstrap")
     terms = fit.coef().index
+    if survey_weight is not None and by != "commuters":
+        raise OptionError("survey_weight goes with by='commuters'. Other schemes need none.")
     with resources(executor, checkpoint=checkpoint):
+        counts = counts_of(fit, survey_weight, required=True) if by == "commuters" else None
         if isinstance(state, TiledState):
-            replicated, what, dof = _tiled_resampler(state, by)
+            replicated, what, dof = _tiled_resampler(state, by, counts)
         else:
-            resample, what, dof = _resampler(state, by)
+            resample, what, dof = _resampler(state, by, counts)
             replicated = partial(_estimate, resample, list(terms))
         rows = replicate(replicated, reps, seed, "Bootstrap", min(100 * fit.nobs, memory_budget()))
     draws = pd.DataFrame(rows, columns=terms).rename_axis("replication")
     complete = draws[
         identified(rows, "replications", f"Some regressor varies within too few {what}.")
     ]
+    if counts is not None and (weight := counts.mean_weight) != 1:
+        what += f", {weight:.3g} to an observation"
     description = f"bootstrapped over {what} ({len(complete):,} replications)"
     covariance = Covariance(complete.cov().to_numpy(), dof, description)
     return Bootstrap(Fit(state.with_covariance(covariance)), complete)
@@ -113,15 +122,15 @@ def _estimate(resample: Resampler, terms: list[str], rng: np.random.Generator) -
 
 
 def _tiled_resampler(
-    state: TiledState, by: str | None
+    state: TiledState, by: str | None, counts: Counts | None
 ) -> tuple[Callable[..., np.ndarray], str, float]:
     """The effects absorb weights by origin and by destination, so only the flows change."""
     mean = state.mean()
-    sample, ways = mean.sample.positives, None
-    if by == "commuters":
-        require_counts(mean.sample.skeleton.outcome)
-        what, dof = "commuters", np.inf
-    elif isinstance(kind := _scheme(state, by), Clustered):
+    if counts is not None:
+        support = state.table.values("flow").support
+        assert support is not None
+        return partial(_estimate_tiles, state, support[0], counts.redrawn), "commuters", np.inf
+    if isinstance(kind := _scheme(state, by), Clustered):
         require_tiled_errors(kind, mean.sample.flows)
         sample = select_tiles(
             replace(state.specification, covariance=kind), mean.sample.flows
@@ -133,18 +142,23 @@ def _tiled_resampler(
     origins, destinations = (sample.take(end) for end in mean.sample.ends)
     shape = mean.sample.flows.pairs.shape
     cells = Cells(origins * shape[1] + destinations, shape)
-    return partial(_estimate_tiles, state, cells, sample.outcome, ways), what, dof
+    draw = partial(_clusters_redrawn, sample.outcome, ways)
+    return partial(_estimate_tiles, state, cells, draw), what, dof
+
+
+def _clusters_redrawn(
+    flows: np.ndarray, ways: list[Grouping], rng: np.random.Generator
+) -> np.ndarray:
+    return flows * _times_drawn_by(ways, rng)
 
 
 def _estimate_tiles(
     state: TiledState,
     cells: Cells,
-    flows: np.ndarray,
-    ways: list[Grouping] | None,
+    draw: Callable[[np.random.Generator], np.ndarray],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    drawn = redrawn_people(flows, rng) if ways is None else flows * _times_drawn_by(ways, rng)
-    data = state.table.with_columns({"flow": Patched(0.0, cells, drawn)})
+    data = state.table.with_columns({"flow": Patched(0.0, cells, draw(rng))})
     try:
         sample = select_tiles(replace(state.specification, keep_singletons=True), data)
         if [sample.design.terms[n] for n in sample.independent()] == list(state.slopes.index):
@@ -154,12 +168,14 @@ def _estimate_tiles(
     return np.full(len(state.slopes), np.nan)
 
 
-def _resampler(state: FitState, by: str | None) -> tuple[Resampler, str, float]:
+def _resampler(
+    state: FitState, by: str | None, counts: Counts | None
+) -> tuple[Resampler, str, float]:
     """The function that draws a data set, what it draws, and the degrees of freedom."""
     specification = replace(state.specification, keep_singletons=True)
     design = build_design(specification, state.data, state.results.status)
-    if by == "commuters":
-        return _commuters(design), "commuters", np.inf
+    if counts is not None:
+        return _commuters(design, counts), "commuters", np.inf
     # Singletons and separated rows stay so in every resample, and need not be drawn.
     sample = Sample(design, state.results.status)
     kind = _scheme(state, by)
@@ -178,9 +194,9 @@ def _resampler(state: FitState, by: str | None) -> tuple[Resampler, str, float]:
         what, size = "locations", origin.size
 
         def draw(rng: np.random.Generator) -> np.ndarray:
-            counts = times_drawn(rng, size)
-            partner = np.where(origin.codes == destination.codes, 1, counts[destination.codes])
-            return weights * counts[origin.codes] * partner
+            times = times_drawn(rng, size)
+            partner = np.where(origin.codes == destination.codes, 1, times[destination.codes])
+            return weights * times[origin.codes] * partner
 
     elif isinstance(kind, Robust):
         what, size = "observations", sample.nobs
@@ -223,19 +239,15 @@ def _scheme(state: FitState, by: str | None) -> CovarianceType:
     return Clustered(parse_interactions(by))
 
 
-def _commuters(design: Design) -> Resampler:
+def _commuters(design: Design, counts: Counts) -> Resampler:
     specification = design.specification
     columns = specification.parsed.outcome.columns
-    counts = np.nan_to_num(numeric_column(design.frame, columns[0]))
-    require_counts(counts, len(columns))
     if specification.weights_type == "fweights" or specification.estimator == "gamma":
         raise OptionError("Resampling commuters works with neither frequency weights nor gamma.")
-    positive = np.flatnonzero(counts)
     unobserved = design.frame[columns[0]].isna().to_numpy()
 
     def resample(rng: np.random.Generator) -> Design:
-        drawn = np.where(unobserved, np.nan, 0.0)
-        drawn[positive] = redrawn_people(counts[positive], rng)
+        drawn = np.where(unobserved, np.nan, counts.redrawn(rng))
         if specification.parsed.outcome.bare:
             return replace(design, outcome=drawn)
         return build_design(

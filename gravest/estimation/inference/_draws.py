@@ -10,10 +10,8 @@ import pandas as pd
 
 from gravest._base._errors import OptionError, listing
 from gravest._base._threads import single_threaded
-from gravest.data.parse._numbers import are_whole
 from gravest.estimation._pipeline import solve
 from gravest.estimation.fit._fit import Fit, memory_state_of, state_of
-from gravest.estimation.fit._memory_state import MemoryState
 from gravest.estimation.fit._tiled_state import TiledState, tiled_effects
 from gravest.estimation.fit._uncertain import Drawing, Uncertain
 from gravest.estimation.formula._terms import Columns
@@ -25,6 +23,8 @@ from gravest.numerics._regressors import Regressors
 from gravest.numerics._types import Floats
 from gravest.numerics.tiles._tiled import Patched
 
+from ._survey import SurveyWeight, counts_of
+
 
 class Draw:
     """One draw of every estimate behind a model. `given` are coefficients that are drawn already,
@@ -32,8 +32,12 @@ class Draw:
     """
 
     def __init__(
-        self, rng: np.random.Generator, given: list[tuple[pd.Series, pd.Series]] | None = None
+        self,
+        rng: np.random.Generator,
+        given: list[tuple[pd.Series, pd.Series]] | None = None,
+        survey_weight: SurveyWeight = None,
     ) -> None:
+        self._survey_weight = survey_weight
         self.rng, self._known = rng, list(given or [])
 
     def given(self, estimate: pd.Series) -> pd.Series | None:
@@ -64,34 +68,27 @@ class Draw:
         slopes = drawn[state.slopes.index].to_numpy(np.float64)
         with single_threaded():
             if isinstance(state, TiledState):
-                intercept, effects = slopes[:0], self._tiled(state, slopes)
+                intercept, effects = slopes[:0], self._tiled(state, slopes, self._counts(fit))
             else:
-                intercept, effects = self._stored(memory_state_of(fit), slopes)
+                intercept, effects = self._stored(fit, slopes)
         values = pd.Series(np.append(intercept, slopes), state.results.coefficients.index)
         return Fit(
             replace(state, results=replace(state.results, coefficients=values, effects=effects))
         )
 
-    def _counts(self, counts: Floats) -> Floats:
-        """Gamma draws have the variance of Poisson ones, and leave no location empty."""
-        if not are_whole(counts):
-            return counts
-        drawn = self.rng.standard_gamma(counts)
-        return drawn * (counts.sum() / drawn.sum())
+    def _counts(self, fit: Fit) -> Floats:
+        return counts_of(fit, self._survey_weight).smoothly_redrawn(self.rng)
 
-    def _stored(
-        self, state: MemoryState, slopes: Floats
-    ) -> tuple[Floats, Mapping[str, pd.DataFrame]]:
+    def _stored(self, fit: Fit, slopes: Floats) -> tuple[Floats, Mapping[str, pd.DataFrame]]:
+        state = memory_state_of(fit)
         sample = state.sample()
         design, specification = sample.design, state.specification
         offset = design.regressors.only([design.terms.index(t) for t in state.slopes.index]).times(
             slopes
         )
         outcome, none = design.outcome, Regressors.of(np.empty((0, len(offset))))
-        if specification.is_poisson:
-            outcome = outcome.copy()
-            rows = np.flatnonzero(outcome > 0)
-            outcome[rows] = self._counts(outcome[rows])
+        if specification.is_poisson and specification.parsed.outcome.bare:
+            outcome = self._counts(fit)
         estimator = "ols" if specification.is_linear else specification.estimator.removeprefix("iv")
         design = replace(
             design,
@@ -107,11 +104,12 @@ class Draw:
         solution = solve(Sample(design, sample.status, sample.peeled), start)
         return solution.coefficients, EffectTables(solution)
 
-    def _tiled(self, state: TiledState, slopes: Floats) -> Mapping[str, pd.DataFrame]:
+    def _tiled(
+        self, state: TiledState, slopes: Floats, counts: Floats
+    ) -> Mapping[str, pd.DataFrame]:
         flow = state.table.values("flow")
         assert flow.support is not None
         cells = flow.support[0]
-        counts = self._counts(flow.at(*cells.ends))
         flows = state.table.with_columns({"flow": Patched(0.0, cells, counts)})
         mean = replace(state.mean(select_tiles(state.specification, flows)), slopes=slopes)
         sample = replace(mean.sample, offset=mean.index)

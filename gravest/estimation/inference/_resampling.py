@@ -5,13 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gravest._base._errors import DataError, warn
-from gravest.data.parse._numbers import are_whole
 from gravest.numerics._types import Floats
-
-
-def require_counts(counts: Floats, columns: int = 1) -> None:
-    if columns > 1 or (counts < 0).any() or not are_whole(counts):
-        raise DataError("Commuters can be resampled only from one column of whole numbers.")
 
 
 def redrawn_people(counts: Floats, rng: np.random.Generator) -> Floats:

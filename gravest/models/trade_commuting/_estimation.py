@@ -16,7 +16,7 @@ from gravest.data.flows._table import require_distances
 from gravest.estimation._estimators import iv, ols
 from gravest.estimation.fit._fit import Fit
 from gravest.estimation.inference._draws import Estimate
-from gravest.estimation.inference._resampling import redrawn_people, require_counts
+from gravest.estimation.inference._survey import Counts, SurveyWeight, counts_in
 from gravest.inversion._goods import LocationValues, Matrix, incomes, invert_productivity
 
 
@@ -71,6 +71,7 @@ def estimate_epsilon(
     reps: int = 0,
     by: str = "workplaces",
     seed: int | None = None,
+    survey_weight: SurveyWeight = None,
     **running: Unpack[Running],
 ) -> EpsilonEstimate:
     """Estimate epsilon on the pairs with commuters, with inverted productivity as instrument.
@@ -83,6 +84,7 @@ def estimate_epsilon(
         reps: Bootstrap replications.
         by: "workplaces" resamples those in both regressions. "commuters" redraws the people
             behind the counts, and repeats the inversion too.
+        survey_weight: For "commuters", as in `gv.bootstrap`.
         running: `executor` and `checkpoint`, as in `gv.resources`.
     """
     if steps not in (1, 2):
@@ -91,14 +93,14 @@ def estimate_epsilon(
     require_choice("by", by, ["workplaces", "commuters"])
     flows = Flows(table_of(flows).active())
     inputs = {"wages": wages, "trade_cost": trade_cost, "sigma": sigma, "deficits": deficits}
-    flow = table_of(flows).numbers("flow")
-    if reps and by == "commuters":
-        require_counts(flow)
+    if survey_weight is not None and by != "commuters":
+        raise OptionError("survey_weight goes with by='commuters'.")
+    counts = counts_in(flows, survey_weight) if reps and by == "commuters" else None
     with running_as(running):
         frame, productivity = _instrumented(inputs, own, flows)
         fit, least_squares, gravity = _regressions(frame, steps)
-        if by == "commuters":
-            job = partial(_with_commuters_redrawn, inputs, own, flows, steps)
+        if counts is not None:
+            job = partial(_with_commuters_redrawn, inputs, own, flows, counts, steps)
         else:
             job = partial(_with_workplaces_redrawn, frame, steps)
         draws = replicate(job, reps, seed, "Bootstrap", 100 * len(productivity) ** 2)
@@ -120,10 +122,15 @@ def _instrumented(
 
 
 def _with_commuters_redrawn(
-    inputs: dict[str, Any], own: bool, flows: Flows, steps: int, rng: np.random.Generator
+    inputs: dict[str, Any],
+    own: bool,
+    flows: Flows,
+    counts: Counts,
+    steps: int,
+    rng: np.random.Generator,
 ) -> list[float]:
     table = table_of(flows)
-    redrawn = table.with_columns({"flow": redrawn_people(table.numbers("flow"), rng)})
+    redrawn = table.with_columns({"flow": counts.redrawn(rng)})
     frame, _ = _instrumented(inputs, own, Flows(redrawn))
     return _coefficients(frame, steps, None)
 

@@ -17,6 +17,7 @@ from gravest.estimation._estimators import ppml
 from gravest.estimation.fit._fit import Fit, state_of
 from gravest.estimation.fit._uncertain import Drawing, Uncertain
 from gravest.estimation.inference._resampling import identified
+from gravest.estimation.inference._survey import Counts, counts_of
 from gravest.inversion._gravity import normalised
 from gravest.numerics._types import Codes, Floats
 
@@ -68,14 +69,20 @@ class TripChainEstimate(Uncertain):
         *,
         reps: int = 200,
         seed: int | None = None,
+        survey_weight: float | None = None,
         **running: Unpack[Running],
     ) -> pd.DataFrame:
         """`coef` for each replication of all steps. It resamples "homes", or single "trips" and
-        commuters, which overstates the precision if people make several trips.
+        commuters, which overstates the precision if people make several trips. For those,
+        `survey_weight` is as in `gv.bootstrap`, and by default each sector and commuting has its own.
         """
         require_limited("draws", "reps", reps, 2)
         require_choice("by", by, ["homes", "trips"])
-        job = partial(_replicated, self._inputs, by, len(self.coef()))
+        if survey_weight is not None and by != "trips":
+            raise OptionError("survey_weight goes with by='trips'.")
+        steps = _later_steps(self) if by == "trips" else {}
+        weights = {name: counts_of(fit, survey_weight).mean_weight for name, fit in steps.items()}
+        job = partial(_replicated, self._inputs, weights, len(self.coef()))
         memory = 100 * sum(fit.nobs for fit in _later_steps(self).values())
         with running_as(running):
             rows = replicate(job, reps, seed, "Bootstrap", memory)
@@ -295,24 +302,35 @@ def _estimate(
     return TripChainEstimate(routes, consumption, commuting, services, tuple(notes), inputs)
 
 
-def _replicated(inputs: TripInputs, by: str, count: int, rng: np.random.Generator) -> Floats:
+def _replicated(
+    inputs: TripInputs, weights: dict[str, float], count: int, rng: np.random.Generator
+) -> Floats:
     try:
-        return _estimate(_resampled(inputs, by, rng)).coef().to_numpy()
+        return _estimate(_resampled(inputs, weights, rng)).coef().to_numpy()
     except DataError:
         return np.full(count, np.nan)
 
 
-def _resampled(inputs: TripInputs, by: str, rng: np.random.Generator) -> TripInputs:
-    """Every step has effects within homes, so scaling a home's counts weights it."""
+def _resampled(
+    inputs: TripInputs, weights: dict[str, float], rng: np.random.Generator
+) -> TripInputs:
+    """Single trips, given each step's survey weight, or else homes. Every step has effects within
+    homes, so scaling a home's counts weights it.
+    """
     times = rng.multinomial(len(inputs.ids), np.full(len(inputs.ids), 1 / len(inputs.ids)))
 
-    def redraw(counts: Floats, homes: Codes) -> np.ndarray:
-        return counts * times[homes] if by == "homes" else rng.poisson(counts) * 1.0
+    def redraw(counts: Floats, homes: Codes, steps: pd.Series) -> np.ndarray:
+        if not weights:
+            return counts * times[homes]
+        return Counts(counts, steps.map(weights).to_numpy(np.float64)).poisson(rng)
 
-    trips = inputs.trips.assign(
-        trips=redraw(inputs.trips["trips"].to_numpy(), inputs.trips["home"].to_numpy())
+    rows = inputs.trips
+    trips = rows.assign(
+        trips=redraw(rows["trips"].to_numpy(), rows["home"].to_numpy(), rows["sector"])
     )
     commuting = inputs.commuting and inputs.commuting.assign(
-        flow=lambda rows: redraw(rows.flow.to_numpy(), inputs.commuting_ends()[0])
+        flow=lambda pairs: redraw(
+            pairs.flow.to_numpy(), inputs.commuting_ends()[0], pd.Series("commuting", pairs.index)
+        )
     )
     return replace(inputs, trips=trips[trips["trips"] > 0], commuting=commuting)
