@@ -12,7 +12,7 @@ from gravest.numerics._types import Floats
 from ._gravity import normalised
 
 
-def service_prices(attractiveness: Floats, elasticity: float) -> Floats:
+def service_prices(attractiveness: Floats, elasticity: Floats | float) -> Floats:
     """In logs, from the destination effects of visits: `attractiveness = price^-elasticity`."""
     with np.errstate(divide="ignore"):
         return -np.log(attractiveness) / elasticity

@@ -202,7 +202,7 @@ def _ends(
         return origin or other, destination or other
     if len(ids) < 2:
         return [], []
-    first, second = max(combinations(ids, 2), key=lambda pair: _merit(*pair, places))
+    first, second = max(combinations(ids, 2), key=lambda pair: _merit(pair[0], pair[1], places))
     if first.side < second.side:
         first, second = second, first
     for step in (-1, 1):

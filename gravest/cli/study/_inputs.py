@@ -112,7 +112,7 @@ def model_inputs(study: Study, flows: gv.Flows) -> ModelInputs:
         elif len(flows.periods) > 1 and "period" not in study.model:
             raise gv.OptionError(f"it is missing. Choose the baseline from {flows.periods}.")
         period = values.types[0] if by_group else study.model.get("period")
-        values.flows = baseline = flows if period is None else flows.filter(periods=period)
+        values.flows = flows if period is None else flows.filter(periods=period)
     if study.is_recommended:
         with at("model"):
             table_of(flows).require_one_sector("The recommended baseline")

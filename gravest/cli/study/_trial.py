@@ -143,10 +143,10 @@ def shown(trial: Trial) -> list[str]:
     if trial.guessed:
         lines.append(f"Guessed from the data, so check them: {', '.join(trial.guessed)}.")
         lines += [f"  {with_keys(Keyword(name, value))}" for name, value in trial.guessed.items()]
-    ends = [trial.guessed.get(end) for end in ("origin", "destination")]
-    if trial.table is not None and ends[0] and ends[1]:
-        if not says_direction(trial.table, ends[0], ends[1]):
-            lines.append("Their names do not say which is the origin. It may be the other one.")
+    origin, destination = trial.guessed.get("origin"), trial.guessed.get("destination")
+    table = trial.table
+    if table and origin and destination and not says_direction(table, origin, destination):
+        lines.append("Their names do not say which is the origin. It may be the other one.")
     if trial.problem is None and trial.flows is not None:
         return [*lines, *_as_read(trial.flows)]
     if trial.table is not None:

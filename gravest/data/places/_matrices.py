@@ -49,9 +49,8 @@ def load_matrix(
     marked = read_marked(table, cells, "the matrix", missing_value)
     # Infinity is a number here: the cost, or the time, of an impassable pair.
     is_text = marked.unreadable & (not pd.api.types.is_numeric_dtype(cells))
-    values, unreadable = (
-        each.reshape(wide.cells.shape[::-1]).T for each in (marked.values, is_text)
-    )
+    by_column = wide.cells.shape[::-1]
+    values, unreadable = marked.values.reshape(by_column).T, is_text.reshape(by_column).T
     left_out = named_margins(margins) or []
     if not isinstance(source, pd.DataFrame):
         ends = wide.stacked_ids()

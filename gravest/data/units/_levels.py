@@ -38,7 +38,8 @@ def warn_of_levels(
     """`arguments` are what a model was given. Its `flows` may be one set, or one by group."""
     table = table_of(flows) if isinstance(flows, Flows) else None
     for name, (low, high, meaning) in _USUAL.items():
-        if isinstance(value := parameters.get(name), numbers.Real) and not low <= value <= high:
+        value = parameters.get(name)
+        if isinstance(value, numbers.Real) and not low <= float(value) <= high:
             warn(f"{name} is {value:.4g}, which is far from usual. It is {meaning}.")
     for name in _PRICES:
         for values in _series_in(arguments.get(name), table):

@@ -97,7 +97,7 @@ class Policy:
         return (index if self.index.equal_rates else 1.0) * self.federal(income / index)
 
     def raising(self, revenue: Floats, people: Floats, income: Floats, prices: Prices) -> "Policy":
-        """(6): the policy that yields this `revenue`, which is by type, with nothing left to set."""
+        """(6): the policy that yields this `revenue` by type, with nothing left to set."""
         done = replace(self, balance=None)
         if self.balance == "own_lump_sum":
             return replace(done, federal=Adjusted(lump_sum=(revenue / people.sum(axis=1))[:, None]))

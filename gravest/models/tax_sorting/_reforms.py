@@ -89,7 +89,7 @@ def _named_reform(old: Country, reform: str) -> Policy:
         households.sum_by_group(each).sum(axis=1) for each in (people * old.wages, people)
     )
     national = Prices(
-        rents=np.average(old.rents, weights=people.sum(axis=0)),
+        rents=np.average(old.rents, weights=people.sum(axis=0), keepdims=True),
         own_wage=(bills / sizes)[households.group, None],
         mean_wage=bills.sum() / sizes.sum(),
     )

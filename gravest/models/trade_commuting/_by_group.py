@@ -64,7 +64,7 @@ def _by_group(economy: Economy, name: str, value: Any) -> Mapping[Hashable, Any]
 
 
 def fundamentals(economy: Economy) -> pd.DataFrame:
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     weights = labor_weights(economy.groups, substitution_of(economy))
     for (group, own), weight in zip(economy.groups.items(), weights, strict=True):
         residents, jobs = own.baseline.totals

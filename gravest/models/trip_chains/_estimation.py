@@ -78,7 +78,7 @@ class TripChainEstimate(Uncertain, Record):
     ) -> pd.DataFrame:
         """`coef` for each replication of all steps. It resamples "homes", or single "trips" and
         commuters, which overstates the precision if people make several trips. For those,
-        `survey_weight` is as in `gv.bootstrap`, and by default each sector and commuting has its own.
+        `survey_weight` is as in `gv.bootstrap`, by default one for each sector and commuting.
         """
         if self._earlier is not None:
             return self._earlier.bootstrap(by, reps=reps, seed=seed, **running)[self.coef().index]

@@ -154,7 +154,8 @@ class TripChainCity(Model):
         ):
             raise OptionError(
                 "An open city has a stable size only if welfare falls as it grows, but here the "
-                f"elasticity is {slope:z.3g}. Lower the spillovers or housing_supply, or raise sigma."
+                f"elasticity is {slope:z.3g}. Lower the spillovers or housing_supply, or raise "
+                "sigma."
             )
         mean_time = np.average(values + values.T, weights=self._chains.flows)
         if (cost := p.commuting_decay * mean_time) > 10:

@@ -35,7 +35,7 @@ def by_sector(
             f"{what} is a number, or is by sector with the keys {listing(names, 10) or 'none'}; "
             f"it has {listing(named, 10) or 'none'}."
         )
-    return [named.get(name, default) for name in names]
+    return [named[name] if default is None else named.get(name, default) for name in names]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,7 +70,7 @@ class ChainParameters:
         names = list(services)
         shares = _column(given, "service_labor_share", names, high=1)
         plain = {each.name: given[each.name] for each in fields(cls) if each.name in given}
-        arrays = {
+        arrays: dict[str, Any] = {
             "service_elasticity": _column(given, "service_elasticity", names),
             "labor_shares": np.vstack([shares, given["labor_share"]]),
             "housing_supply": _supply(given["housing_supply"], ids),

@@ -4,7 +4,10 @@ The solver's unknowns are net of what the population alone does to them, so that
 takes hardly more steps than a closed one.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gravest.numerics._types import Codes, Floats
 
@@ -27,10 +30,10 @@ class ChainSolver:
         self.change = Change(travel, travel.kernel(), commuting_ease(old, travel), shocks)
         sold = (old.revenue > 0) & (travel.of_services(old.bills) > 0)
         is_open, has_variety = p.city == "open", p.variety.any()
-        live = Unknowns(sold, old.floor.any(axis=0), staffed, staffed & has_variety, is_open)
+        live = sold, old.floor.any(axis=0), staffed, staffed & has_variety, is_open
         self.live = self._packed(live).astype(bool)
         size = size_elasticities(p, travel.shares, old.floor.sum(axis=0))
-        self.with_size = self._packed(Unknowns(size.prices, size.rents, 1, size.workforce, 0))
+        self.with_size = self._packed((size.prices, size.rents, 1, size.workforce, 0))
         self.response = self._packed(_own_response(old, -size.welfare if is_open else 1.0))
 
     @staticmethod
@@ -47,11 +50,12 @@ class ChainSolver:
         gaps = self._packed(conditions(self.old, self.change, self.unknowns(points.ravel())).gaps)
         return np.where(self.live, points + gaps / self.response, 0.0)
 
-    def _packed(self, values: Unknowns) -> Floats:
-        others = values.rents, values.jobs, values.workforce
-        prices = np.broadcast_to(values.prices, self.old.pull.shape)
+    def _packed(self, values: Sequence[ArrayLike]) -> Floats:
+        """From values in the order of `Unknowns`."""
+        prices, *others, population = values
+        prices = np.broadcast_to(prices, self.old.pull.shape)
         rows = np.vstack([prices, *(np.broadcast_to(own, len(self.old.ids)) for own in others)])
-        return np.append(rows, values.population)
+        return np.append(rows, population)
 
 
 def _own_response(old: Chains, to_size: float) -> Unknowns:

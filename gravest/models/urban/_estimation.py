@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ from ._inputs import CALIBRATED, DECAY_OF, Estimated, cost_of_times
 from ._model import UrbanCommuting, observed_of
 from ._travel import read_times
 
-Labels = str | Mapping[Hashable, Hashable] | pd.Series
+Labels: TypeAlias = str | Mapping[Hashable, Hashable] | pd.Series
 _POSITIVE = ["epsilon", *DECAY_OF.values()]
 # For each spillover: the fundamental that it raises, and the people from whom it comes.
 _SOURCES = {"agglomeration": ("productivity", 1), "amenity_spillover": ("amenity", 0)}

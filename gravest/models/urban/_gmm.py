@@ -71,7 +71,7 @@ def two_step(
         residuals = change - fitted(log_decay, weight)[0] * nearby(log_decay)
         return log_decay, is_free, residuals - residuals.mean()
 
-    weight = np.eye(basis.shape[1])
+    weight: np.ndarray = np.eye(basis.shape[1])
     *_, residuals = solve(weight)
     scores = summed_by(clusters, basis * residuals[:, None])
     if scores.any():

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ from ._solver import own_response
 from ._spillovers import Geography
 from ._travel import read_times
 
-TwoRents = pd.DataFrame | Mapping[str, LocationValues]
+TwoRents: TypeAlias = pd.DataFrame | Mapping[str, LocationValues]
 RENTS = ("rent", "commercial_rent")
 DECAY_OF = {"agglomeration": "agglomeration_decay", "amenity_spillover": "amenity_decay"}
 # The parameters on which the inverted productivity and amenities depend.
@@ -150,7 +150,7 @@ def read_supply(supply: LocationValues, baseline: Baseline) -> Floats | float:
     if isinstance(supply, str):
         supply = column_or_series(supply, baseline.table.locations)
     if isinstance(supply, int | float | np.number):
-        return supply
+        return float(supply)
     used, values = np.maximum(*baseline.totals) > 0, np.zeros(len(baseline.ids))
     values[used] = align_series(supply, baseline.ids[used], "housing_supply")
     if (invalid := ~(np.isfinite(values) & (values >= 0))).any():

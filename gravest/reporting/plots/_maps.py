@@ -166,7 +166,8 @@ class Canvas:
             style["cmap"] = colours.cmap.with_extremes(bad=_NO_VALUE)
             _fill(ax, self.paths, array=shown, edgecolors="#bbbbbb", scale=scale, **style)
             if (lone := np.array([len(path) == 0 for path in self.paths]) & ~blank).any():
-                ax.scatter(*self.points[lone].T, s=20 * scale**2, c=shown[lone], **style)
+                x, y = self.points[lone].T
+                ax.scatter(x, y, s=20 * scale**2, c=shown[lone], **style)
             _as_map(ax)
             return
         # White is a value, so sparse points get an outline.
