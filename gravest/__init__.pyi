@@ -8,7 +8,7 @@ from ._base._errors import OptionError as OptionError
 from ._base._settings import resources as resources
 from .data.flows._all_pairs import all_pairs as all_pairs
 from .data.flows._flows import Flows as Flows
-from .data.flows._read_flows import read_flows as read_flows
+from .data.flows.reading._read_flows import read_flows as read_flows
 from .data.parse._tables import read_table as read_table
 from .data.places._locations import read_locations as read_locations
 from .data.places._matrices import read_matrix as read_matrix

@@ -9,8 +9,8 @@ import pandas as pd
 from gravest._base._errors import DataError, OptionError, listing
 from gravest._base._messages import Keyword, Message
 from gravest.data.flows._flows import Flows, table_of
-from gravest.data.flows._read_flows import no_flows, read_flows
 from gravest.data.flows._table import FlowTable
+from gravest.data.flows.reading._read_flows import no_flows, read_flows
 from gravest.data.places._pair_matrix import PairMatrix
 from gravest.estimation.after._roles import find_roles
 from gravest.estimation.fit._fit import Fit, memory_state_of, predictor_of, state_of

@@ -28,8 +28,8 @@ from gravest.estimation.solvers._instrumented import (
 )
 from gravest.estimation.solvers._least_squares import solve_least_squares
 from gravest.estimation.solvers._solution import Solution
-from gravest.numerics._graph import Components
 from gravest.numerics._types import Floats
+from gravest.numerics.effects._graph import Components
 
 from ._error_types import Jackknifed
 from ._specification import Specification

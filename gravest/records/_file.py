@@ -8,8 +8,8 @@ from typing import Any
 from gravest._base._output import PathLike, whole_file
 from gravest._version import __version__
 from gravest.estimation.fit._fit import Fit
-from gravest.estimation.fit._storage import opened, read_fit, read_manifest
-from gravest.estimation.fit._tiled_storage import reopen
+from gravest.estimation.fit.saved._storage import opened, read_fit, read_manifest
+from gravest.estimation.fit.saved._tiled_storage import reopen
 
 from ._reader import Reader
 from ._recipes import Unbuilt

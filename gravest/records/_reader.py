@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError
-from gravest.data.flows._assemble import Assembled
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._table import FlowTable
+from gravest.data.flows.reading._assemble import Assembled
 from gravest.data.places._pair_matrix import PairMatrix
 from gravest.data.places._polygons import with_polygons_restored
 from gravest.estimation.fit._fit import Fit
-from gravest.estimation.fit._storage import read_estimates
-from gravest.estimation.fit._stored_names import as_fields
-from gravest.estimation.fit._stored_tables import read_table
-from gravest.estimation.fit._tiled_storage import read_array, read_nodes, read_tiles
+from gravest.estimation.fit.saved._storage import read_estimates
+from gravest.estimation.fit.saved._stored_names import as_fields
+from gravest.estimation.fit.saved._stored_tables import read_table
+from gravest.estimation.fit.saved._tiled_storage import read_array, read_nodes, read_tiles
 
 from ._names import FLOWS, MODELS, RECORDS
 from ._recipes import Calls, Unbuilt

@@ -19,10 +19,10 @@ from gravest.data.flows._tiled_table import TiledTable
 from gravest.data.places._pair_matrix import PairMatrix, tiles_of
 from gravest.data.places._polygons import with_binary_polygons
 from gravest.estimation.fit._fit import Fit, state_of
-from gravest.estimation.fit._storage import write_estimates
-from gravest.estimation.fit._stored_names import as_stored
-from gravest.estimation.fit._stored_tables import write_table
-from gravest.estimation.fit._tiled_storage import TileWriter
+from gravest.estimation.fit.saved._storage import write_estimates
+from gravest.estimation.fit.saved._stored_names import as_stored
+from gravest.estimation.fit.saved._stored_tables import write_table
+from gravest.estimation.fit.saved._tiled_storage import TileWriter
 
 from ._functions import Remembering
 from ._names import FLOWS, MODELS, RECORDS, stored_name

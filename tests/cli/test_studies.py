@@ -16,7 +16,7 @@ from gravest._base._errors import require_between
 from gravest.cli.study import _run
 from gravest.equilibrium._model import Model
 from gravest.equilibrium._shocks import CostRatios, LocationRatios
-from gravest.reporting.plots import _axes
+from gravest.reporting.plots.drawing import _axes
 from tests.cli.commands import run
 
 STUDY = """

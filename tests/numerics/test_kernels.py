@@ -5,8 +5,8 @@ from scipy import sparse, special
 from scipy.sparse import csgraph
 
 import gravest as gv
-from gravest.numerics._graph import Grouping, components
 from gravest.numerics._kernel import Kernel
+from gravest.numerics.effects._graph import Grouping, components
 from gravest.numerics.poisson._balance import balance
 
 

@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import gravest as gv
 from gravest.cli.study._values import public_models
-from gravest.data.flows._assemble import Assembled
+from gravest.data.flows.reading._assemble import Assembled
 from gravest.equilibrium._bands import FURTHER_TABLES
 from gravest.records import _file, _names, _recipes
 from gravest.records._record import Saveable

@@ -12,6 +12,7 @@ from gravest._base._memory import require_memory
 from gravest._base._messages import Keyword, Message
 from gravest._base._progress import with_progress
 from gravest._base._settings import memory_budget
+from gravest.data.flows.reading._assemble import BYTES_PER_PAIR, add_distances
 from gravest.data.parse._ids import IdColumns, id_column_names, match_ids
 from gravest.data.parse._tables import load_table
 from gravest.data.parse._value_labels import matched_to
@@ -21,7 +22,6 @@ from gravest.numerics._pairs import ListedPairs, Pairs
 from gravest.numerics._types import Floats, Mask
 from gravest.numerics.tiles._tiled import Tiled
 
-from ._assemble import BYTES_PER_PAIR, add_distances
 from ._pooling import left_out
 from ._table import ENDS, MARGIN_OF_ERROR, FlowTable
 

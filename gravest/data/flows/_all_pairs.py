@@ -2,12 +2,12 @@
 
 import pandas as pd
 
+from gravest.data.flows.reading._read_flows import read_flows
 from gravest.data.parse._tables import Source
 from gravest.data.places._distance import OwnDistance
 from gravest.data.places._locations import as_locations
 
 from ._flows import Flows
-from ._read_flows import read_flows
 
 
 def all_pairs(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, counted, unknown_column, warn
+from gravest.data.flows.reading._listing import SECTOR
 from gravest.data.parse._ids import IdColumns, id_column_names, match_ids, positions_of
 from gravest.data.parse._periods import period_text
 from gravest.data.parse._tables import FileOptions, Source, Table, load_table
@@ -17,7 +18,6 @@ from gravest.data.units._times import warn_unless_minutes
 from gravest.numerics._types import Codes
 from gravest.numerics.tiles._tiled import Constant
 
-from ._listing import SECTOR
 from ._table import FlowTable
 
 

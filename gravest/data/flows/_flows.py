@@ -7,6 +7,9 @@ import pandas as pd
 
 from gravest._base._errors import OptionError, warn
 from gravest._base._keywords import shows_keywords
+from gravest.data.flows.reading._assemble import complete
+from gravest.data.flows.reading._gather import Rules, gather
+from gravest.data.flows.reading._listing import list_wide
 from gravest.data.layouts._margins import Margins
 from gravest.data.parse._ids import IdColumns, Labels
 from gravest.data.parse._tables import FileOptions, Source
@@ -15,9 +18,6 @@ from gravest.data.places._locations import locations_of_flows
 from gravest.data.places._pair_matrix import PairMatrix, labelled, values_by_pair
 
 from . import _aggregation, _columns, _granularity, _openness, _pooling
-from ._assemble import complete
-from ._gather import Rules, gather
-from ._listing import list_wide
 from ._table import ENDS, FlowTable, OfRows, all_pairs_fit, require_free
 
 

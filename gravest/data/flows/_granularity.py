@@ -9,10 +9,10 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError
 from gravest._base._settings import require_within
+from gravest.data.flows.reading._assemble import is_own
 from gravest.data.parse._numbers import are_whole
 from gravest.data.parse._periods import period_text
 
-from ._assemble import is_own
 from ._table import FlowTable
 
 STATISTIC_LABELS = {

@@ -5,12 +5,12 @@ from typing import Any
 import pandas as pd
 
 from gravest._base._errors import DataError, counted, listing, require_choice, warn
+from gravest.data.flows.reading._assemble import is_own
+from gravest.data.flows.reading._listing import SECTOR
 from gravest.data.parse._ids import Labels
 from gravest.data.parse._periods import period_text
 from gravest.data.parse._value_labels import tell
 
-from ._assemble import is_own
-from ._listing import SECTOR
 from ._table import ENDS, FlowTable
 from .meaning._overlaps import find_overlaps
 

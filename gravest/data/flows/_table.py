@@ -12,14 +12,7 @@ from gravest._base._messages import Keyword, Message, Remedy, Topic, joined, par
 from gravest._base._settings import memory_budget, require_pairs
 from gravest.data._storage_types import numbers_in, plain
 from gravest.data.expressions._readers import rows_where
-from gravest.data.parse._ids import Labels, find_ids
-from gravest.data.parse._periods import in_order, period_text
-from gravest.data.places._distance import OwnDistance, complete_distances, require_limits
-from gravest.data.places._pair_matrix import is_matrix, labelled, values_by_pair
-from gravest.numerics._pairs import ListedPairs
-from gravest.numerics.tiles._tiled import Cells, Patched, Tiled
-
-from ._assemble import (
+from gravest.data.flows.reading._assemble import (
     BYTES_PER_PAIR,
     DISTANCE,
     LOCATIONS,
@@ -29,7 +22,13 @@ from ._assemble import (
     is_own,
     within_limits,
 )
-from ._listing import SECTOR
+from gravest.data.flows.reading._listing import SECTOR
+from gravest.data.parse._ids import Labels, find_ids
+from gravest.data.parse._periods import in_order, period_text
+from gravest.data.places._distance import OwnDistance, complete_distances, require_limits
+from gravest.data.places._pair_matrix import is_matrix, labelled, values_by_pair
+from gravest.numerics._pairs import ListedPairs
+from gravest.numerics.tiles._tiled import Cells, Patched, Tiled
 
 # The column of a survey's 90% margins of error.
 MARGIN_OF_ERROR = "moe"

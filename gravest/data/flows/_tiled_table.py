@@ -13,13 +13,18 @@ from gravest._base._settings import memory_budget
 from gravest.data._storage_types import numbers_in
 from gravest.data.expressions._readers import at_one_end, numbers_from
 from gravest.data.expressions._values import Numbers, Value
+from gravest.data.flows.reading._assemble import (
+    BYTES_PER_PAIR,
+    LIMIT_NEEDS_DISTANCES,
+    OWN_NEEDS_LOCATIONS,
+    Assembled,
+)
 from gravest.data.parse._ids import Labels, find_ids
 from gravest.data.places._distance import OwnDistance, is_between, own_distances, require_limits
 from gravest.data.places._pair_matrix import is_matrix, tiled_values
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics.tiles._tiled import ByLocation, Cells, Constant, Patched, Tiled
 
-from ._assemble import BYTES_PER_PAIR, LIMIT_NEEDS_DISTANCES, OWN_NEEDS_LOCATIONS, Assembled
 from ._table import ENDS, FlowTable, require_free, undecided_filter
 
 

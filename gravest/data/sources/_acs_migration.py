@@ -17,9 +17,9 @@ from gravest._base._errors import DataError, listing, warn
 from gravest._base._keywords import shows_keywords
 from gravest._base._messages import Keyword, Message
 from gravest.data.flows._flows import Flows
-from gravest.data.flows._gather import RuleOptions, Rules
-from gravest.data.flows._listing import Listing
-from gravest.data.flows._read_flows import list_sources, make_flows
+from gravest.data.flows.reading._gather import RuleOptions, Rules
+from gravest.data.flows.reading._listing import Listing
+from gravest.data.flows.reading._read_flows import list_sources, make_flows
 from gravest.data.parse._tables import Source, Sources
 from gravest.data.places._locations import locations_of_flows
 

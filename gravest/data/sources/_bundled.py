@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from gravest.data.flows._flows import Flows
-from gravest.data.flows._read_flows import read_flows
+from gravest.data.flows.reading._read_flows import read_flows
 from gravest.data.places._locations import read_locations
 
 FLIGHTS_CREDIT = (

@@ -11,8 +11,8 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, counted, warn
 from gravest._base._messages import Keyword, Message
-from gravest.data.flows._gather import Rules
-from gravest.data.flows._listing import Listing
+from gravest.data.flows.reading._gather import Rules
+from gravest.data.flows.reading._listing import Listing
 from gravest.data.parse._bytes import read_bytes, to_utf8
 from gravest.data.parse._grids import read_sheets
 from gravest.data.parse._ids import as_ids

@@ -8,9 +8,9 @@ import pandas as pd
 from gravest._base._errors import counted
 from gravest._base._keywords import shows_keywords
 from gravest.data.flows._flows import Flows
-from gravest.data.flows._gather import RuleOptions, Rules
-from gravest.data.flows._listing import list_long
-from gravest.data.flows._read_flows import make_flows
+from gravest.data.flows.reading._gather import RuleOptions, Rules
+from gravest.data.flows.reading._listing import list_long
+from gravest.data.flows.reading._read_flows import make_flows
 from gravest.data.parse._grids import header_key
 from gravest.data.parse._tables import FileOptions, Source, Table, load_table
 from gravest.data.places._locations import locations_of_flows, read_locations

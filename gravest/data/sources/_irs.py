@@ -11,9 +11,9 @@ from gravest._base._errors import DataError, OptionError, counted, listing, requ
 from gravest._base._keywords import shows_keywords
 from gravest._base._messages import Keyword, Message
 from gravest.data.flows._flows import Flows
-from gravest.data.flows._gather import RuleOptions, Rules
-from gravest.data.flows._listing import Listing
-from gravest.data.flows._read_flows import list_sources, make_flows
+from gravest.data.flows.reading._gather import RuleOptions, Rules
+from gravest.data.flows.reading._listing import Listing
+from gravest.data.flows.reading._read_flows import list_sources, make_flows
 from gravest.data.parse._ids import as_ids
 from gravest.data.parse._tables import Source, Sources
 from gravest.data.places._locations import locations_of_flows

@@ -13,9 +13,9 @@ from pyarrow import csv as arrow_csv
 from gravest._base._errors import DataError, OptionError, counted, listing, require_choice, warn
 from gravest._base._keywords import shows_keywords
 from gravest.data.flows._flows import Flows
-from gravest.data.flows._gather import RuleOptions, Rules
-from gravest.data.flows._listing import Listing, list_long
-from gravest.data.flows._read_flows import list_sources, make_flows
+from gravest.data.flows.reading._gather import RuleOptions, Rules
+from gravest.data.flows.reading._listing import Listing, list_long
+from gravest.data.flows.reading._read_flows import list_sources, make_flows
 from gravest.data.parse._bytes import open_bytes
 from gravest.data.parse._ids import as_ids, relabel
 from gravest.data.parse._sizes import require_columns

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import OptionError, listing, warn
-from gravest.data.flows._assemble import is_own
 from gravest.data.flows._flows import Flows
 from gravest.data.flows._table import ENDS
+from gravest.data.flows.reading._assemble import is_own
 from gravest.data.parse._ids import same_ids
 from gravest.estimation.fit._fit import Fit, memory_state_of, state_of
 from gravest.estimation.fit._tiled_state import TiledState

@@ -9,8 +9,8 @@ from gravest.estimation.formula._formula import join_formula, parse_formula, spl
 from gravest.estimation.multiple._expansion import is_multiple
 from gravest.estimation.sample._design import missing_rows
 from gravest.estimation.sample._factors import Factors
-from gravest.numerics._graph import Grouping, is_nested
 from gravest.numerics._types import Codes, Mask
+from gravest.numerics.effects._graph import Grouping, is_nested
 
 from ._timeline import Timeline
 

@@ -14,8 +14,8 @@ from gravest.data.parse._periods import period_text
 from gravest.estimation.sample._design import Data, as_frame, missing_rows
 from gravest.estimation.sample._factors import Factors
 from gravest.estimation.sample._panel_columns import PanelColumns
-from gravest.numerics._graph import Grouping, cross
 from gravest.numerics._types import Codes, Floats
+from gravest.numerics.effects._graph import Grouping, cross
 
 # Differences of times are rounded, so that 2000.3 less 0.1 finds 2000.2.
 DECIMALS = 6

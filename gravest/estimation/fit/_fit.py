@@ -13,6 +13,7 @@ from gravest._base._output import PathLike
 from gravest.data.flows._flows import Flows
 from gravest.data.flows._margins import Totals
 from gravest.estimation._error_types import Correction, Ssc, Vcov, VcovKwargs, parse_vcov
+from gravest.estimation.fit.saved._storage import save_fit
 from gravest.estimation.inference._tidy import tidy_table
 from gravest.estimation.sample._design import Data, is_kept
 from gravest.estimation.solvers._effects import NORMALIZATION
@@ -21,7 +22,6 @@ from ._memory_state import MemoryState
 from ._prediction import Predictor
 from ._pyfixest import require_equivalent, to_pyfixest
 from ._state import FitState
-from ._storage import save_fit
 from ._summary import STATISTIC_LABELS, Printed, summarise
 from ._totals import predict_from_totals
 from ._uncertain import Drawing, Uncertain

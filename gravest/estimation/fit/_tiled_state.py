@@ -17,7 +17,7 @@ from gravest.estimation.sample._tiled_sample import TiledSample, select_tiles, w
 from gravest.estimation.sample._tiled_terms import missing_in
 from gravest.estimation.solvers._effects import normalise
 from gravest.estimation.solvers._tiled_solution import TiledMean, require_tiled_errors, solve_tiles
-from gravest.numerics._graph import Components
+from gravest.numerics.effects._graph import Components
 from gravest.numerics.tiles._tiled import Constant
 
 from ._state import FitState

@@ -1,7 +1,7 @@
 """Predict flows that add up to given totals, which take the place of those ends' fixed effects."""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -131,7 +131,7 @@ def _on_tiles(
             terms[used] = _kept_effect(state, name, effect.labels)[effect.codes]
             index = index + pairs.spread(axis, terms)
     _warn_of_omitted_terms(state)
-    logs = scaled_to(pairs, pairs.read(cast(Tiled, index), -np.inf), margins)
+    logs: Any = scaled_to(pairs, pairs.read(index, -np.inf), margins)
     return PairMatrix(pairs.read(logs if link else np.exp(logs), np.nan), table.ids, table.ids)
 
 

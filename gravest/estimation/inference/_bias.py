@@ -24,9 +24,9 @@ from gravest.estimation.sample._sample import Sample
 from gravest.estimation.solvers._effects import EffectTables
 from gravest.estimation.solvers._exponential import solve_ppml_effects
 from gravest.estimation.solvers._solution import Solution
-from gravest.numerics._graph import Grouping, cell_numbers, cross, is_nested, linked_rows
-from gravest.numerics._leverage import places_within, pseudo_inverses
 from gravest.numerics._types import Floats
+from gravest.numerics.effects._graph import Grouping, cell_numbers, cross, is_nested, linked_rows
+from gravest.numerics.effects._leverage import places_within, pseudo_inverses
 
 from ._covariance import shared_locations
 from ._resampling import identified

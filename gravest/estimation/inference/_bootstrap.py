@@ -33,7 +33,7 @@ from gravest.estimation.sample._design import (
 from gravest.estimation.sample._sample import Sample
 from gravest.estimation.sample._tiled_sample import select_tiles
 from gravest.estimation.solvers._tiled_solution import require_tiled_errors, solve_tiles
-from gravest.numerics._graph import Grouping
+from gravest.numerics.effects._graph import Grouping
 from gravest.numerics.tiles._tiled import Cells, Patched
 
 from ._covariance import Covariance, shared_locations

@@ -14,9 +14,9 @@ import numpy as np
 
 from gravest._base._errors import OptionError
 from gravest.estimation.solvers._solution import Solution
-from gravest.numerics._graph import Grouping
-from gravest.numerics._leverage import Leverage, pseudo_inverses, rows_by_cluster
 from gravest.numerics._types import Floats
+from gravest.numerics.effects._graph import Grouping
+from gravest.numerics.effects._leverage import Leverage, pseudo_inverses, rows_by_cluster
 
 # Where a leverage is this close to 1, the cluster fits itself and its residual is only rounding.
 _FITS_ITSELF = 1e-8

@@ -14,9 +14,9 @@ from typing import NamedTuple
 from gravest._base._errors import DataError, counted
 from gravest.estimation._error_types import Correction
 from gravest.estimation.sample._sample import Sample
-from gravest.numerics._effects_rank import rank_by_groups
-from gravest.numerics._graph import Grouping, is_nested
 from gravest.numerics.absorb.slopes._absorber import Sloped
+from gravest.numerics.effects._effects_rank import rank_by_groups
+from gravest.numerics.effects._graph import Grouping, is_nested
 
 
 class Parameters(NamedTuple):

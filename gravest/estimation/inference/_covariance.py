@@ -27,10 +27,10 @@ from gravest.estimation._error_types import (
 from gravest.estimation.formula._formula import Interaction
 from gravest.estimation.sample._sample import Sample
 from gravest.estimation.solvers._solution import Solution
-from gravest.numerics._graph import Grouping, cross, parents_of
 from gravest.numerics._linear import cross_product
 from gravest.numerics._types import Floats
 from gravest.numerics.absorb._scores import CellScores
+from gravest.numerics.effects._graph import Grouping, cross, parents_of
 
 from ._corrected_errors import corrected_products
 from ._corrections import charged_parameters, cluster_factor, row_factor

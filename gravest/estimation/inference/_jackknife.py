@@ -19,9 +19,9 @@ from gravest.estimation._error_types import Jackknifed
 from gravest.estimation.formula._formula import Interaction
 from gravest.estimation.sample._design import Design, Status
 from gravest.estimation.solvers._solution import Solution
-from gravest.numerics._graph import Grouping, cross, is_nested
 from gravest.numerics._linear import cross_product
 from gravest.numerics._types import Codes, Floats
+from gravest.numerics.effects._graph import Grouping, cross, is_nested
 
 from ._covariance import Covariance, clustered, repaired, sum_by
 from ._leverage import adjusted_influence, has_leverages

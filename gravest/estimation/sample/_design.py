@@ -20,10 +20,10 @@ from gravest.estimation._specification import Specification
 from gravest.estimation.formula._coder import Encoding
 from gravest.estimation.formula._formula import Formula, Interaction
 from gravest.estimation.formula._terms import Columns, Terms
-from gravest.numerics._graph import renumber
 from gravest.numerics._regressors import Regressors
 from gravest.numerics._types import Codes, Floats, Mask
 from gravest.numerics.absorb.slopes._exact_fits import Absorbed
+from gravest.numerics.effects._graph import renumber
 
 from ._factors import Factor, Factors
 

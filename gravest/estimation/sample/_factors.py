@@ -8,7 +8,7 @@ import pandas as pd
 from gravest._base._errors import DataError
 from gravest.data._storage_types import plain
 from gravest.estimation.formula._formula import Interaction
-from gravest.numerics._graph import Grouping, cross, renumber
+from gravest.numerics.effects._graph import Grouping, cross, renumber
 
 
 class Factor(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import OptionError, counted, listing, warn
-from gravest.numerics._graph import Grouping, cross
 from gravest.numerics._types import Codes
+from gravest.numerics.effects._graph import Grouping, cross
 
 from ._design import missing_rows
 

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gravest.numerics._graph import renumber
 from gravest.numerics._linear import cross_product
 from gravest.numerics._rank import COLLINEAR_BELOW, Rank, Sizes, clearly_independent, find_rank
 from gravest.numerics._types import Codes, Floats, Mask
@@ -12,6 +11,7 @@ from gravest.numerics.absorb._elimination import reciprocal
 from gravest.numerics.absorb._layout import inner
 from gravest.numerics.absorb._structure import choose_absorber
 from gravest.numerics.absorb.slopes._absorber import Sloped
+from gravest.numerics.effects._graph import renumber
 
 from ._sample import Sample
 

@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gravest._base._errors import ConvergenceError, DataError, FormulaError
-from gravest.numerics._graph import Grouping
 from gravest.numerics._types import Floats, Mask
 from gravest.numerics.absorb._absorber import Absorber
+from gravest.numerics.effects._graph import Grouping
 
 from ._design import Status
 from ._sample import Sample

@@ -11,8 +11,6 @@ from gravest._base._errors import DataError
 from gravest._base._messages import Keyword, Message, joined
 from gravest._base._threads import in_threads
 from gravest.estimation.formula._formula import Interaction
-from gravest.numerics._effects_rank import EffectsRank, effects_rank
-from gravest.numerics._graph import Grouping, Groups, pairwise_groups, renumber
 from gravest.numerics._regressors import Regressors
 from gravest.numerics._selection import Selection
 from gravest.numerics._types import Codes, Floats, Mask
@@ -22,6 +20,8 @@ from gravest.numerics.absorb._structure import choose_absorber
 from gravest.numerics.absorb.slopes._absorber import Sloped
 from gravest.numerics.absorb.slopes._exact_fits import Absorbed, exactly_fitted
 from gravest.numerics.absorb.slopes._layout import Slopes
+from gravest.numerics.effects._effects_rank import EffectsRank, effects_rank
+from gravest.numerics.effects._graph import Grouping, Groups, pairwise_groups, renumber
 
 from ._design import Design, Status, is_kept
 

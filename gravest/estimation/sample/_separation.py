@@ -12,7 +12,12 @@ from scipy import linalg
 
 from gravest._base._threads import in_threads
 from gravest.numerics._cone import NEGLIGIBLE, pivots, positive_support
-from gravest.numerics._graph import (
+from gravest.numerics._linear import cross_product
+from gravest.numerics._types import Codes, Floats, Mask
+from gravest.numerics.absorb._free_effects import FreePart, free_parts, residuals_on_positive
+from gravest.numerics.absorb.slopes._absorber import Sloped
+from gravest.numerics.absorb.slopes._separation import separated_zeros
+from gravest.numerics.effects._graph import (
     Grouping,
     components,
     linked_rows,
@@ -20,11 +25,6 @@ from gravest.numerics._graph import (
     renumber,
     rows_in,
 )
-from gravest.numerics._linear import cross_product
-from gravest.numerics._types import Codes, Floats, Mask
-from gravest.numerics.absorb._free_effects import FreePart, free_parts, residuals_on_positive
-from gravest.numerics.absorb.slopes._absorber import Sloped
-from gravest.numerics.absorb.slopes._separation import separated_zeros
 
 from ._design import Status
 from ._factors import Factor

@@ -15,10 +15,10 @@ from gravest._base._messages import Message, Remedy
 from gravest.data.flows._table import ENDS, require_distances
 from gravest.data.flows._tiled_table import TiledTable
 from gravest.estimation._specification import Specification
-from gravest.numerics._graph import Components, Groups
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics._rank import Sizes, rank_of_products
 from gravest.numerics._types import Codes, Floats
+from gravest.numerics.effects._graph import Components, Groups
 from gravest.numerics.poisson._tiled_poisson import gram_within
 from gravest.numerics.tiles._passes import over_tiles
 from gravest.numerics.tiles._tiled import Constant, Tiled

@@ -11,9 +11,9 @@ from gravest._base._threads import single_threaded
 from gravest.estimation.sample._design import Design, Status, is_kept
 from gravest.estimation.sample._perfect_prediction import unanimous_levels
 from gravest.estimation.sample._sample import Sample
-from gravest.numerics._graph import Components, Grouping, components
 from gravest.numerics._types import Floats
 from gravest.numerics.absorb._structure import choose_absorber
+from gravest.numerics.effects._graph import Components, Grouping, components
 
 from ._solution import Solution
 from ._varying import extend_with_slopes

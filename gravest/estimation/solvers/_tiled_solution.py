@@ -19,9 +19,9 @@ from gravest.estimation.inference._covariance import (
 )
 from gravest.estimation.sample._tiled_sample import TiledSample
 from gravest.estimation.sample._tiled_terms import end_column
-from gravest.numerics._graph import Grouping, cross
 from gravest.numerics._linear import cross_product, invert
 from gravest.numerics._types import Floats
+from gravest.numerics.effects._graph import Grouping, cross
 from gravest.numerics.poisson._newton import Optimum
 from gravest.numerics.poisson._tiled_poisson import Positives, TiledProblem, TiledTwoWay, linear
 from gravest.numerics.tiles._passes import over_tiles

@@ -22,8 +22,8 @@ from gravest._base._errors import (
     warn,
 )
 from gravest.data.flows._flows import Flows, table_of
-from gravest.data.flows._read_flows import read_flows
 from gravest.data.flows._table import ENDS
+from gravest.data.flows.reading._read_flows import read_flows
 from gravest.data.parse._ids import as_ids, id_text
 from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._pair_model import PairValues

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gravest._base._errors import DataError, counted, warn
-from gravest.data.flows._assemble import is_own
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._table import require_distances
+from gravest.data.flows.reading._assemble import is_own
 from gravest.estimation._estimators import fit_specification, specify
 
 _MODEL = "log(flow) ~ log(distance) + near + near:log(distance) | origin + destination"

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gravest.numerics._cone import NEGLIGIBLE, pivots
-from gravest.numerics._graph import Grouping, Groups, linked_rows
-from gravest.numerics._rigidity import loose_part
 from gravest.numerics._types import Codes, Floats, Mask
+from gravest.numerics.effects._graph import Grouping, Groups, linked_rows
+from gravest.numerics.effects._rigidity import loose_part
 
 from ._absorber import FULL_PRECISION, Absorber
 from ._structure import choose_absorber

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gravest.numerics._graph import Grouping
 from gravest.numerics._types import Floats
+from gravest.numerics.effects._graph import Grouping
 
 from ._residuals import Products, Residuals
 

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from gravest._base._threads import in_threads
-from gravest.numerics._graph import Grouping
 from gravest.numerics._types import Codes, Floats
+from gravest.numerics.effects._graph import Grouping
 
 from ._absorber import StructuredAbsorber
 from ._elimination import Operator, reciprocal

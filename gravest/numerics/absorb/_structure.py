@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gravest._base._threads import chunks, in_threads
-from gravest.numerics._graph import (
+from gravest.numerics._types import Codes
+from gravest.numerics.effects._graph import (
     Components,
     Grouping,
     Groups,
@@ -20,7 +21,6 @@ from gravest.numerics._graph import (
     parents_of,
     stable_order,
 )
-from gravest.numerics._types import Codes
 
 from ._absorber import Absorber
 from ._general import General, OneWay

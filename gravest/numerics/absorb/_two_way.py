@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gravest.numerics._graph import Grouping, stable_order
 from gravest.numerics._types import Floats
+from gravest.numerics.effects._graph import Grouping, stable_order
 
 from ._absorber import StructuredAbsorber
 from ._elimination import Operator

@@ -8,12 +8,12 @@ import numpy as np
 
 from gravest._base._errors import ConvergenceError
 from gravest._base._threads import single_threaded
-from gravest.numerics._graph import Components, Grouping, components
 from gravest.numerics._kernel import log_sum_by
 from gravest.numerics._types import Codes, Floats
 from gravest.numerics.absorb._layout import Layout
 from gravest.numerics.absorb._structure import choose_absorber
 from gravest.numerics.absorb._two_way import DenseTwoWay
+from gravest.numerics.effects._graph import Components, Grouping, components
 
 from ._poisson import solve_effects
 

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gravest._base._errors import ConvergenceError
-from gravest.numerics._graph import Components, Grouping, components
 from gravest.numerics._types import Codes, Floats
 from gravest.numerics.absorb._absorber import FULL_PRECISION, Moments, StructuredAbsorber
 from gravest.numerics.absorb._elimination import Operator, reciprocal
 from gravest.numerics.absorb._general import approximate_inverse
 from gravest.numerics.absorb._layout import Layout
+from gravest.numerics.effects._graph import Components, Grouping, components
 from gravest.numerics.tiles._passes import over_tiles
 from gravest.numerics.tiles._tiled import ByLocation, Tiled
 

@@ -11,8 +11,7 @@ from gravest._base._errors import OptionError, require_choice
 from gravest.equilibrium._result import Counterfactual
 from gravest.models.trip_chains._comparisons import before_and_after, slope_of, treatment_dummy
 from gravest.reporting._escape import for_legend
-
-from ._axes import COLOURS, GREY, MARKERS, axes_or_new, finish
+from gravest.reporting.plots.drawing._axes import COLOURS, GREY, MARKERS, axes_or_new, finish
 
 
 def concentration(

@@ -12,8 +12,16 @@ from gravest.estimation.formula._terms import Terms
 from gravest.estimation.sample._design import evaluate_terms
 from gravest.reporting._escape import for_figure, for_legend
 from gravest.reporting._labels import Fits, Labels, TermChoice, choose_terms, label_of, named_fits
+from gravest.reporting.plots.drawing._axes import (
+    COLOURS,
+    GREY,
+    MARKERS,
+    add_legend,
+    axes_or_new,
+    finish,
+    log_scale,
+)
 
-from ._axes import COLOURS, GREY, MARKERS, add_legend, axes_or_new, finish, log_scale
 from ._fits import axis_name
 
 

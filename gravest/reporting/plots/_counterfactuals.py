@@ -13,6 +13,8 @@ from gravest._base._errors import DataError, OptionError, require_choice
 from gravest.data.flows._flows import Flows
 from gravest.equilibrium._result import Counterfactual
 from gravest.reporting._escape import for_figure, for_legend
+from gravest.reporting.plots.drawing._axes import COLOURS, GREY, add_legend, axes_or_new, finish
+from gravest.reporting.plots.drawing._fonts import make_readable
 from gravest.reporting.tables._scenario_tables import (
     in_words,
     percent_changes,
@@ -20,8 +22,6 @@ from gravest.reporting.tables._scenario_tables import (
     require_result,
 )
 
-from ._axes import COLOURS, GREY, add_legend, axes_or_new, finish
-from ._fonts import make_readable
 from ._maps import Canvas, add_colour_bar
 
 _NAMED_UP_TO = 75

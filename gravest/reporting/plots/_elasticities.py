@@ -10,8 +10,14 @@ from matplotlib.axes import Axes
 from gravest._base._errors import DataError, require_between, require_choice
 from gravest.numerics._types import Floats
 from gravest.reporting._escape import for_legend
-
-from ._axes import COLOURS, GREY, LINES, add_legend, axes_or_new, finish
+from gravest.reporting.plots.drawing._axes import (
+    COLOURS,
+    GREY,
+    LINES,
+    add_legend,
+    axes_or_new,
+    finish,
+)
 
 # The share of the locations, and their least number, behind each point of a smoothed curve.
 _NEAREST, _FEWEST = 0.4, 7

@@ -14,9 +14,8 @@ from gravest.estimation.fit._tiled_state import TiledState
 from gravest.estimation.formula._formula import log_of
 from gravest.numerics._types import Floats
 from gravest.reporting._labels import Labels, label_of
+from gravest.reporting.plots.drawing._axes import COLOURS, GREY, axes_or_new, finish, log_scale
 from gravest.reporting.tables._estimate_cells import number_style
-
-from ._axes import COLOURS, GREY, axes_or_new, finish, log_scale
 
 _MAX_POINTS = 30_000
 _OUR_COLUMNS = ("flow", "distance", "commuting_cost")

@@ -14,9 +14,8 @@ from gravest.data.flows._openness import TERMS
 from gravest.data.parse._numbers import are_whole
 from gravest.data.parse._periods import period_text, spread
 from gravest.reporting._escape import for_figure, for_legend
+from gravest.reporting.plots.drawing._axes import COLOURS, GREY, add_legend, axes_or_new, finish
 from gravest.reporting.tables._frame_table import LABELS
-
-from ._axes import COLOURS, GREY, add_legend, axes_or_new, finish
 
 
 def flow_sizes(flows: Flows, *, ax: Axes | None = None) -> Axes:

@@ -7,8 +7,14 @@ from gravest._base._errors import DataError, OptionError, require_choice
 from gravest.models.granular._event_study import EventStudy
 from gravest.models.granular._simulation import Simulation
 from gravest.reporting._escape import for_legend
-
-from ._axes import COLOURS, GREY, LINES, add_legend, axes_or_new, finish
+from gravest.reporting.plots.drawing._axes import (
+    COLOURS,
+    GREY,
+    LINES,
+    add_legend,
+    axes_or_new,
+    finish,
+)
 
 
 def granular_noise(

@@ -20,11 +20,10 @@ from gravest.data.places._locations import as_locations
 from gravest.data.places._polygons import polygons_of
 from gravest.numerics._types import Floats
 from gravest.reporting._escape import for_figure
+from gravest.reporting.plots.drawing._axes import COLOURS, GREY, add_legend, axes_or_new
+from gravest.reporting.plots.drawing._fonts import make_readable
+from gravest.reporting.plots.drawing._outlines import outlines
 from gravest.reporting.tables._frame_table import LABELS
-
-from ._axes import COLOURS, GREY, add_legend, axes_or_new
-from ._fonts import make_readable
-from ._outlines import outlines
 
 _NO_VALUE = "#dddddd"
 _WIDEST = 2.0

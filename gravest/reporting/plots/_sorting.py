@@ -12,8 +12,14 @@ from gravest.data.flows._flows import Flows, table_of
 from gravest.estimation.fit._fit import Fit, memory_state_of
 from gravest.models.tax_sorting._microdata import GROUPS
 from gravest.models.tax_sorting._model import TaxSorting, groups_of
-
-from ._axes import COLOURS, GREY, MARKERS, axes_or_new, finish, log_scale
+from gravest.reporting.plots.drawing._axes import (
+    COLOURS,
+    GREY,
+    MARKERS,
+    axes_or_new,
+    finish,
+    log_scale,
+)
 
 _EARNINGS = "Earnings of skilled households"
 _CODES: Mapping[str, str] = {

@@ -10,8 +10,7 @@ from gravest.data.parse._periods import period_text
 from gravest.estimation.agreements._staggered_effects import StaggeredEffects
 from gravest.reporting._escape import for_figure
 from gravest.reporting._labels import Labels, label_of
-
-from ._axes import COLOURS, GREY, add_legend, axes_or_new, finish
+from gravest.reporting.plots.drawing._axes import COLOURS, GREY, add_legend, axes_or_new, finish
 
 _AXES = {
     "event_time": "Time since the agreement began",

@@ -15,8 +15,15 @@ from gravest.data.places._distance import has_coordinates, is_spherical, pair_di
 from gravest.equilibrium._model import Model
 from gravest.equilibrium._result import Counterfactual
 from gravest.reporting._escape import for_figure, for_legend
-
-from ._axes import COLOURS, GREY, MARKERS, add_legend, axes_or_new, finish, log_scale
+from gravest.reporting.plots.drawing._axes import (
+    COLOURS,
+    GREY,
+    MARKERS,
+    add_legend,
+    axes_or_new,
+    finish,
+    log_scale,
+)
 
 
 def direct_effects(table: pd.DataFrame, *, exact: bool = False, ax: Axes | None = None) -> Axes:

@@ -6,9 +6,8 @@ from matplotlib.axes import Axes
 from gravest.data.parse._ids import Labels as Locations
 from gravest.equilibrium._result import Counterfactual
 from gravest.reporting._escape import for_figure, for_legend
+from gravest.reporting.plots.drawing._axes import COLOURS, GREY, add_legend, axes_or_new, finish
 from gravest.reporting.tables._decomposition_table import PARTS, decomposed
-
-from ._axes import COLOURS, GREY, add_legend, axes_or_new, finish
 
 _COLOURS = dict(zip(PARTS, (COLOURS[5], COLOURS[4], COLOURS[2], COLOURS[3]), strict=True))
 

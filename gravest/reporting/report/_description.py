@@ -12,7 +12,7 @@ from gravest.data.parse._periods import period_text, spread
 from gravest.data.places._distance import has_coordinates
 from gravest.reporting.plots import _flows as _flow_plots
 from gravest.reporting.plots import _maps
-from gravest.reporting.plots._axes import detached_axes, save_figure
+from gravest.reporting.plots.drawing._axes import detached_axes, save_figure
 from gravest.reporting.tables._frame_table import frame_table, percentiles
 from gravest.reporting.tables._table import Table, write_spreadsheet
 

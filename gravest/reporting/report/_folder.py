@@ -9,9 +9,9 @@ from gravest._base._output import PathLike, Writer, whole_folder
 from gravest.data.flows._flows import Flows
 from gravest.estimation.fit._fit import Fit, state_of
 from gravest.reporting._labels import Fits, Labels, named_fits
-from gravest.reporting.plots._axes import detached_axes, save_figure
 from gravest.reporting.plots._coefficients import coefficient_size, coefficients
 from gravest.reporting.plots._fits import fitted, gravity
+from gravest.reporting.plots.drawing._axes import detached_axes, save_figure
 from gravest.reporting.tables._regression_table import table
 from gravest.reporting.tables._table import write_spreadsheet
 

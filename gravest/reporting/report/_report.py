@@ -20,9 +20,9 @@ from gravest.equilibrium._result import Counterfactual
 from gravest.estimation.fit._fit import Fit
 from gravest.reporting._labels import Labels
 from gravest.reporting.plots import _counterfactuals as plots
-from gravest.reporting.plots._axes import detached_axes, save_figure
 from gravest.reporting.plots._maps import Canvas, choropleth
 from gravest.reporting.plots._trade import decomposition_size, welfare_decomposition
+from gravest.reporting.plots.drawing._axes import detached_axes, save_figure
 from gravest.reporting.tables._decomposition_table import decomposition_table
 from gravest.reporting.tables._frame_table import frame_table, percentiles
 from gravest.reporting.tables._regression_table import table

@@ -10,7 +10,7 @@ import pytest
 import gravest as gv
 from gravest.estimation._error_types import Correction
 from gravest.estimation._specification import Specification
-from gravest.estimation.fit import _stored_names
+from gravest.estimation.fit.saved import _stored_names
 from gravest.estimation.inference._covariance import Covariance
 from gravest.numerics.tiles._tiled import Tiled
 from tests.simulated import pairs
@@ -70,6 +70,6 @@ def test_a_renamed_field_keeps_its_stored_name(monkeypatch, tmp_path):
     expected = manifest_of(fit.save(tmp_path / "before"))
     monkeypatch.setitem(vars(fit._state.specification), "correction", correction)
     monkeypatch.setitem(_stored_names.CORRECTION, "stata", "new")
-    monkeypatch.setattr("gravest.estimation.fit._storage.Correction", renamed)
+    monkeypatch.setattr("gravest.estimation.fit.saved._storage.Correction", renamed)
     assert manifest_of(fit.save(tmp_path / "after")) == expected
     assert gv.load(tmp_path / "after")._state.specification.correction == correction

@@ -7,8 +7,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import gravest as gv
-from gravest.numerics import _effects_rank
-from gravest.numerics._graph import pairwise_groups, renumber
+from gravest.numerics.effects import _effects_rank
+from gravest.numerics.effects._graph import pairwise_groups, renumber
 from tests.simulated import THREE_WAY, dummies, glm, pairs
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")

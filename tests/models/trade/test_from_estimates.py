@@ -249,7 +249,7 @@ level = 0.5
 def test_a_study_goes_from_a_sectoral_file_to_a_tariff_war_with_bands(
     tmp_path, capsys, monkeypatch
 ):
-    monkeypatch.setattr("gravest.reporting.plots._axes._PNG_DPI", 30)
+    monkeypatch.setattr("gravest.reporting.plots.drawing._axes._PNG_DPI", 30)
     sectoral(0.05).to_frame().to_csv(tmp_path / "trade.csv", index=False)
     (inputs := WORLD.tables()["inputs"]).to_csv(tmp_path / "inputs.csv", index=False)
     (tmp_path / "war.toml").write_text(STUDY)

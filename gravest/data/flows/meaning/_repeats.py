@@ -13,8 +13,8 @@ from gravest._base._messages import Keyword, Message, joined
 from gravest.data.expressions._tree import column as column_node
 from gravest.data.parse._numbers import are_whole
 from gravest.data.parse._periods import period_text
-from gravest.numerics._graph import Grouping, cross
 from gravest.numerics._types import Floats
+from gravest.numerics.effects._graph import Grouping, cross
 
 from ._overlaps import Overlaps, find_overlaps
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from gravest.data.flows._listing import OWN_COLUMNS, Listing
+from gravest.data.flows.reading._listing import OWN_COLUMNS, Listing
 from gravest.data.parse._value_labels import (
     ID_CODE,
     ID_LABEL,

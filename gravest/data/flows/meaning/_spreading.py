@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from gravest.data.flows._gather import Listed
+from gravest.data.flows.reading._gather import Listed
 from gravest.numerics._types import Codes
 
 

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from gravest.numerics._graph import Grouping
 from gravest.numerics._types import Floats, Mask
 from gravest.numerics.absorb._absorber import Absorber, Moments, Target
 from gravest.numerics.absorb._elimination import reciprocal
+from gravest.numerics.effects._graph import Grouping
 
 from ._basis import Basis, Levels, orthogonalise
 from ._cubes import CubeEquations, has_cubes

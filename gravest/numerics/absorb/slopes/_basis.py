@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gravest.numerics._graph import Grouping
 from gravest.numerics._types import Codes, Floats
 from gravest.numerics.absorb._elimination import reciprocal
 from gravest.numerics.absorb._layout import Layout
+from gravest.numerics.effects._graph import Grouping
 
 # A variable is constant if it varies by no more than this share of its size.
 _ROUNDING_ERROR = 2e-14

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gravest.numerics._graph import Grouping, renumber
 from gravest.numerics._types import Codes, Floats
 from gravest.numerics.absorb._structure import choose_absorber
+from gravest.numerics.effects._graph import Grouping, renumber
 
 from ._absorber import Sloped
 from ._basis import Levels, basis_of_data

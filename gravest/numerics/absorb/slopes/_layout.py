@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gravest.numerics._graph import Grouping, parents_of, renumber
 from gravest.numerics._types import Codes, Floats, Mask
 from gravest.numerics.absorb._elimination import reciprocal
 from gravest.numerics.absorb._layout import Layout
+from gravest.numerics.effects._graph import Grouping, parents_of, renumber
 
 from ._basis import Levels, basis_of_data
 

@@ -14,10 +14,10 @@ from scipy.sparse import csgraph
 
 from gravest._base._errors import ConvergenceError
 from gravest.numerics._cone import NEGLIGIBLE, pivots, positive_support
-from gravest.numerics._graph import Grouping
 from gravest.numerics._types import Codes, Floats, Mask
 from gravest.numerics.absorb._elimination import reciprocal
 from gravest.numerics.absorb._structure import choose_absorber
+from gravest.numerics.effects._graph import Grouping
 
 from ._absorber import Sloped
 from ._layout import Slopes

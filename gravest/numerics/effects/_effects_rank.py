@@ -13,8 +13,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
+from gravest.numerics._types import Codes
+
 from ._graph import Grouping, Groups
-from ._types import Codes
 
 # A block of this many levels takes 0.5 GB and some seconds.
 _LARGEST_BLOCK = 8_000

@@ -9,6 +9,7 @@ from gravest._base._errors import DataError, OptionError, counted, listing
 from gravest._base._memory import require_memory
 from gravest._base._messages import Keyword, Message, joined
 from gravest._base._settings import require_pairs
+from gravest.data.flows.meaning._spreading import spread_rows
 from gravest.data.places._distance import (
     OwnDistance,
     has_coordinates,
@@ -22,7 +23,6 @@ from gravest.numerics._types import Codes
 
 from ._gather import Listed, Rules
 from ._listing import FEWER_PAIRS, NEARBY, ONLY_LISTED, OWN_COLUMNS
-from .meaning._spreading import spread_rows
 
 # Peak bytes for each pair, from reading to a fit with one regressor.
 BYTES_PER_PAIR = 160

@@ -16,20 +16,21 @@ from gravest._base._errors import DataError, FormulaError, GravestError, listing
 from gravest._base._output import PathLike, whole_file
 from gravest._version import __version__
 from gravest.data.expressions._signatures import UnlistedFunctionError
-from gravest.data.flows._assemble import Assembled
 from gravest.data.flows._flows import Flows, table_of
 from gravest.data.flows._table import FlowTable
+from gravest.data.flows.reading._assemble import Assembled
 from gravest.data.places._polygons import with_binary_polygons, with_polygons_restored
 from gravest.estimation._error_types import Correction, parse_vcov
 from gravest.estimation._pipeline import Results
 from gravest.estimation._specification import Specification
+from gravest.estimation.fit._memory_state import MemoryState
+from gravest.estimation.fit._state import FitState
+from gravest.estimation.fit._tiled_state import TiledState
 from gravest.estimation.formula._earlier_rules import types_that_mattered, under_earlier_rules
 from gravest.estimation.formula._formula import effect_names
 from gravest.estimation.inference._covariance import Covariance
 from gravest.estimation.sample._design import Status, as_frame
 
-from ._memory_state import MemoryState
-from ._state import FitState
 from ._stored_names import (
     CORRECTION,
     COVARIANCE,
@@ -40,7 +41,6 @@ from ._stored_names import (
     as_stored,
 )
 from ._stored_tables import read_table, write_table
-from ._tiled_state import TiledState
 from ._tiled_storage import TileWriter, read_nodes, read_tiles, reopen
 
 # Version 2 adds tiled flows. A fit without them is written as version 1.

@@ -17,6 +17,12 @@ from gravest._base._errors import (
     warn,
 )
 from gravest._base._messages import Keyword, Message, joined
+from gravest.data.flows.meaning._overlaps import find_overlaps
+from gravest.data.flows.meaning._own_pairs import own_pairs_note, without_own_flow
+from gravest.data.flows.meaning._rejected import rejected_pairs
+from gravest.data.flows.meaning._repeats import Repeats
+from gravest.data.flows.meaning._selection import doubt_spellings
+from gravest.data.flows.meaning._spelling import choose_spelling
 from gravest.data.parse._ids import as_ids, id_text, match_ids, one_spelling
 from gravest.data.parse._periods import in_order, period_text
 from gravest.data.parse._value_labels import ID_LABEL, tell, with_labels
@@ -26,16 +32,10 @@ from gravest.data.places._distance import (
     has_coordinates,
     points_of,
 )
-from gravest.numerics._graph import Grouping, cross
 from gravest.numerics._types import Codes, Mask
+from gravest.numerics.effects._graph import Grouping, cross
 
 from ._listing import ONLY_LISTED, OWN_COLUMNS, SECTOR, Listing
-from .meaning._overlaps import find_overlaps
-from .meaning._own_pairs import own_pairs_note, without_own_flow
-from .meaning._rejected import rejected_pairs
-from .meaning._repeats import Repeats
-from .meaning._selection import doubt_spellings
-from .meaning._spelling import choose_spelling
 
 
 class RuleOptions(TypedDict, total=False):

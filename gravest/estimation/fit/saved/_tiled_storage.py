@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError
-from gravest.data.flows._assemble import Assembled
 from gravest.data.flows._tiled_table import Column, EndColumn, TiledTable
+from gravest.data.flows.reading._assemble import Assembled
 from gravest.numerics._pairs import TiledPairs
 from gravest.numerics.tiles._on_disk import WINDOW_BYTES, OnDisk
 from gravest.numerics.tiles._tiled import (

@@ -11,6 +11,9 @@ from gravest._base._errors import DataError, collecting, counted, unknown_column
 from gravest._base._errors import listing as quoted
 from gravest._base._messages import Keyword, Message, Remedy
 from gravest._base._settings import require_pairs
+from gravest.data.flows.meaning._groups import drop_groups
+from gravest.data.flows.meaning._own_pairs import blank_own_pairs
+from gravest.data.flows.meaning._selection import select_rows
 from gravest.data.layouts._arrange import KNOWN_LAYOUT, Layout, margins_among
 from gravest.data.layouts._margins import Margins, layer_codes, margin_rows, named_margins
 from gravest.data.layouts._marks import Marked, MissingValue, read_marked
@@ -19,10 +22,6 @@ from gravest.data.parse._tables import FileOptions, Source, Table, load_table
 from gravest.data.parse._value_labels import ValueLabels
 from gravest.data.places._matrices import load_matrix
 from gravest.numerics._types import Floats
-
-from .meaning._groups import drop_groups
-from .meaning._own_pairs import blank_own_pairs
-from .meaning._selection import select_rows
 
 OWN_COLUMNS = ("origin", "destination", "flow")
 SECTOR = "sector"

@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from gravest._base._threads import in_threads
+from gravest.numerics._types import Codes, Mask
 
 from ._graph import Grouping, Groups, renumber
-from ._types import Codes, Mask
 
 _MAX_ROUNDS = 50
 

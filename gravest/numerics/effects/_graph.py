@@ -8,9 +8,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from gravest._base._threads import chunks, in_threads
-
-from ._selection import Selection
-from ._types import Codes, Mask
+from gravest.numerics._selection import Selection
+from gravest.numerics._types import Codes, Mask
 
 # Comparing all rows with this many levels is faster than looking each row up.
 _FEW_LEVELS = 4

@@ -13,9 +13,9 @@ from scipy import linalg, sparse
 
 from gravest._base._memory import require_memory
 from gravest._base._progress import announce
+from gravest.numerics._types import Codes, Floats
 
 from ._graph import Grouping, is_nested, linked_rows, stable_order
-from ._types import Codes, Floats
 
 # A direction with a smaller share of its levels' weight is a redundancy among the dummies.
 _REDUNDANT = 1e-11

@@ -11,6 +11,10 @@ from gravest._base._errors import DataError, OptionError, collecting, listing, w
 from gravest._base._keywords import shows_keywords
 from gravest._base._messages import Keyword, Message, joined
 from gravest._base._settings import memory_budget, require_pairs
+from gravest.data.flows._flows import Flows, table_of
+from gravest.data.flows._table import ENDS, FlowTable
+from gravest.data.flows._tiled_table import TiledTable, limited, with_own
+from gravest.data.flows.meaning._groups import warn_of_unreported
 from gravest.data.layouts._arrange import Columns, Layout, arrange_list, arrange_matrix
 from gravest.data.layouts._margins import Margins
 from gravest.data.layouts._marks import MissingValue
@@ -42,12 +46,8 @@ from ._assemble import (
     complete,
     completion_notes,
 )
-from ._flows import Flows, table_of
 from ._gather import Listed, Rules, gather
 from ._listing import FEWER_PAIRS, OWN_COLUMNS, SECTOR, Listing, list_long
-from ._table import ENDS, FlowTable
-from ._tiled_table import TiledTable, limited, with_own
-from .meaning._groups import warn_of_unreported
 
 
 @shows_keywords()

@@ -1,0 +1,1 @@
+"""From the pairs that files list to the full set of flows."""

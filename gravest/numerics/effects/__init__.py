@@ -1,0 +1,1 @@
+"""The structure of fixed effects: their graph, rank and leverage."""
