@@ -151,4 +151,4 @@ def test_a_wrong_first_argument_is_named(call):
 def test_readers_show_the_keywords_that_they_share():
     assert inspect.signature(gv.read_flows).parameters["sheet"].default is None
     assert inspect.signature(gv.read_lodes).parameters["missing"].default == "error"
-    assert list(inspect.signature(gv.Network).parameters)[-3:] == ["encoding", "decimal", "sheet"]
+    assert list(inspect.signature(gv.Network).parameters)[-4:-1] == ["encoding", "decimal", "sheet"]

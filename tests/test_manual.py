@@ -36,7 +36,7 @@ def test_examples(page, city_files, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(shutil.copytree(city_files, tmp_path / "city"))
     variables, printed = {"__name__": "__main__"}, ""
     for language, code in blocks(ROOT / page):
-        assert language in ("python", "sh", "toml", "text", "stata", "r")
+        assert language in ("python", "pyi", "sh", "toml", "text", "stata", "r")
         if language == "python":
             if "get_data(" in code:
                 request.getfixturevalue("data_folder")

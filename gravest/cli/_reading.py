@@ -45,10 +45,7 @@ def read(
         str | None, Option(help="The destination's column.", show_default="destination")
     ] = None,
     flow: Annotated[
-        list[str] | None,
-        Option(
-            help="The flow's column. Repeat it for a column for each year.", show_default="flow"
-        ),
+        str | None, Option(help="The flow's column.", show_default="flow, or one for each year")
     ] = None,
     reader: Annotated[
         Reader | None, Option(help="For an agency's file, in place of naming its columns.")

@@ -40,5 +40,5 @@ def root_of(adjustment: Mapping, unknowns: int, precision: float = np.inf) -> Ro
 
 def warn_if_unstable(root: Root, cause: Callable[[], str]) -> None:
     if root.value > NEUTRAL:
-        text = "The baseline is an unstable equilibrium, at which effects can have the wrong sign "
-        warn(Message(text + "and any size. {}", cause(), about=Topic.UNSTABLE))
+        text = "The baseline is an unstable equilibrium, at which effects can have the wrong sign"
+        warn(Message("{} and any size. {}", text, cause(), about=Topic.UNSTABLE))

@@ -15,8 +15,8 @@ def elasticity_of(source: object, cost: str) -> float | None:
 
 def normalised(logs: Floats) -> Floats:
     """Levels whose geometric mean is one, among the finite logs; the others are NaN."""
-    logs = np.where(np.isfinite(logs), logs, np.nan)
-    return np.exp(logs - np.nanmean(logs))
+    logs = np.where(is_known := np.isfinite(logs), logs, np.nan)
+    return np.exp(logs - np.nanmean(logs)) if is_known.any() else logs
 
 
 def urban_wages(terms: tuple[Floats, Floats], epsilon: float) -> Floats:

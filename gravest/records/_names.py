@@ -40,7 +40,7 @@ RECORDS = {
     "Counterfactual": _kind(
         "Counterfactual",
         "changes welfare model residual iterations totals bands by_sector decomposition "
-        "decomposition_by_sector tariffs",
+        "decomposition_by_sector tariffs notes",
     ),
     "Bands": _kind(
         "Bands", "draws level swept", source="_source", values="_values", combination="_combination"
@@ -50,11 +50,18 @@ RECORDS = {
     "EpsilonEstimate": _kind("EpsilonEstimate", "fit ols gravity productivity draws"),
     "Service": _kind("Service", "share attractiveness decay route_decay route_weights"),
     "TripChainEstimate": _kind(
-        "TripChainEstimate", "routes consumption commuting services notes", inputs="_inputs"
+        "TripChainEstimate",
+        "routes consumption commuting services notes",
+        inputs="_inputs",
+        earlier="_earlier",
     ),
     "TripInputs": _kind(
         "gravest.models.trip_chains._estimation_steps:TripInputs",
-        "trips commuting times ids shares weights route_decay epsilon service_elasticity",
+        "trips commuting times ids shares weights route_decay epsilon service_elasticity "
+        "decays is_drawn",
+    ),
+    "UrbanEstimate": _kind(
+        "UrbanEstimate", "estimates covariance given residuals overidentification"
     ),
     "ModeChoiceEstimate": _kind("ModeChoiceEstimate", "fit decay weights"),
     "SpilloverEstimate": _kind("SpilloverEstimate", "fit tests anderson_rubin"),

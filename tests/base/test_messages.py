@@ -21,7 +21,7 @@ SAID = Message("{}: pass {}.", USERS, Keyword("missing", "zero"), about=Topic.UN
     ("part", "python", "flag", "key"),
     [
         (Keyword("missing", "zero"), "missing='zero'", "--missing zero", 'missing = "zero"'),
-        (Keyword("id", "it's"), 'id="it\'s"', '--id "it\'s"', 'id = "it\'s"'),
+        (Keyword("id", "it's"), 'id="it\'s"', r"--id 'it'\''s'", 'id = "it\'s"'),
         (Keyword("decimal", ","), "decimal=','", "--decimal ','", 'decimal = ","'),
         (
             Keyword("max_distance", 2.5),

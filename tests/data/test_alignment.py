@@ -77,8 +77,8 @@ def test_totals_are_told_from_places_by_their_size():
     names = ["A", "SUM", "ALL", "B"]
     assert len(gv.Flows.from_matrix(pd.DataFrame(1, names, names).assign(A=9).T.assign(B=9))) == 16
     world = pd.DataFrame({"origin": [1, 2], "destination": "World", "flow": [6, 9]})
-    with pytest.raises(gv.DataError, match="'World'"):
-        gv.read_flows(pd.concat([PAIRS, world]))
+    flows = gv.read_flows(pd.concat([PAIRS, world]))
+    assert flows.to_frame().equals(gv.read_flows(PAIRS).to_frame()) and "'World'" in repr(flows)
 
 
 def test_doubts_are_warnings(file):

@@ -117,7 +117,7 @@ def test_the_catalogues_hashes_are_those_of_the_real_files(data_folder):
                     hashlib.sha256((data_folder / name / local).read_bytes()).hexdigest() == sha256
                 )
                 checked += 1
-    assert checked == 41
+    assert checked == 59
 
 
 def test_shift_share_conversion(tmp_path):

@@ -181,7 +181,7 @@ def ring(size):
 
 
 def test_the_default_admits_all_us_tracts_and_refuses_far_more():
-    assert len(gv.read_flows(ring(85_000)[0])) == 85_000**2
+    assert len(gv.read_flows(ring(85_000)[0], own=True)) == 85_000**2
     with refused("pairs"):
         gv.read_flows(ring(150_000)[0])
 
@@ -194,7 +194,7 @@ def test_the_default_admits_all_us_tracts_and_refuses_far_more():
 )
 def test_ids_that_imply_too_many_pairs(options, memory):
     rows, places = ring(100)
-    options = {"source": rows.assign(km=2), "locations": places} | options
+    options = {"source": rows.assign(km=2), "locations": places, "own": True} | options
     with gv.resources(memory=memory, limits={"pairs": 9_999}):
         with refused("pairs"):
             gv.read_flows(**options)

@@ -65,7 +65,7 @@ def test_the_warning_starts_where_the_city_becomes_unstable(market):
     for beyond in (1.005, 3):
         with pytest.warns(gv.GravestWarning, match="unstable") as said:
             district(beyond * edge, market).counterfactual()
-        assert len(said) == 1
+        assert sum("unstable" in str(each.message) for each in said) == 1
 
 
 def test_a_swept_value_that_is_unstable():

@@ -171,7 +171,8 @@ def test_weighted_counts_are_drawn_alike():
         weights = np.random.default_rng(0).integers(5, 30, len(table := rows(flows)))
         table = table.assign(flow=table.flow * weights)[["origin", "destination", "flow"]]
         with gv.resources(memory=SMALL if flows.tiled else LARGE):
-            weighted = gv.read_flows(table.query("flow > 0"), flows.locations)
+            listed = table.query("flow > 0")
+            weighted = gv.read_flows(listed, locations=flows.locations, own_distance=0.4)
             assert weighted.tiled == flows.tiled
             fit = gv.ppml("flow ~ log(distance) | origin + destination", weighted)
             found.append(counts_of(fit).mean_weight)

@@ -68,7 +68,9 @@ def _name_acs_columns(table: Table) -> None:
     """The published table has the same two headings for the residence and the workplace."""
     keys = [header_key(name) for name in table.frame.columns]
     names = list(table.frame.columns)
-    repeated = [n for n, key in enumerate(keys) if key in map(header_key, _PUBLISHED)]
+    # A heading above them, such as "Residence", has been put in front.
+    endings = tuple(map(header_key, _PUBLISHED))
+    repeated = [n for n, key in enumerate(keys) if key.endswith(endings)]
     if len(repeated) == len(_PARTS):
         for position, part in zip(repeated, _PARTS, strict=True):
             names[position] = part

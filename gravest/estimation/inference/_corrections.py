@@ -15,6 +15,7 @@ from gravest._base._errors import DataError, counted
 from gravest.estimation._error_types import Correction
 from gravest.estimation.sample._sample import Sample
 from gravest.numerics.absorb.slopes._absorber import Sloped
+from gravest.numerics.absorb.slopes._rank import absorbed_rank
 from gravest.numerics.effects._effects_rank import rank_by_groups
 from gravest.numerics.effects._graph import Grouping, is_nested
 
@@ -32,9 +33,10 @@ def count_parameters(
     """The slopes, and the effects on these axes or on all."""
     effects, varying = sample.effects, _varying_slopes(sample)
     if not effects:
-        return Parameters(
-            slopes + _varying_slopes(sample, stata or slopes + varying >= sample.nobs)
-        )
+        absorbed = _varying_slopes(sample, stata or slopes + varying >= sample.nobs)
+        if varying and slopes + absorbed >= sample.nobs:
+            absorbed = absorbed_rank(sample.new_absorber(), sample.n_rows).rank
+        return Parameters(slopes + absorbed)
     every = range(len(effects))
     axes = every if axes is None else axes
     if stata and axes:
@@ -47,11 +49,15 @@ def count_parameters(
         usual = slopes + varying + 1 + sum(effects[axis].size - 1 for axis in axes)
     if (len(axes) < 2 and not varying) or usual < sample.nobs:
         return Parameters(usual)
-    slopes += _varying_slopes(sample, True)
+    estimated = _varying_slopes(sample, True)
     # Leaving out nested effects must not make room in a model that has none.
-    is_saturated = slopes + sample.rank_of(every).rank >= sample.nobs
-    rank, exact = sample.rank_of(every if is_saturated else axes)
-    exact = exact and not (varying and len(sample.specification.parsed.factors) > 1)
+    is_saturated = slopes + estimated + sample.rank_of(every).rank >= sample.nobs
+    may_overlap = varying and len(sample.specification.parsed.factors) > 1
+    if is_saturated and may_overlap:
+        rank, exact = absorbed_rank(sample.new_absorber(), sample.n_rows)
+    else:
+        rank, exact = sample.rank_of(every if is_saturated else axes)
+        rank, exact = rank + estimated, exact and not may_overlap
     note = (
         f"Some fixed effects are redundant, so the standard errors count "
         f"{'' if exact else 'at most '}{counted(slopes + rank, 'parameter')} for {sample.nobs:,} "

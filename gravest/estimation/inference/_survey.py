@@ -136,7 +136,7 @@ def _counts(
     elif has_margins and (known := positive & ((margins := column(MARGIN_OF_ERROR)) >= 0)).any():
         variances = (margins[known] / _ERRORS_IN_A_MARGIN) ** 2
         weights = np.full(len(flows), variances.sum() / flows[known].sum())
-        weights[known] = variances / flows[known]
+        weights[known] = np.round(variances / flows[known], 10)  # Noise would change the draws.
     elif required and ((flows < 0).any() or not are_whole(flows)):
         raise DataError(
             "Commuters can be resampled only from one column of whole numbers, unless "

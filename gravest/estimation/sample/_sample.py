@@ -108,6 +108,10 @@ class Sample:
 
     @cached_property
     def absorber(self) -> Absorber:
+        return self.new_absorber()
+
+    def new_absorber(self) -> Absorber:
+        """One whose weights may be set without disturbing a fit."""
         effects = self.specification.parsed.effects
         interacted = {part for parts in effects if len(parts) > 1 for part in parts}
         places = [self.grouping((part,)) for part in sorted(interacted) if len(effects) == 3]

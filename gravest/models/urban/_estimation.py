@@ -18,6 +18,7 @@ from gravest.estimation.fit._uncertain import Drawing, Uncertain
 from gravest.inversion._goods import LocationValues
 from gravest.numerics._kernel import log_sum_by
 from gravest.numerics._types import Floats
+from gravest.records._record import Saveable
 
 from . import _gmm
 from ._calibration import Observed
@@ -32,7 +33,7 @@ _SOURCES = {"agglomeration": ("productivity", 1), "amenity_spillover": ("amenity
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class UrbanEstimate(Uncertain):
+class UrbanEstimate(Uncertain, Saveable):
     """Parameters of `UrbanCommuting`, which takes it in their place, and draws from it for bands.
 
     Attributes:

@@ -6,9 +6,9 @@ from scipy.sparse.linalg import svds
 from gravest.numerics._types import Floats
 from gravest.numerics.poisson._grid import PairGrid
 
-from ._totals import with_totals
+from ._totals import near_totals, with_totals
 
-# The share of the gravity fit that is added, so that places which the SVD misses keep their flows.
+# No pair gets less than this share of its gravity fit, so that no place loses its flows.
 _FLOOR = 0.01
 _REFILLS = 20
 
@@ -33,5 +33,6 @@ def low_rank(grid: PairGrid, flows: Floats, gravity: Floats, rank: int) -> Float
         basis = np.linalg.qr(matrix @ right.T).Q
         rotation, values, right = np.linalg.svd(basis.T @ matrix, full_matrices=False)
         left = basis @ rotation
-    kept = np.maximum(grid.products(left * values, right.T), 0) + _FLOOR * gravity
+    floor = _FLOOR * near_totals(grid, np.where(grid.own, 0.0, gravity), between)
+    kept = np.maximum(grid.products(left * values, right.T), floor)
     return np.where(grid.own, flows, with_totals(grid, np.where(grid.own, 0.0, kept), between))

@@ -81,7 +81,8 @@ def _percentages(result: Counterfactual) -> pd.DataFrame:
             name = ", ".join(map(str, key)) if isinstance(key, tuple) else key
             rows["welfare", name] = own.reindex(["estimate", "lower", "upper"]).to_numpy()
     for name, ratio in result.totals.items():
-        add(("totals", f"Total {name}"), ratio, lambda n=name: bands.draws[n])  # type: ignore[union-attr]
+        label = f"Total {in_words(name.removeprefix('total_'))}"
+        add(("totals", label), ratio, lambda n=name: bands.draws[n])  # type: ignore[union-attr]
     for variable in main_variables(result):
         name = in_words(variable.capitalize())
         spread(variable, name, result.changes[variable], lambda v=variable: bands.samples(v))  # type: ignore[union-attr]

@@ -122,8 +122,13 @@ def test_flows_come_back(seed, saved):
     if layout.mark:
         expected[HIDDEN] = np.nan
         if not layout.mark_is_named:
-            with pytest.raises(gv.DataError, match=r"Bad Ems to Évry is (negative|.*not a number)"):
+            with pytest.raises(gv.DataError) as caught:
                 gv.read_flows(path, **options)
+            # While -1 counts as a flow, a net column does not add up, and its error may be first.
+            if "to Saldo is negative" in str(caught.value) and layout.mark == "-1":
+                with pytest.raises(gv.DataError) as caught:
+                    gv.read_flows(path, **options, margins=["Saldo"])
+            caught.match(r"Bad Ems to Évry is (negative|.*not a number)")
         options["missing_value"] = layout.mark.split()[0]
     flows = gv.read_flows(path, **options)
     assert sorted(flows.locations.index) == sorted(NAMES), layout

@@ -80,7 +80,9 @@ def test_a_file_of_format_version_2_still_opens():
     assert fit.structure == "tiled" and fit.nobs == expected["nobs"]
     assert_allclose(fit.tidy().iloc[:, :2], expected["estimates"], rtol=1e-8)
     assert_allclose(fit.with_vcov({"CRV1": "origin_district"}).se(), expected["by_district"], 1e-8)
-    result = gv.UrbanCommuting(fit, epsilon=5).counterfactual(covariates={"minutes": 20})
+    ids = gv.UrbanCommuting(fit, epsilon=5).fundamentals.index
+    everywhere = {"minutes": pd.DataFrame(20, ids, ids)}
+    result = gv.UrbanCommuting(fit, epsilon=5).counterfactual(covariates=everywhere)
     assert_allclose(result.changes["residents"], expected["residents"], rtol=1e-8)
 
 

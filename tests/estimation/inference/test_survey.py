@@ -45,9 +45,10 @@ class Town:
 @pytest.mark.parametrize(("respondents", "misfit"), [(1500, 0.4), (100_000, 0)])
 def test_the_dispersion_gives_the_weight(kind, respondents, misfit):
     town = Town(40, respondents, misfit)
-    counts, weight = town.survey(kind)
-    found = counts_of(gv.ppml(COSTS, town.flows(counts))).mean_weight
-    assert found == pytest.approx(weight, rel=0.15)
+    surveys = [town.survey(kind) for _ in range(8)]
+    found = [counts_of(gv.ppml(COSTS, town.flows(n))).mean_weight / true for n, true in surveys]
+    # With 1,500 respondents, one survey's estimate has a standard deviation of up to 9%.
+    assert np.mean(found) == pytest.approx(1, abs=0.1)
 
 
 def test_misfit_does_not_turn_people_into_a_weighted_sample():

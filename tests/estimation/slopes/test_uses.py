@@ -112,7 +112,9 @@ def test_the_trade_model_starts_from_the_fitted_flows():
     )
     change = np.exp(fit.coef()["x"] * -last.pivot(index="exporter", columns="importer", values="x"))
     expected = gv.StructuralTrade(flows, sigma=5).counterfactual(trade_cost=change ** (-1 / 4))
-    result = gv.StructuralTrade(fit, sigma=5, period=2010).counterfactual(covariates={"x": 0})
+    result = gv.StructuralTrade(fit, sigma=5, period=2010).counterfactual(
+        covariates={"x": lambda rows: 0 * rows.x}
+    )
     assert_allclose(result.welfare, expected.welfare, rtol=1e-8)
 
 
@@ -153,3 +155,15 @@ def test_the_jackknife_and_several_models_absorb_slopes_too(estimator):
         sorted((f.coef()["x"], f.se()["x"]) for f in fits) for fits in (absorbed, written_out)
     )
     assert_allclose(found, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("effects", [TRENDS, "o[[year, v]] + d[[year, v]] + pair[[year, v]]"])
+def test_a_thin_panel_counts_overlapping_slopes_once(effects):
+    rows = panel(4, years=7, share=1).sample(125 if effects == TRENDS else 50, random_state=0)
+    rows = early(rows)
+    fit = gv.ols(f"size ~ x | {effects}", rows, vcov="iid", keep_singletons=True)
+    design = np.c_[rows.x, np.ones(len(rows)), dummies(rows, effects)]
+    residuals = rows["size"] - design @ np.linalg.lstsq(design, rows["size"])[0]
+    variance = residuals @ residuals / (len(rows) - np.linalg.matrix_rank(design))
+    expected = np.sqrt(variance) * np.linalg.norm(np.linalg.pinv(design, 1e-10)[0])
+    assert_allclose(fit.se()["x"], expected, rtol=1e-6)

@@ -26,7 +26,7 @@ from tests.models.tax_sorting.nations import (
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
-REFORMS = ["flat", "lump_sum", "cost_of_living", "wage"]
+REFORMS = ["flat", "lump_sum", "cost_of_living", "wage", "wage_rate"]
 
 
 def rows(table, name):
@@ -47,6 +47,9 @@ def reformed(nation, reform, old):
             )
         if reform == "flat":
             return (0.2 + scalar) * income + state
+        if reform == "wage":
+            national = np.average(old["wages"], axis=1, weights=old["people"])[:, None]
+            return nation.code(income * national / (np.exp(scalar) * wages)) + state
         index = np.exp(scalar) * (
             rent**share if reform == "cost_of_living" else SIZES @ wages / 1.5
         )

@@ -20,6 +20,7 @@ def panel():
     """Without noise: each pair has its own trend, and an agreement adds 0.3 log points."""
     rows = staggered_agreements(0, 8, 5).rename(columns={"o": "exporter", "d": "importer"})
     rows = rows.assign(year=rows.t, pair=8 * rows.exporter + rows.importer).drop(columns="t")
+    rows = rows.assign(rta=rows.rta * (rows.exporter != rows.importer))
     logs = 3 * (rows.exporter == rows.importer) + 0.05 * np.sin(rows.pair) * rows.year
     return rows.assign(y=np.exp(logs + 0.3 * rows.rta), any=rows.pair % 3 // 2)
 

@@ -105,11 +105,13 @@ def _reader(table: Table, root: Node, ids: Sequence[str]) -> Reader:
     def read(name: str) -> Value:
         cells = table.frame[table.column(name)]
         labels = table.value_labels(name)
-        if name in as_text and (table.is_text or labels or cells.dtype.kind in "iuf"):
+        needs_text = table.is_text or labels or cells.dtype.kind in "iuf"
+        if name in as_text and (needs_text or pd.api.types.is_string_dtype(cells.dropna())):
             texts = labels.applied(as_ids(cells)) if labels else as_ids(cells)
             if table.column(name) not in map(table.column, ids):
                 doubt_spellings(texts.categories, name, notes)
-            return of_column(pd.Series(texts, name=name).astype("str"))
+            if needs_text:
+                return of_column(pd.Series(texts, name=name).astype("str"))
         if labels and labels.serve_alone(table.notes):
             return of_column(labels.as_values(cells).rename(name))
         return of_column(table.typed(name).rename(name))

@@ -84,7 +84,7 @@ def write_estimates(archive: zipfile.ZipFile, state: FitState, folder: str = "")
     write_table(archive, f"{folder}rows", pd.DataFrame({"status": results.status}))
     for axis, table in enumerate(results.effects.values()):
         write_table(archive, f"{folder}effect_{axis}", table)
-    entries = {
+    entries: dict[str, Any] = {
         "specification": {
             **as_stored(specification, SPECIFICATION),
             "covariance": specification.covariance.spelling(),
@@ -96,6 +96,9 @@ def write_estimates(archive: zipfile.ZipFile, state: FitState, folder: str = "")
         "statistics": state.statistics,
         **as_stored(results, RESULTS),
     }
+    if not specification.offset_is_expression:
+        # Without it, releases that do not know the entry can open the file.
+        del entries["specification"]["offset_is_expression"]
     if specification.earlier_types is None:
         entries["formula_rules"] = _FORMULA_RULES
     return _to_json(entries)
