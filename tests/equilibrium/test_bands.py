@@ -62,7 +62,7 @@ def test_the_effects_of_a_draw_are_those_of_a_fit_with_its_slopes_as_offset(esti
 
 
 def test_draws_repeat_the_inversion_and_all_earlier_shocks(flows):
-    """The flows are declared exact, so only the slope is drawn, and each draw can be built by hand."""
+    """The flows are declared exact, so each draw of the slope can be built by hand."""
     halves = flows.assign(flow=lambda rows: rows.flow + 0.5)
     options = {"goods_share": 0.7, "labor_share": 0.8}
     first, second = {"productivity": {"z03": 1.2}}, {"commuting_cost": 0.9}
