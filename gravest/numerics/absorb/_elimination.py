@@ -17,6 +17,7 @@ Operator = Callable[[Floats], Floats]
 
 _MAX_ITERATIONS = 2_000
 _LOOK_BACK = 10
+_FEWEST_BEFORE_EXACT = 100
 
 
 class Elimination(ABC):
@@ -30,6 +31,8 @@ class Elimination(ABC):
     eliminated: slice
     remaining: np.ndarray | slice
     _factorisation: Operator | None = None
+    _needs_exact, _spent = False, 0
+    _spent_under: Floats | None = None
 
     @abstractmethod
     def _to_eliminated(self, effects: Floats) -> Floats:
@@ -58,23 +61,52 @@ class Elimination(ABC):
         solution, inverse = np.zeros_like(reduced), reciprocal(self.totals[self.eliminated])
         diagonal, limits = reciprocal(self.totals[self.remaining]), np.maximum(limits, 1e-300)
 
-        def iterate(budget: int) -> bool:
+        steps = 0
+
+        def multiply(direction: Floats) -> Floats:
+            nonlocal steps
+            steps += 1
+            return self._reduced_product(direction, inverse)
+
+        def iterate(budget: int, may_give_up: bool = False) -> bool:
             return _conjugate_gradients(
-                lambda direction: self._reduced_product(direction, inverse),
+                multiply,
                 self._factorisation or (lambda residual: residual * diagonal),
                 lambda residual: np.vecdot(residual * diagonal, residual) / limits,
                 solution,
                 reduced,
                 budget,
+                may_give_up,
             )
 
         budget = self.stale_after if self._factorisation else self.patience
-        if not iterate(budget if may_renew else _MAX_ITERATIONS):
-            if may_renew:
-                self._factorisation = self._factorise()
-            if not (may_renew and iterate(_MAX_ITERATIONS)):
-                raise unabsorbed()
+        is_solved = iterate(budget if may_renew else _MAX_ITERATIONS, may_give_up=may_renew)
+        if may_renew and not (is_solved or self._needs_exact):
+            self._factorisation = self._factorise()
+            left = self._steps_left()
+            is_solved = iterate(min(left or _MAX_ITERATIONS, _MAX_ITERATIONS))
+            self._needs_exact = left is not None and not is_solved
+            self._spent += steps
+        if may_renew and self._needs_exact and not is_solved:
+            self._factorisation = self._factorise_exactly()
+            is_solved = iterate(_MAX_ITERATIONS)
+        if not is_solved:
+            raise unabsorbed()
         return self._completed(means, solution)
+
+    def _steps_left(self) -> int | None:
+        """Before the solves under these weights have cost as much as an exact factorisation."""
+        if self._spent_under is not self.totals:
+            self._spent, self._spent_under = 0, self.totals
+        worth = self._exact_cost()
+        return None if worth is None else max(worth - self._spent, _FEWEST_BEFORE_EXACT)
+
+    def _exact_cost(self) -> int | None:
+        """In steps. None if there is no `_factorise_exactly` to turn to."""
+        return None
+
+    def _factorise_exactly(self) -> Operator:
+        raise NotImplementedError
 
     def approximate_solver(self) -> Operator:
         """`solve`, with a factorisation in place of the iterations."""
@@ -117,11 +149,12 @@ def _conjugate_gradients(
     solution: Floats,
     residual: Floats,
     budget: int,
+    may_give_up: bool,
 ) -> bool:
     """Improve `solution` and its `residual` in place, for all right-hand sides in step.
 
     SciPy's `cg` takes one at a time, which would read the weights once for each. `excess` is
-    each residual over its limit. A short budget is given up as soon as it clearly will not do.
+    each residual over its limit. With `may_give_up`, it stops once the budget clearly will not do.
     """
     direction = np.zeros_like(residual)
     alignment = np.ones(len(residual))
@@ -134,7 +167,7 @@ def _conjugate_gradients(
         if not active.any():
             return True
         history.append(np.log(min(remaining[active].max(), 1e300)))
-        if _LOOK_BACK <= done < budget < _MAX_ITERATIONS:
+        if may_give_up and done >= _LOOK_BACK:
             rate = (history[-_LOOK_BACK - 1] - history[-1]) / _LOOK_BACK
             if history[-1] > rate * (2 * budget - done):
                 return False

@@ -12,13 +12,14 @@ import numpy as np
 
 from gravest.numerics._cone import NEGLIGIBLE, pivots
 from gravest.numerics._types import Codes, Floats, Mask
-from gravest.numerics.effects._graph import Grouping, Groups, linked_rows
+from gravest.numerics.effects._graph import Grouping, Groups, linked_rows, split_by
 from gravest.numerics.effects._rigidity import loose_part
 
 from ._absorber import FULL_PRECISION, Absorber
 from ._structure import choose_absorber
 
 _FIRST_DRAWS, _FEWEST_MORE = 1, 4
+_VALUES_AT_ONCE = 3_000_000
 # Gives so many random combinations, on these rows.
 Draw = Callable[[int, Codes], Floats]
 
@@ -58,10 +59,12 @@ def residuals_on_positive(absorber: Absorber, positive: Mask, cells: Floats) -> 
 
 def _draws_on_cells(absorber: Absorber, positive: Mask) -> Draw:
     layout, generator = absorber.layout, np.random.default_rng(0)
+    absorber.set_weights(layout.pack(positive.astype(np.float64)))
 
     def draw(count: int, rows: Codes) -> Floats:
         cells = _cells_of(absorber, generator.standard_normal((count, layout.n_levels)))
-        return residuals_on_positive(absorber, positive, cells).take(rows, axis=1)
+        absorber.partial_out(cells)
+        return layout.unpack(cells).take(rows, axis=1)
 
     return draw
 
@@ -95,15 +98,15 @@ def _probe(draw: Draw, positive: Mask, parts: Callable[[], Codes]) -> list[FreeP
     if not moves.any():
         return []
     moving, draws = zeros[moves], draws[:, moves]
-    order = np.argsort(labels := parts()[moving], kind="stable")
-    pending = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    found = []
+    pending = split_by(parts()[moving])
+    found, at_once = [], max(_FEWEST_MORE, _VALUES_AT_ONCE // len(positive))
     while pending:
         ranks = [len(pivots(draws[:, own])) for own in pending]
         is_done = [r < len(draws) or r == len(own) for r, own in zip(ranks, pending, strict=True)]
         done = [own for own, settled in zip(pending, is_done, strict=True) if settled]
         found += [FreePart(moving[own], draws[:, own]) for own in done]
         if pending := [own for own, settled in zip(pending, is_done, strict=True) if not settled]:
-            for _ in range(max(1, len(draws) // (2 * _FEWEST_MORE))):
-                draws = np.vstack([draws, draw(_FEWEST_MORE, moving)])
+            more = max(_FEWEST_MORE, len(draws) // 2)
+            counts = [min(at_once, more - start) for start in range(0, more, at_once)]
+            draws = np.vstack([draws, *(draw(count, moving) for count in counts)])
     return found

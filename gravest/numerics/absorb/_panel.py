@@ -15,6 +15,7 @@ from gravest.numerics._types import Codes, Floats
 
 from ._absorber import LevelAbsorber
 from ._elimination import Elimination, Operator, reciprocal
+from ._exact import exact_inverse, steps_worth_a_factor
 from ._laplacian import dense_inverses
 from ._layout import Layout
 
@@ -40,7 +41,8 @@ class _Cubes(Elimination):
     Its own vectors hold the faces end to end, so every product is a batch of matrix products.
     """
 
-    def __init__(self, faces: Faces) -> None:
+    def __init__(self, faces: Faces, batches: int) -> None:
+        self._batches = batches
         count, origins, periods = faces.origins.shape
         self.shape = count, origins, periods, faces.destinations.shape[1]
         self.patience = 1 + self.shape[3] ** 2 // (100 * origins)
@@ -122,6 +124,21 @@ class _Cubes(Elimination):
         means *= inverse
         return self._among_remaining(effects) - self._to_remaining(means)
 
+    def _exact_cost(self) -> int | None:
+        count, origins, periods, destinations = self.shape
+        sizes = np.full(count, (origins + destinations) * periods)
+        return steps_worth_a_factor(sizes, self.weights.size, self._batches)
+
+    def _factorise_exactly(self) -> Operator:
+        count, origins, _, destinations = self.shape
+        cube, origin, period, destination = cells = np.nonzero(self.weights)
+        first, second = (side[0] for side in self._sides(np.arange(self.remaining.stop)[None]))
+        ends = first[cube, origin, period], second[cube, destination, period]
+        pairs = (cube * origins + origin) * destinations + destination
+        pairs = pairs if self._shared is None else self._shared[pairs]
+        blocks = np.hstack([first.reshape(count, -1), second.reshape(count, -1)])
+        return exact_inverse(ends, pairs, self.weights[cells], list(blocks))
+
     def _factorise(self) -> Operator:
         """Invert each period's two-way problem: exact if pair weights move in proportion."""
         periods = self.weights.swapaxes(1, 2)
@@ -147,7 +164,9 @@ class Panel(LevelAbsorber):
         count = len(faces.pairs)
         step = max(1, _CELLS_IN_A_BATCH * count // prod(layout.shape))
         self._rows = [slice(start, start + step) for start in range(0, count, step)]
-        self._batches = [_Cubes(Faces(*(face[rows] for face in faces))) for rows in self._rows]
+        self._batches = [
+            _Cubes(Faces(*(face[rows] for face in faces)), len(self._rows)) for rows in self._rows
+        ]
         self._is_current = False
 
     def set_weights(self, weights: Floats, totals: Floats | None = None) -> None:

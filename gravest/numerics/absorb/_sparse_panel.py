@@ -13,10 +13,11 @@ from scipy import sparse
 
 from gravest._base._threads import in_threads
 from gravest.numerics._types import Codes, Floats
-from gravest.numerics.effects._graph import Grouping
+from gravest.numerics.effects._graph import Grouping, components, split_by
 
 from ._absorber import StructuredAbsorber
 from ._elimination import Operator, reciprocal
+from ._exact import exact_inverse, steps_worth_a_factor
 from ._layout import Layout
 from ._two_way import SparseTwoWay
 
@@ -104,6 +105,20 @@ class SparsePanel(StructuredAbsorber):
         ends = self._indices.origin_of_pair, self._indices.destination_of_pair
         layout = Layout((self._sizes[2],), [end.codes for end in ends], [end.size for end in ends])
         return SparseTwoWay(layout, row_axis=0)
+
+    @cached_property
+    def _blocks(self) -> Codes:
+        """For each level at the two ends, its group of linked places."""
+        found = components(self._indices.origin_of_pair, self._indices.destination_of_pair)
+        return np.append(found.first, found.second)[self._indices.places]
+
+    def _exact_cost(self) -> int | None:
+        return steps_worth_a_factor(np.bincount(self._blocks), self.weights.size)
+
+    def _factorise_exactly(self) -> Operator:
+        ends = self._ends[0], self._ends[1] + self._sizes[0]
+        pairs = np.arange(self._sizes[2]).repeat(np.diff(self._starts))
+        return exact_inverse(ends, pairs, self.weights, split_by(self._blocks))
 
     def _factorise(self) -> Operator:
         places, periods, turns = self._indices[:3]

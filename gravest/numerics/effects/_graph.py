@@ -205,3 +205,9 @@ def _label(tails: Codes, heads: Codes, size: int) -> tuple[int, Codes]:
         tails, heads = tails[joining], heads[joining]
     numbers = np.cumsum(roots == np.arange(size))
     return int(numbers[-1]) if size else 0, numbers[roots] - 1
+
+
+def split_by(labels: Codes) -> list[Codes]:
+    """The positions of each label."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)

@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 
 from gravest.numerics._types import Codes, Floats, Mask
 from gravest.numerics.absorb._elimination import reciprocal
+from gravest.numerics.effects._graph import split_by
 
 from ._listed import Column, Columns
 
@@ -52,12 +53,6 @@ def loose_directions(columns: Columns, moving: Codes) -> Loose | None:
     blocks = split_by(labels)
     nulls = [_null_space(schur[block][:, block]) for block in blocks]
     return Loose(values[:, np.concatenate(blocks)], sparse.block_diag(nulls, format="csr"))
-
-
-def split_by(labels: Codes) -> list[Codes]:
-    """The positions of each label."""
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
 def _matrix(columns: list[Column], chosen: list[Mask]) -> sparse.csr_array:

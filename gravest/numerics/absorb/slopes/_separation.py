@@ -17,11 +17,11 @@ from gravest.numerics._cone import NEGLIGIBLE, pivots, positive_support
 from gravest.numerics._types import Codes, Floats, Mask
 from gravest.numerics.absorb._elimination import reciprocal
 from gravest.numerics.absorb._structure import choose_absorber
-from gravest.numerics.effects._graph import Grouping
+from gravest.numerics.effects._graph import Grouping, split_by
 
 from ._absorber import Sloped
 from ._layout import Slopes
-from ._loose import loose_directions, split_by
+from ._loose import loose_directions
 
 _NOISE = NEGLIGIBLE / 100
 _FEWEST_MORE, _MOST_AT_ONCE = 3, 12
