@@ -11,6 +11,7 @@ from gravest._base._messages import Message, Remedy, Topic
 from gravest._base._progress import announce
 from gravest._base._threads import single_threaded
 from gravest.data.flows._flows import Flows
+from gravest.data.parse._numbers import are_whole
 from gravest.estimation.inference._covariance import Covariance, estimate_covariance
 from gravest.estimation.inference._jackknife import jackknife_covariance
 from gravest.estimation.sample._design import Data, Design, Status, build_design, missing_rows
@@ -84,6 +85,7 @@ def results_of(solution: Solution, data: Data) -> Results:
         *([] if isinstance(data, Flows) else own_pair_notes(sample)),
         *omission_notes,
         *group_notes(sample, effects.groups),
+        *quantity_notes(sample),
     ]
     if specification.estimator == "ivppml" and effects:
         notes.append(_INCIDENTAL)
@@ -220,6 +222,23 @@ def explain_omissions(
             note = f"{term} is omitted: the fixed effects absorb it"
         notes.append(note + ".")
     return omitted, list(dict.fromkeys(unidentified)), notes
+
+
+def quantity_notes(sample: Sample) -> list[str]:
+    """In Stata and among regressors, `group:x` gives each group a slope."""
+    notes = []
+    for parts in sample.specification.parsed.effects:
+        columns = {part: sample.design.frame[part] for part in parts if len(parts) > 1}
+        for name, column in columns.items():
+            if column.dtype.kind == "f" and not are_whole(
+                column.iloc[:1000].dropna().to_numpy(float)
+            ):
+                group = "^".join(part for part in parts if part != name)
+                notes.append(
+                    f"{name} has fractions, but among the fixed effects each of its values is a "
+                    f"category. For a slope on it, write {group}[{name}]."
+                )
+    return notes
 
 
 def group_notes(sample: Sample, groups: dict[tuple[int, int], Components]) -> list[str]:

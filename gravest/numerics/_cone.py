@@ -52,19 +52,32 @@ def _some_positive(basis: Floats) -> Mask:
         return basis[nonnegative].sum(axis=0) > 0
     if (found := _by_newton(basis)) is not None:
         return found
+    constraints = sparse.csr_array(np.unique(basis.round(12), axis=1).T)
+    return most_positive(constraints, lowest=0, slack=1e-10) @ basis > 10 * NEGLIGIBLE
+
+
+def most_positive(
+    constraints: sparse.csr_array, lowest: float, slack: float, tolerance: float = 1e-7
+) -> Floats:
+    """The x between `lowest` and one with the largest sum of `constraints @ x >= -slack`.
+
+    The slack keeps rounding error from closing a cone that is flat in some direction.
+    """
     from scipy.optimize import linprog
 
-    constraints = np.unique(basis.round(12), axis=1).T
-    program = linprog(
-        -constraints.sum(axis=0),
-        A_ub=-sparse.csr_array(constraints),
-        # The slack keeps rounding error from closing a cone that is flat in some direction.
-        b_ub=np.full(len(constraints), 1e-10),
-        bounds=(0, 1),
-    )
-    if not program.success:
-        raise ConvergenceError(f"The check for separation failed: {program.message}")
-    return program.x @ basis > 10 * NEGLIGIBLE
+    # Zero is feasible, but on so thin a cone the presolver, or one method, may not see that.
+    for method, presolve in (("highs", True), ("highs-ds", False), ("highs-ipm", False)):
+        program = linprog(
+            -constraints.sum(axis=0),
+            A_ub=-constraints,
+            b_ub=np.full(constraints.shape[0], slack),
+            bounds=(lowest, 1),
+            method=method,
+            options={"primal_feasibility_tolerance": tolerance, "presolve": presolve},
+        )
+        if program.success:
+            return program.x
+    raise ConvergenceError(f"The check for separation failed: {program.message}")
 
 
 def _by_newton(basis: Floats) -> Mask | None:

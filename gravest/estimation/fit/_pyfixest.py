@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from gravest._base._errors import OptionError
-from gravest.estimation._error_types import Clustered, Hc2, Robust
+from gravest.estimation._error_types import Clustered, Hc2, Jackknifed, Robust
 from gravest.estimation._specification import Specification
 from gravest.estimation.formula._formula import Interaction, join_formula
 from gravest.estimation.sample._design import (
@@ -32,7 +32,7 @@ _OFFSET = "_offset"
 
 def require_equivalent(state: FitState) -> None:
     specification, kind = state.specification, state.specification.covariance
-    clustered = type(kind) is Clustered and len(kind.ways) <= 2
+    clustered = type(kind) in (Clustered, Jackknifed) and len(getattr(kind, "ways", ())) <= 2
     obstacles = {
         f"{specification.estimator} estimator": specification.estimator
         not in ("ppml", "ols", "2sls", "logit", "probit"),
@@ -74,7 +74,7 @@ def to_pyfixest(state: MemoryState) -> Any:
     if correction.pop("stata") and not specification.is_linear:
         correction["k_fixef"], correction["k_adj"] = "none", False
     options: dict[str, object] = {
-        "vcov": {kind.kind: handover.interactions(kind.ways)}
+        "vcov": {kind.kind: handover.clusters(kind.ways, frame)}
         if isinstance(kind, Clustered)
         else kind.spelling(),
         "weights": specification.weights and handover.column(specification.weights),
@@ -109,8 +109,19 @@ class _Handover:
         is_plain = name.isidentifier() and not keyword.iskeyword(name)
         return name if is_plain else f"column_{self._design.specification.columns.index(name)}_"
 
-    def interactions(self, ways: Iterable[Interaction], plus: str = "+") -> str:
-        return plus.join("^".join(map(self.column, parts)) for parts in ways)
+    def interactions(self, ways: Iterable[Interaction]) -> str:
+        # Without spaces, pyfixest may take the wrong effect as nested in a cluster.
+        return " + ".join("^".join(map(self.column, parts)) for parts in ways)
+
+    def clusters(self, ways: Iterable[Interaction], frame: pd.DataFrame) -> str:
+        """Adds a column for each interaction to the `frame`, as pyfixest cannot cluster on one."""
+        names: list[str] = []
+        for parts in ways:
+            columns = [self.column(part) for part in parts]
+            names.append(columns[0] if len(parts) == 1 else f"cluster_{len(names)}_")
+            if len(parts) > 1:
+                frame[names[-1]] = frame.groupby(columns, observed=True).ngroup()
+        return "+".join(names)
 
     def formula(self) -> str:
         design = self._design
@@ -120,8 +131,7 @@ class _Handover:
         return join_formula(
             _quoted(str(self._formula.outcome.terms[0])),
             " + ".join([*constant, *exogenous]) or "1",
-            # Without spaces, pyfixest may take the wrong effect as nested in a cluster.
-            self.interactions(self._formula.effects, " + "),
+            self.interactions(self._formula.effects),
             " + ".join(map(_quoted, endogenous)),
             " + ".join(map(_quoted, design.instruments.names)),
         )

@@ -175,7 +175,11 @@ class Sample:
 
     def require_rows(self) -> None:
         if not self.n_rows:
-            hint = Message("Try {}.", Keyword("keep_singletons", True))
+            hint = Message(
+                "The fixed effects fit singletons exactly, so use fewer effects. {} keeps those "
+                "rows, but they say nothing about the coefficients.",
+                Keyword("keep_singletons", True),
+            )
             problem = f"No row is left to estimate on: {tally(count_dropped(self.status))}."
             raise DataError(joined([problem, hint if Status.SINGLETON in self.status else ""]))
 

@@ -28,7 +28,7 @@ def steps_worth_a_factor(sizes: Codes, rows: int, batches: int = 1) -> int | Non
 
 
 def exact_inverse(
-    ends: tuple[Codes, Codes], pairs: Codes, weights: Floats, blocks: list[Codes]
+    ends: tuple[np.ndarray, np.ndarray], pairs: Codes, weights: Floats, blocks: list[Codes]
 ) -> Operator:
     """By row: the unknowns at its two `ends`, and its pair. `blocks` part the unknowns."""
     rows, size = np.arange(len(weights)), sum(map(len, blocks))
@@ -38,7 +38,8 @@ def exact_inverse(
     )
     unit = np.sqrt(reciprocal((dummies**2).sum(axis=0)))
     dummies = dummies @ sparse.diags_array(unit)
-    shares = roots * np.sqrt(reciprocal(np.bincount(pairs, weights)))[pairs]
+    totals = np.bincount(pairs, weights).astype(np.float64)
+    shares = roots * np.sqrt(reciprocal(totals))[pairs]
     by_pair = sparse.csr_array((shares, (pairs, rows))) @ dummies
     equations = (dummies.T @ dummies - by_pair.T @ by_pair).tocsr()
     factors = []

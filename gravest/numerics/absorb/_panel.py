@@ -130,9 +130,10 @@ class _Cubes(Elimination):
         return steps_worth_a_factor(sizes, self.weights.size, self._batches)
 
     def _factorise_exactly(self) -> Operator:
-        count, origins, _, destinations = self.shape
+        count, origins, periods, destinations = self.shape
         cube, origin, period, destination = cells = np.nonzero(self.weights)
-        first, second = (side[0] for side in self._sides(np.arange(self.remaining.stop)[None]))
+        first = np.arange(self._split).reshape(count, origins, periods)
+        second = self._split + np.arange(count * destinations * periods).reshape(count, -1, periods)
         ends = first[cube, origin, period], second[cube, destination, period]
         pairs = (cube * origins + origin) * destinations + destination
         pairs = pairs if self._shared is None else self._shared[pairs]

@@ -99,6 +99,9 @@ def test_to_pyfixest_gives_the_same_estimates():
         gv.ppml("y ~ x + sqrt(w) | o + d", data, exposure="w", vcov={"CRV1": "o"}),
         gv.ols("log(flow) ~ log(distance) | origin + destination", gv.load_flights()),
         gv.iv("y ~ x | f | a ~ z1 + z3", instrumented(), weights="w"),
+        gv.ppml("y ~ x | o^g + d", data, vcov={"CRV1": "o^g"}),
+        gv.ols("y ~ x | o + d", data, vcov={"CRV3": "g"}),
+        gv.ppml("y ~ x | o + d", data, vcov={"CRV3": "g"}),
     ]
     for fit in fits:
         assert_allclose(fit.to_pyfixest().tidy().iloc[:, :2], fit.tidy().iloc[:, :2], rtol=1e-5)

@@ -8,6 +8,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import gravest as gv
+from gravest.numerics import _cone
+from gravest.numerics.absorb import _panel, _sparse_panel
 from tests.simulated import THREE_WAY, TWO_WAY, glm, pairs
 
 pytestmark = pytest.mark.filterwarnings("ignore::gravest.GravestWarning")
@@ -155,3 +157,36 @@ def test_units_do_not_change_what_is_separated(scale):
         formula = formula_of(terms, effects)
         scaled = data.assign(**{name: data[name] * scale for name in ["y", *terms[:1]]})
         assert gv.separated(formula, scaled).equals(gv.separated(formula, data)), seed
+
+
+@pytest.mark.parametrize(
+    ("module", "share", "level"), [(_sparse_panel, 0.25, 0.0), (_panel, 0.9, -1.8)]
+)
+def test_a_thin_panel_is_factorised_exactly(module, share, level, monkeypatch):
+    rng, calls, exact = np.random.default_rng(0), [], module.exact_inverse
+    monkeypatch.setattr(module, "exact_inverse", lambda *given: calls.append(1) or exact(*given))
+    rows = pd.DataFrame(np.indices((26, 26, 8)).reshape(3, -1).T, columns=["o", "d", "t"])
+    rows = rows.sample(frac=share, random_state=0)
+    rows["x"] = rng.normal(size=len(rows))
+    rows["y"] = rng.poisson(np.exp(level + 0.3 * rows.x))
+    found = gv.separated("y ~ x | o^t + d^t + o^d", rows)
+    assert calls
+    assert_array_equal(found, by_linear_program(rows, ["x"], ["o^t", "d^t", "o^d"]))
+
+
+def test_a_program_that_the_presolver_gives_up_on(monkeypatch):
+    def fragile(*given, options, **more):
+        program = linprog(*given, options=options, **more)
+        program.success &= not options["presolve"]
+        return program
+
+    monkeypatch.setattr("scipy.optimize.linprog", fragile)
+    # Only the line x = y is feasible.
+    constraints = sparse.csr_array([[1.0, -1], [-1, 1], [1, 0]])
+    assert_allclose(_cone.most_positive(constraints, lowest=-1, slack=1e-10), 1)
+
+
+def test_a_quantity_among_interacted_effects_gets_a_hint():
+    rows = pairs().assign(size=lambda d: d.d % 2 + 0.5)
+    with pytest.warns(gv.GravestWarning, match=r"size has fractions.*o\[size\]"):
+        gv.ppml("y ~ x | o:size", rows)

@@ -12,8 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-from gravest._base._errors import ConvergenceError
-from gravest.numerics._cone import NEGLIGIBLE, pivots, positive_support
+from gravest.numerics._cone import NEGLIGIBLE, most_positive, pivots, positive_support
 from gravest.numerics._types import Codes, Floats, Mask
 from gravest.numerics.absorb._elimination import reciprocal
 from gravest.numerics.absorb._structure import choose_absorber
@@ -196,22 +195,11 @@ def _support(vectors: sparse.csr_array) -> Mask:
 
 
 def _by_programs(vectors: sparse.csr_array) -> Mask:
-    from scipy.optimize import linprog
-
     support = np.zeros(vectors.shape[1], dtype=bool)
     while len(entries := np.flatnonzero(~support)):
         constraints = vectors.T.tocsr()[entries]
-        program = linprog(
-            -constraints.sum(axis=0),
-            A_ub=-constraints,
-            # The slack keeps rounding error from closing a cone that is flat in some direction.
-            b_ub=np.full(len(entries), _NOISE),
-            bounds=(-1, 1),
-            options={"primal_feasibility_tolerance": _NOISE},
-        )
-        if not program.success:
-            raise ConvergenceError(f"The check for separation failed: {program.message}")
-        found = constraints @ program.x > 100 * NEGLIGIBLE
+        best = most_positive(constraints, lowest=-1, slack=_NOISE, tolerance=_NOISE)
+        found = constraints @ best > 100 * NEGLIGIBLE
         if not found.any():
             break
         support[entries[found]] = True
