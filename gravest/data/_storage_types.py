@@ -41,6 +41,12 @@ def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
+def with_columns(frame: pd.DataFrame, columns: dict[Any, Any]) -> pd.DataFrame:
+    """New columns at once. Many are copied into blocks, as pandas warns of a hundred loose ones."""
+    added = pd.DataFrame(columns, frame.index, copy=frame.shape[1] + len(columns) > 50)
+    return pd.concat([frame, added], axis=1) if columns else frame
+
+
 def from_arrow(values: pa.ChunkedArray) -> pd.Series:
     """A dictionary without an order is only a way to save space, so its order means nothing."""
     kind = values.type

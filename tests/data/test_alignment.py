@@ -113,3 +113,13 @@ def test_a_stray_period_or_full_width_letters_are_pointed_out(typed):
     rows = pd.DataFrame({"origin": ["Bern", typed], "destination": ["Genève", "Bern"], "flow": 1})
     with pytest.warns(gv.GravestWarning, match=f"look alike .*Bern and {typed}"):
         assert len(gv.read_flows(rows).locations) == 3
+
+
+@pytest.mark.filterwarnings("error::pandas.errors.PerformanceWarning")
+def test_hundreds_of_columns_are_read_and_joined_quietly():
+    def wide(prefix):
+        return PAIRS.join(pd.DataFrame({f"{prefix}{n}": PAIRS.flow + n for n in range(150)}))
+
+    flows = gv.read_flows(wide("a")).join(wide("b").drop(columns="flow"))
+    rows = flows.assign(last=1.0).to_frame()
+    assert (rows.a149 == rows.flow + 149).all() and (rows.b149 == rows.a149).all()

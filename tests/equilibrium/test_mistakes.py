@@ -1,5 +1,7 @@
 """What a user might give a model by mistake."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,3 +84,21 @@ def test_labelled_exponents_align_by_name():
         for each in (left.to_numpy(), left.iloc[::-1, ::-1])
     )
     assert_allclose(first.changes, second.changes)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        ("TripChainCity", {"commuting_decay": 1.0}),
+        ("UrbanCommuting", {"epsilon": 4, "time_decay": 1}),
+    ],
+)
+def test_ratios_given_as_new_times(model, options):
+    flows = gv.simulate_city(12, 20_000, seed=0)
+    hours = flows.to_matrix("minutes") / 60
+    city = getattr(gv, model)(flows, times=hours, **options)
+    with pytest.warns(gv.GravestWarning, match="times takes new values, and not ratios"):
+        city.counterfactual(times=0 * hours + 0.9)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        city.counterfactual(times=0.9 * hours)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, counted, unknown_column, warn
+from gravest.data._storage_types import with_columns
 from gravest.data.flows.reading._listing import SECTOR
 from gravest.data.parse._ids import IdColumns, id_column_names, match_ids, positions_of
 from gravest.data.parse._periods import period_text
@@ -60,10 +61,11 @@ def join_pairs(
     rows = np.append(known, -1)[rows]
     if (rows < 0).all():
         raise DataError(f"None of the pairs in {table.name} is among the flows.")
-    frame = flows.frame.copy(deep=False)
+    joined = {}
     for name in names:
-        _require_new(name, frame.columns)
-        frame[name] = pd.api.extensions.take(table.typed(name).array, rows, allow_fill=True)
+        _require_new(name, flows.frame.columns)
+        joined[name] = pd.api.extensions.take(table.typed(name).array, rows, allow_fill=True)
+    frame = with_columns(flows.frame, joined)
     if (rows < 0).any():
         notes.append(
             f"{table.name} has no row for {counted(int((rows < 0).sum()), 'pair')}, whose new "

@@ -5,11 +5,14 @@ import pandas as pd
 
 from gravest._base._errors import counted
 from gravest.data.parse._ids import direction_of
+from gravest.numerics._types import Codes
 
 from ._sample import Sample
 
 # Zeros that are at least this likely by chance are no sign of anything.
 _BY_CHANCE = 0.01
+# One own flow settles it, and so many rows usually have one.
+_FIRST_ROWS = 50_000
 
 
 def own_pair_notes(sample: Sample) -> list[str]:
@@ -22,9 +25,15 @@ def own_pair_notes(sample: Sample) -> list[str]:
     as_origin = _as_origins(origins.labels, destinations.labels)
     if 2 * (as_origin >= 0).sum() <= min(len(origins.labels), len(destinations.labels)):
         return []
-    rows = np.flatnonzero(as_origin[destinations.codes] == origins.codes)
-    rows = rows[sample.kept[rows]]
+
+    def own_rows(among: slice) -> Codes:
+        rows = np.flatnonzero(as_origin[destinations.codes[among]] == origins.codes[among])
+        return rows[sample.kept[rows]]
+
     shared = tuple(part for part in formula.effects[0] if part not in formula.ends)
+    if not shared and flow[own_rows(slice(_FIRST_ROWS))].any():
+        return []
+    rows = own_rows(slice(None))
     layers = sample.design.factors[shared].codes[rows] if shared else np.zeros(len(rows), int)
     sizes = np.bincount(layers)
     idle = np.bincount(layers, flow[rows]) == 0

@@ -19,7 +19,7 @@ from ._exact import exact_inverse, steps_worth_a_factor
 from ._laplacian import dense_inverses
 from ._layout import Layout
 
-_CELLS_IN_A_BATCH = 300_000
+_CELLS_IN_A_BATCH = 150_000
 # More columns than this at once would push their tables by pair out of the cache.
 _COLUMNS_AT_ONCE = 24
 

@@ -9,6 +9,7 @@ from gravest._base._errors import DataError, OptionError, counted, listing
 from gravest._base._memory import require_memory
 from gravest._base._messages import Keyword, Message, joined
 from gravest._base._settings import require_pairs
+from gravest.data._storage_types import with_columns
 from gravest.data.flows.meaning._spreading import spread_rows
 from gravest.data.places._distance import (
     OwnDistance,
@@ -78,12 +79,15 @@ def complete(listed: Listed, rules: Rules) -> Assembled:
     if listed.sector:
         frame[listed.sector] = listed.sectors.take(layers % len(listed.sectors))
     frame["flow"] = np.append(pairs["flow"].to_numpy(), 0.0)[source_rows]
+    others = {}
     for name in extras:
         rows = source_rows
         if name in spread:
             rows = source_rows.copy()
             rows[source_rows < 0] = spread[name]
-        frame[name] = pd.api.extensions.take(pairs[name].array, rows, allow_fill=True)
+        others[name] = pd.api.extensions.take(pairs[name].array, rows, allow_fill=True)
+    frame = with_columns(frame, others)
+    del others
     unit = "km" if is_spherical(places) and "distance" not in frame else None
     notes += add_distances(frame, places, rules.own_distance)
     keep = frame["flow"].notna().to_numpy() & within_limits(
