@@ -41,7 +41,7 @@ CASES = {
     "events": Case("events", "y ~ C(event) | ot + dt + od", "od", 5, 1 / 3),
     "rings": Case("rings", "y ~ C(ring) | o + d", "o+d", 8, 0.5),
     "movers": Case("movers", "y ~ rail | ot + dt + od", "od", 4, 1),
-    "trends": Case("panel", "y ~ rta + x | ot + dt + od[t]", "od", 5),
+    "trends": Case("panel", "y ~ rta + x | ot + dt + od[t]", "od", 1),
     "city-ols": Case("city", "y ~ x | o + d", "o+d", 1, estimator="ols"),
 }
 PEER_FUNCTIONS = {"ppml": "fepois", "ols": "feols"}

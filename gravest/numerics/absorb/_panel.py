@@ -22,6 +22,8 @@ from ._layout import Layout
 _CELLS_IN_A_BATCH = 150_000
 # More columns than this at once would push their tables by pair out of the cache.
 _COLUMNS_AT_ONCE = 24
+# BLAS multiplies fewer columns than this faster one by one.
+_FEWEST_FOR_MATRICES = 4
 
 
 class Faces(NamedTuple):
@@ -122,7 +124,9 @@ class _Cubes(Elimination):
     def _reduced_product(self, effects: Floats, inverse: Floats) -> Floats:
         means = self._to_eliminated(effects)
         means *= inverse
-        return self._among_remaining(effects) - self._to_remaining(means)
+        product = self._among_remaining(effects)
+        product -= self._to_remaining(means)
+        return product
 
     def _exact_cost(self) -> int | None:
         count, origins, periods, destinations = self.shape
@@ -215,7 +219,10 @@ class Panel(LevelAbsorber):
 def _batched(vectors: Floats, matrices: Floats) -> Floats:
     """Contract `vectors[k, c, b, i]` with `matrices[c, b, i, j]` over i."""
     result = np.empty((*vectors.shape[:3], matrices.shape[3]))
-    np.matmul(vectors.transpose(1, 2, 0, 3), matrices, out=result.transpose(1, 2, 0, 3))
+    rows, out = vectors.transpose(1, 2, 0, 3), result.transpose(1, 2, 0, 3)
+    if len(vectors) < _FEWEST_FOR_MATRICES:
+        rows, matrices, out = rows[..., None, :], matrices[:, :, None], out[..., None, :]
+    np.matmul(rows, matrices, out=out)
     return result
 
 

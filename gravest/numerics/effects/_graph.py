@@ -136,7 +136,8 @@ def components(first: Grouping, second: Grouping) -> Components:
     """Connected components of the bipartite graph with one edge for each row."""
     # A thin sample of the edges connects almost everything; one pass then finds the
     # few edges that still matter. That is several times faster than the whole graph.
-    count = min(24 * min(first.size, second.size), len(first.codes), 60_000)
+    levels = min(first.size, second.size)
+    count = min(24 * levels, len(first.codes), max(60_000, 3 * levels))
     sampled: Any = np.random.default_rng(0).integers(len(first.codes), size=count)
     larger = max(first, second, key=lambda grouping: grouping.size)
     if count == len(first.codes):
