@@ -150,13 +150,24 @@ class _Cubes(Elimination):
         parts = np.array_split(periods, min(8, self.shape[2]), axis=1)
         inverses = np.concatenate(in_threads(dense_inverses, parts, periods.size), axis=1)
 
+        middle = self.shape[2] // 2
+        is_large = self.weights.size > 2 * _CELLS_IN_A_BATCH
+        spans = [slice(middle), slice(middle, None)] if is_large else [slice(None)]
+
         def precondition(residual: Floats) -> Floats:
             # The origins are eliminated under the present weights, which are in cache already.
-            inverse = _by_period(self._sides(reciprocal(self.totals[None, self.remaining]))[0])
-            origins, destinations = map(_by_period, self._sides(residual))
-            origins = origins * inverse
-            destinations = _batched(destinations - self._across(1, origins), inverses)
-            return _joined(origins - self._across(0, destinations) * inverse, destinations)
+            inverse = _by_period(reciprocal(self._sides(self.totals[None, self.remaining])[0]))
+            origins, destinations = (side.swapaxes(2, 3).copy() for side in self._sides(residual))
+            origins *= inverse
+
+            def solve(span: slice) -> None:
+                weights, first = self.weights[:, :, span].swapaxes(1, 2), origins[:, :, span]
+                second = destinations[:, :, span] - _batched(first, weights)
+                destinations[:, :, span] = second = _batched(second, inverses[:, span])
+                first -= _batched(second, weights.swapaxes(2, 3)) * inverse[:, :, span]
+
+            in_threads(solve, spans, self.weights.size)
+            return _joined(origins, destinations)
 
         return precondition
 

@@ -47,10 +47,11 @@ def renumber(codes: Codes, size: int, rows: Selection | None = None) -> tuple[Gr
             used[codes] = True
         kept = np.flatnonzero(used)
         return Grouping(codes if used.all() else (np.cumsum(used) - 1)[codes], len(kept)), kept
-    used[codes[sampled][rows.kept[sampled]]] = True
+    if sampled.step > 1:
+        used[codes[sampled][rows.kept[sampled]]] = True
     # In stretches and as short integers: paging in fresh memory is most of the cost.
     subset: Any = np.empty(rows.count, np.int16 if size < 2**15 else np.int32)
-    missed = np.flatnonzero(~used).tolist()
+    missed = np.flatnonzero(~used)[: _FEW_LEVELS + 1].tolist()
     for stretch in rows.stretches:
         subset[stretch.target] = values = stretch.of(codes)
         if len(missed) > _FEW_LEVELS:
@@ -124,10 +125,17 @@ def parents_of(inner: Grouping, outer: Grouping) -> Codes | None:
     if inner.codes is outer.codes:
         return np.arange(inner.size)
     parents = np.zeros(inner.size, dtype=outer.codes.dtype)
-    # The first rows usually show that it is not.
-    for rows in (slice(20_000), slice(None)):
+
+    def adopt(rows: slice) -> None:
         parents[inner.codes[rows]] = outer.codes[rows]
-        if not np.array_equal(parents.take(inner.codes[rows]), outer.codes[rows]):
+
+    def agrees(rows: slice) -> bool:
+        return np.array_equal(parents.take(inner.codes[rows]), outer.codes[rows])
+
+    # The first rows usually show that it is not.
+    for pieces in ([slice(20_000)], chunks(len(inner.codes))):
+        in_threads(adopt, pieces)
+        if not all(in_threads(agrees, pieces)):
             return None
     return parents
 
@@ -151,9 +159,14 @@ def components(first: Grouping, second: Grouping) -> Components:
     total, labels = _label(tails, heads, first.size + second.size)
     if total > 1 and count < len(first.codes):
         short = labels.astype(np.min_scalar_type(total))
-        tails, heads = short[: first.size].take(first.codes), short[first.size :].take(second.codes)
-        bridging = np.flatnonzero(tails != heads)
-        tails, heads = (end[bridging].astype(np.intp) for end in (tails, heads))
+
+        def bridges(rows: slice) -> Codes:
+            starts = short[: first.size].take(first.codes[rows])
+            ends = short[first.size :].take(second.codes[rows])
+            bridging = np.flatnonzero(starts != ends)
+            return np.array([starts[bridging], ends[bridging]], dtype=np.intp)
+
+        tails, heads = np.hstack(in_threads(bridges, chunks(len(first.codes))))
         total, merged = _label(tails, heads, total)
         labels = merged[labels]
     labels = labels.astype(np.intp)
