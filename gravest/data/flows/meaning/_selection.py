@@ -67,7 +67,9 @@ def select_rows(
 
 def doubt_spellings(values: pd.Index, column: str, notes: list[str]) -> None:
     """A group that is typed in two ways would lose some of its rows, or count as two."""
-    for note in one_spelling(values)[1]:
+    # Codes such as 01 and 0001 have both kept their zeros, so neither is a slip for the other.
+    bare = values.astype("str").str.replace(r"^0+(?=\d+$)", "", regex=True)
+    for note in one_spelling(values[bare.isin(values.astype("str"))])[1]:
         tell(note.replace("These ids", f"These values of {column!r}"), notes)
 
 
