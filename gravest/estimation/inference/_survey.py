@@ -19,6 +19,7 @@ from gravest.data.parse._numbers import are_whole
 from gravest.estimation._estimators import ppml
 from gravest.estimation.fit._fit import Fit, memory_state_of, predictor_of, state_of
 from gravest.estimation.fit._tiled_state import TiledState
+from gravest.estimation.formula._formula import join_formula, split_formula
 from gravest.estimation.sample._design import numeric_column
 from gravest.numerics._types import Codes, Floats
 from gravest.numerics.smoothing._counts import common_weight
@@ -167,9 +168,9 @@ def _dispersion_about(fit: Fit) -> Dispersion:
     specification = state.specification
     if specification.is_poisson and specification.parsed.outcome.bare:
         return _in_memory(fit)
-    parts = specification.formula.split("~", 1)[1].split("|")
-    right = "|".join(part for part in parts if "~" not in part)
-    return _dispersion_of(f"`{specification.parsed.outcome.columns[0]}` ~ {right}", state.data)
+    _, regressors, effects, *_ = split_formula(specification.formula)
+    counts = f"`{specification.parsed.outcome.columns[0]}`"
+    return _dispersion_of(join_formula(counts, regressors, effects), state.data)
 
 
 def _dispersion_of(formula: str, data: Flows | pd.DataFrame) -> Dispersion:

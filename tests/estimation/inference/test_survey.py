@@ -123,3 +123,14 @@ def test_margins_of_error_add_up_in_squares():
     flows = town.flows(np.ones((4, 4)), moe=np.full((4, 4), 3.0))
     zones = flows.aggregate(dict(zip(town.ids, "aabb", strict=True)))
     assert_allclose(zones.to_matrix("moe"), 6)
+
+
+def test_the_weight_does_not_depend_on_how_a_term_is_spelt():
+    town = Town(20, 20_000)
+    counts, weight = town.survey("decimal")
+    flows, found = town.flows(counts).filter(positive=True), []
+    for term in ("I(commuting_cost > 1.5)", "I(~(commuting_cost <= 1.5))"):
+        fit = gv.ols(f"log(flow) ~ log(commuting_cost) + {term} | origin + destination", flows)
+        found.append(counts_of(fit).mean_weight)
+    assert found[1] == pytest.approx(found[0], rel=1e-9)
+    assert weight / 1.5 < found[0] < 1.5 * weight
