@@ -49,11 +49,6 @@ def urban_amenity(
         )
 
 
-def trade_productivity(origin: Floats, sigma: float, wages: Floats | float = 1.0) -> Floats:
-    """In trade, the origin term is `(sigma - 1) * log(productivity / wage)`."""
-    return normalised(origin / (sigma - 1) + np.log(wages))
-
-
 def resistance(term: Floats, size: Floats, sigma: Floats | float) -> Floats:
     """The log of a multilateral resistance: a term is `log(size) + (sigma - 1) log(resistance)`.
 

@@ -222,6 +222,14 @@ def align_series(values: Any, ids: pd.Index, what: str) -> pd.Series:
     return pd.Series(numbers[positions_of(series.index, ids, what)], ids)
 
 
+def nonnegative_series(values: Any, ids: pd.Index, what: str) -> pd.Series:
+    """As `align_series`, where each must be finite and at least zero."""
+    given = align_series(values, ids, what)
+    if (invalid := ~(np.isfinite(given) & (given >= 0))).any():
+        raise DataError(f"{what} is missing or negative in {listing(ids[invalid])}.")
+    return given
+
+
 def column_or_series(values: Any, places: pd.DataFrame) -> pd.Series:
     if isinstance(values, str) and values not in places:
         raise unknown_column(values, places.columns, "The table of locations")

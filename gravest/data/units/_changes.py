@@ -92,6 +92,18 @@ def warn_unless_levels(name: str, given: object, before: object) -> None:
             "the old ones were. If they are ratios, multiply them by the old values."
         )
     elif typical > 0 and not 0.1 <= typical / np.median(old) <= 10:
-        warn(f"The new {name} differ from the old more than tenfold. Are they in the same unit?")
+        _warn_of_another_unit(name)
     elif likeness.correlation > 0.8 and np.allclose(new, np.log(old), atol=0.4, rtol=0):
         warn(f"The new {name} look like logs of the old. Give them in the same form.")
+
+
+def warn_of_new_times(new: object, old: object, after: float, before: float) -> None:
+    """`after` and `before` are their sums or means, over the pairs that have both."""
+    if 0.1 * before <= after <= 10 * before:
+        warn_unless_levels("times", new, old)
+    else:
+        _warn_of_another_unit("times")
+
+
+def _warn_of_another_unit(name: str) -> None:
+    warn(f"The new {name} differ from the old more than tenfold. Are they in the same unit?")

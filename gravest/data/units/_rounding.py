@@ -23,13 +23,6 @@ def sum_to_zero(amounts: Floats, scale: float) -> bool:
     return bool(abs(amounts.sum()) <= allowed + 1e-9 * scale)
 
 
-def same_total(first: Floats, second: Floats) -> bool:
-    """As `sum_to_zero`, but a gap of more than a thousandth must be due to the decimals kept."""
-    both = np.concatenate([first, second])
-    allowed = max(1e-3 * first.sum(), min(_half_step(both) * len(both), 0.005 * first.sum()))
-    return bool(abs(first.sum() - second.sum()) <= allowed)
-
-
 def exact_share(value: object) -> object:
     """`0.1 + 0.2 + 0.7` is one, though a computer finds it a little less."""
     if isinstance(value, float) and 0 < abs(value - 1) < ARITHMETIC:

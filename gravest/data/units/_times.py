@@ -26,15 +26,6 @@ def warn_of_time_costs(one_way: np.ndarray, decay: float | None) -> None:
         )
 
 
-def warn_unless_decay_fits(trip: str, log_points: float) -> None:
-    """`log_points` is a decay of flows times a trip's time, which is near one in any unit."""
-    if not 0.1 <= log_points <= 10:
-        warn(
-            f"{trip} lowers a pair's odds by {log_points:.2g} log points. Are times in the unit "
-            "of the decays?"
-        )
-
-
 def _typical(given: object) -> float:
     times = numbers_of(given)
     times = times[np.isfinite(times) & (times > 0)]

@@ -9,7 +9,12 @@ import pandas as pd
 
 from gravest._base._errors import DataError, OptionError, listing, require_between, warn
 from gravest.data.flows._flows import Flows
-from gravest.data.parse._ids import align_series, find_ids, id_text, positive_by_location
+from gravest.data.parse._ids import (
+    find_ids,
+    id_text,
+    nonnegative_series,
+    positive_by_location,
+)
 from gravest.data.units._rounding import sum_to_one
 from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._sources import baseline_of
@@ -59,9 +64,7 @@ def read_groups(
 def _read_choices(source: Fit | Flows | pd.Series, ids: pd.Index, group: str) -> Choices:
     if isinstance(source, pd.Series):
         find_ids(source.index, ids, name := f"The {group} population")
-        people = align_series(source, ids, name).to_numpy()
-        if (invalid := ~(np.isfinite(people) & (people >= 0))).any():
-            raise DataError(f"{name} is missing or negative in {listing(ids[invalid])}.")
+        people = nonnegative_series(source, ids, name).to_numpy()
         if not people.any():
             raise DataError(f"{name} is zero everywhere.")
         flows = Flows.from_matrix(pd.DataFrame([people], ["all"], ids), own=True, margins="none")

@@ -9,7 +9,7 @@ import numpy as np
 from gravest._base._errors import DataError, GravestError, OptionError, listing
 from gravest._base._messages import Message
 from gravest.data.flows._flows import Flows
-from gravest.data.parse._ids import align_series, column_or_series
+from gravest.data.parse._ids import column_or_series, nonnegative_series
 from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._sources import baseline_of
 from gravest.estimation.fit._fit import Fit
@@ -120,9 +120,7 @@ def with_markets(
     given = p.housing_supply
     if isinstance(given, str):
         given = column_or_series(given, places)
-    supply = align_series(given, ids, "housing_supply").to_numpy()
-    if (invalid := ~(np.isfinite(supply) & (supply >= 0))).any():
-        raise DataError(f"housing_supply is missing or negative in {listing(ids[invalid])}.")
+    supply = nonnegative_series(given, ids, "housing_supply").to_numpy()
     economy = replace(
         workers,
         housing_supply=supply,

@@ -11,7 +11,7 @@ import pandas as pd
 from gravest._base._errors import OptionError, listing, require_between, warn
 from gravest.data.flows._flows import Flows
 from gravest.data.parse._kinds import split_by_kind
-from gravest.data.units._changes import warn_unless_levels
+from gravest.data.units._changes import warn_of_new_times
 from gravest.equilibrium._model import Model, Outcome, Problem
 from gravest.equilibrium._recipe import recorded
 from gravest.equilibrium._result import Counterfactual
@@ -308,10 +308,7 @@ class TripChainCity(Model):
         for scale in scales or [consumption]:
             require_between("consumption_time", scale, 0, closed="low")
         times = old.stops if given.get("times") is None else square_times(given["times"], ids)[0]
-        if not 0.1 * old.stops.mean() <= times.mean() <= 10 * old.stops.mean():
-            warn("The new times differ from the old more than tenfold. Are they in the same unit?")
-        else:
-            warn_unless_levels("times", times, old.stops)
+        warn_of_new_times(times, old.stops, times.mean(), old.stops.mean())
         if given.get("attractiveness") is not None and not old.services:
             raise OptionError("attractiveness is that of services, and this city has none.")
         shocks = {n: by_location(given.get(n), ids, n) for n in ("amenity", "floor_space")}

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from gravest._base._errors import (
-    DataError,
     OptionError,
     listing,
     require_between,
     require_choice,
     warn,
 )
-from gravest.data.parse._ids import align_series, id_text
+from gravest.data.parse._ids import id_text, nonnegative_series
 from gravest.numerics._types import Floats
 
 from ._routes import ByLocation, Service
@@ -127,10 +126,7 @@ def _column(given: Mapping[str, Any], name: str, names: list[str], high: float =
 def _supply(given: ByLocation, ids: pd.Index) -> Floats:
     if not isinstance(given, Mapping | pd.Series):
         require_between("housing_supply", given, 0, closed="low")
-    supply = align_series(given, ids, "housing_supply").to_numpy()
-    if (invalid := ~(np.isfinite(supply) & (supply >= 0))).any():
-        raise DataError(f"housing_supply is missing or negative in {listing(ids[invalid])}.")
-    return supply
+    return nonnegative_series(given, ids, "housing_supply").to_numpy()
 
 
 def _sigma(given: BySector | None, services: list[str]) -> Floats:

@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from gravest._base._errors import DataError, OptionError, listing, require_between, warn
+from gravest._base._errors import DataError, OptionError, require_between, warn
 from gravest.data.flows._flows import Flows
-from gravest.data.parse._ids import align_series, column_or_series
+from gravest.data.parse._ids import align_series, column_or_series, nonnegative_series
 from gravest.data.places._pair_matrix import PairMatrix, is_matrix
 from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._sources import empty_baseline
@@ -152,11 +152,7 @@ def read_supply(supply: LocationValues, baseline: Baseline) -> Floats | float:
     if isinstance(supply, int | float | np.number):
         return float(supply)
     used, values = np.maximum(*baseline.totals) > 0, np.zeros(len(baseline.ids))
-    values[used] = align_series(supply, baseline.ids[used], "housing_supply")
-    if (invalid := ~(np.isfinite(values) & (values >= 0))).any():
-        raise DataError(
-            f"housing_supply is missing or negative in {listing(baseline.ids[invalid])}."
-        )
+    values[used] = nonnegative_series(supply, baseline.ids[used], "housing_supply")
     return values if np.ptp(values[used]) else float(values[used][0])
 
 

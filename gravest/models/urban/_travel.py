@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gravest._base._errors import DataError, OptionError, warn
+from gravest._base._errors import DataError, OptionError
 from gravest.data.places._pair_matrix import PairMatrix, is_matrix, tiled_values
-from gravest.data.units._changes import warn_unless_levels
+from gravest.data.units._changes import warn_of_new_times
 from gravest.equilibrium._baseline import Baseline
 from gravest.equilibrium._shocks import Shock
 from gravest.estimation.fit._fit import state_of
@@ -73,10 +73,7 @@ def time_saved(old: Any, new: Any, baseline: Baseline) -> Any:
             "time is not defined. Give the model a long but finite time for that pair."
         )
     before, after = (np.where(known & np.isfinite(new), x, 0.0).sum() for x in (old, new))
-    if not 0.1 * before <= after <= 10 * before:
-        warn("The new times differ from the old more than tenfold. Are they in the same unit?")
-    else:
-        warn_unless_levels("times", new, old)
+    warn_of_new_times(new, old, after, before)
     return np.where(known, np.where(known, old, 0.0) - new, 0.0)
 
 

@@ -79,18 +79,23 @@ class Elimination(ABC):
                 may_give_up,
             )
 
-        budget = self.stale_after if self._factorisation else self.patience
-        is_solved = iterate(budget if may_renew else _MAX_ITERATIONS, may_give_up=may_renew)
-        if may_renew and not (is_solved or self._needs_exact):
-            self._factorisation = self._factorise()
-            left = self._steps_left()
-            is_solved = iterate(min(left or _MAX_ITERATIONS, _MAX_ITERATIONS))
-            self._needs_exact = left is not None and not is_solved
-            self._spent += steps
-        if may_renew and self._needs_exact and not is_solved:
+        def iterate_renewing() -> bool:
+            """With the factorisation at hand, then a fresh one, then the exact one."""
+            budget = self.stale_after if self._factorisation else self.patience
+            if iterate(budget, may_give_up=True):
+                return True
+            if not self._needs_exact:
+                self._factorisation = self._factorise()
+                left = self._steps_left()
+                is_solved = iterate(min(left or _MAX_ITERATIONS, _MAX_ITERATIONS))
+                self._spent += steps
+                if is_solved or left is None:
+                    return is_solved
+                self._needs_exact = True
             self._factorisation = self._factorise_exactly()
-            is_solved = iterate(_MAX_ITERATIONS)
-        if not is_solved:
+            return iterate(_MAX_ITERATIONS)
+
+        if not (iterate_renewing() if may_renew else iterate(_MAX_ITERATIONS)):
             raise unabsorbed()
         return self._completed(means, solution)
 
